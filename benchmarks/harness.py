@@ -1,0 +1,97 @@
+"""Timing that survives a noisy machine, and the tables it is reported in."""
+
+import dataclasses
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+DATA = Path(os.environ.get("JCG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@dataclasses.dataclass
+class Entrant:
+    """One library's way to do a job, ready to run.
+
+    Attributes:
+        compile_seconds: Tracing, lowering and compiling. None for NumPy code.
+        peak_bytes: The temporaries and results that XLA allocates for one call.
+    """
+
+    run: Callable[[], Any]
+    compile_seconds: float | None = None
+    peak_bytes: int | None = None
+    result: Any = None
+    times: list[float] = dataclasses.field(default_factory=list)
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.times)
+
+    def speedup_over(self, other: "Entrant") -> float:
+        """The median over the rounds of the ratio within a round."""
+        pairs = zip(other.times, self.times, strict=True)
+        return statistics.median(theirs / ours for theirs, ours in pairs)
+
+
+def compiled(function: Callable[..., Any], *args: Any) -> Entrant:
+    """Compile `function` from cold caches."""
+    jax.clear_caches()
+    jitted = jax.jit(function)
+    start = time.perf_counter()
+    executable = jitted.lower(*args).compile()
+    seconds = time.perf_counter() - start
+    memory = executable.memory_analysis()
+    peak = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    return Entrant(lambda: jax.block_until_ready(executable(*args)), seconds, peak)
+
+
+def race(entrants: Iterable[Entrant], rounds: int = 9, pause: float = 0.0) -> None:
+    """Time the entrants in alternation, so that all meet the same noise.
+
+    A `pause` before each lets the threads of the one before it fall asleep.
+    """
+    entrants, repeats = list(entrants), []
+    for entrant in entrants:
+        entrant.result = entrant.run()
+        repeats.append(max(1, int(0.05 / _time(entrant.run, 1))))
+    for _ in range(rounds):
+        for entrant, count in zip(entrants, repeats, strict=True):
+            time.sleep(pause)
+            entrant.times.append(_time(entrant.run, count))
+
+
+def _time(run: Callable[[], Any], count: int) -> float:
+    start = time.perf_counter()
+    for _ in range(count):
+        run()
+    return (time.perf_counter() - start) / count
+
+
+def duration(seconds: float) -> str:
+    for unit, name in ((1, "s"), (1e-3, "ms")):
+        if seconds >= unit:
+            return f"{seconds / unit:.3g} {name}"
+    return f"{seconds * 1e6:.3g} µs"
+
+
+def megabytes(count: int | None) -> str:
+    return "–" if count is None else f"{count / 1e6:.3g}"
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is measured."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def have_data(folder: str) -> bool:
+    """Whether the public data is at hand. Says so if it is not."""
+    if not (found := (DATA / folder).exists()):
+        print(f"\nSkipped: no {folder} in the data folder; set JCG_DATA.")
+    return found

@@ -1,0 +1,204 @@
+"""`jcg.cg` beside jax.scipy, lineax and SciPy."""
+
+import functools
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import scipy.io
+import scipy.sparse.linalg
+from jax.experimental.sparse import BCOO
+
+import jcg
+from benchmarks.harness import (
+    DATA,
+    Entrant,
+    compiled,
+    duration,
+    have_data,
+    megabytes,
+    race,
+    table,
+)
+from benchmarks.workloads import Workload, noise, poisson, workloads
+
+RTOL = 1e-4
+SPARSE_STEPS = 200
+
+
+def with_jcg(A: Any, b: Any) -> Any:
+    return jcg.cg(A, b, rtol=RTOL).x
+
+
+def with_jax(A: Any, b: Any) -> Any:
+    return jax.scipy.sparse.linalg.cg(A, b, tol=RTOL)[0]
+
+
+def with_lineax(A: Any, b: Any, steps: int | None = None) -> Any:
+    """lineax stops by another rule, so it is given the steps that the others need."""
+    function = A if callable(A) else lambda v: A @ v
+    tag = lineax.positive_semidefinite_tag
+    operator = lineax.FunctionLinearOperator(function, jax.eval_shape(lambda: b), tag)
+    solver = lineax.CG(rtol=0.0, atol=0.0, max_steps=steps, stabilise_every=None)
+    return lineax.linear_solve(operator, b, solver, throw=False).value
+
+
+def with_scipy(work: Workload, rows: np.ndarray) -> np.ndarray:
+    members = zip(work.matrices, rows, strict=True)
+    return np.array([scipy.sparse.linalg.cg(A, b, rtol=RTOL)[0] for A, b in members])
+
+
+def posed(work: Workload, solve: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    def one(data: Any, b: Any) -> Any:
+        return solve(work.operator(data), b)
+
+    return one if work.axes is None else jax.vmap(one, work.axes)
+
+
+def with_gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
+    def loss(data: Any, b: Any) -> Any:
+        return sum(jnp.sum(x**2) for x in jax.tree.leaves(solve(data, b)))
+
+    return jax.value_and_grad(loss, (0, 1))
+
+
+def dense_row(work: Workload) -> tuple[list[str], list[str]]:
+    """The rows of one workload in the table of times and in that of resources."""
+    args = work.data, work.b
+    count = posed(work, lambda A, b: jcg.cg(A, b, rtol=RTOL).steps)
+    steps = int(jax.jit(count)(*args).max())
+    ours, theirs = (compiled(posed(work, f), *args) for f in (with_jcg, with_jax))
+    lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
+    gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
+    numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
+    race([ours, theirs, lx, gradient], rounds=15)
+    # Apart, because the threads of its BLAS go on spinning and slow whatever is next.
+    again = Entrant(ours.run)
+    race([again, numpy], rounds=3, pause=0.2)
+    entrants = ours, theirs, lx, numpy
+    residuals = [work.residual(entrant.result) for entrant in entrants]
+    if max(residuals) > 1.5 * RTOL:
+        raise SystemExit(f"{work.name}: the residuals are not equal: {residuals}")
+    times = [
+        work.name,
+        duration(ours.seconds),
+        f"{ours.speedup_over(theirs):.2f}×",
+        f"{ours.speedup_over(lx):.2f}×",
+        f"{again.speedup_over(numpy):.2f}×",
+        f"{ours.speedup_over(gradient):.2f}",
+        f"{max(residuals):.2e}",
+    ]
+    resources = [
+        work.name,
+        " / ".join(f"{e.compile_seconds:.2f}" for e in entrants[:3]),
+        " / ".join(megabytes(e.peak_bytes) for e in entrants[:3]),
+        megabytes(gradient.peak_bytes),
+    ]
+    return times, resources
+
+
+def dense() -> None:
+    resources = []
+
+    def rows() -> Iterator[list[str]]:
+        for work in workloads():
+            times, used = dense_row(work)
+            resources.append(used)
+            yield times
+
+    peers = ["vs jax.scipy", "vs lineax", "vs SciPy"]
+    header = ["work", "jcg", *peers, "with gradient ÷ without", "worst residual"]
+    table("Dense and matrix-free, float32", header, rows())
+    header = ["work", "compile, s", "peak MB", "peak MB with gradient"]
+    table("Resources: jcg / jax.scipy / lineax", header, resources)
+
+
+def fixed_steps(A: Any, b: Any, steps: int = SPARSE_STEPS) -> Any:
+    return jcg.cg(A, b, rtol=0, max_steps=steps).x
+
+
+def sparse_row(A: Any) -> tuple[list[str], list[float]]:
+    b = A @ np.ones(A.shape[0])
+    start = time.perf_counter()
+    operator = jcg.sparse_operator(A)
+    set_up = time.perf_counter() - start
+    # All take the same steps, and stop well before rounding sets them apart.
+    count = jax.jit(functools.partial(jcg.cg, rtol=1e-10, max_steps=SPARSE_STEPS))
+    steps = int(count(operator, b).steps)
+    bcoo, rhs = BCOO.from_scipy_sparse(A), jnp.asarray(b)
+    solve = functools.partial(fixed_steps, steps=steps)
+    ours, traced = compiled(solve, operator, rhs), compiled(solve, bcoo, rhs)
+    gradient = compiled(
+        with_gradient(lambda values, b: solve(operator.with_values(values), b)),
+        operator.values,
+        rhs,
+    )
+    peers = [
+        compiled(
+            lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=0, maxiter=steps)[0],
+            bcoo,
+            rhs,
+        ),
+        compiled(functools.partial(with_lineax, steps=steps), bcoo, rhs),
+        Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)[0]),
+    ]
+    race([ours, traced, gradient, *peers], pause=0.1)
+    errors = [e.result - 1.0 for e in (ours, traced, *peers)]
+    norms = [np.sqrt(error @ (A @ np.asarray(error))) for error in errors]
+    if max(norms) > 1.5 * min(norms):
+        raise SystemExit(f"The errors are not equal: {norms}")
+    ratios = [*map(ours.speedup_over, peers), traced.speedup_over(peers[0])]
+    cells = [f"{A.nnz:,}", duration(set_up), duration(ours.seconds / steps)]
+    cells += [f"{ratio:.2f}×" for ratio in ratios]
+    return [*cells, f"{ours.speedup_over(gradient):.2f}"], ratios
+
+
+def sparse_rows() -> Iterator[list[str]]:
+    ratios = []
+    for path in sorted((DATA / "spd").glob("*.mtx.gz")):
+        A = scipy.io.mmread(path, spmatrix=False).tocsr()
+        if A.nnz > 50_000:
+            cells, row = sparse_row(A)
+            ratios.append(row)
+            yield [path.name.split(".")[0], *cells]
+    means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
+    yield ["geometric mean", "", "", "", *(f"{mean:.2f}×" for mean in means), ""]
+
+
+def sparse() -> None:
+    header = ["matrix", "entries", "set-up", "a step", "vs jax.scipy", "vs lineax"]
+    header += ["vs SciPy", "traced BCOO vs jax.scipy", "with gradient ÷ without"]
+    if have_data("spd"):
+        with jax.enable_x64():
+            table("Sparse, float64", header, sparse_rows())
+
+
+def growth_rows() -> Iterator[list[str]]:
+    for side in (100, 316, 1000, 3162):
+        A, n = jcg.sparse_operator(poisson(side, "f4")), side**2
+        solve = compiled(functools.partial(fixed_steps, steps=50), A, noise(n))
+        race([solve], rounds=3)
+        gradients = [
+            compiled(
+                jax.grad(lambda b, A, k=k: fixed_steps(A, b, k).sum()), noise(n), A
+            )
+            for k in (50, 5000)
+        ]
+        sizes = [f"{entrant.peak_bytes / n:.1f}" for entrant in (solve, *gradients)]
+        yield [f"{n:,}", f"{solve.seconds / 50 / n * 1e9:.2f}", *sizes]
+
+
+def growth() -> None:
+    header = ["unknowns", "ns a step", "bytes", "gradient, 50 steps", "5,000 steps"]
+    table("Cost for each unknown, sparse Poisson, float32", header, growth_rows())
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["dense", "sparse", "growth"]:
+        globals()[part]()

@@ -1,0 +1,1 @@
+"""What every solver shares: vectors, operators, batching, derivatives, failure."""

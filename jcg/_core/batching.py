@@ -1,0 +1,133 @@
+"""How a whole solve runs under `jax.vmap`.
+
+On CPU a large batch is bound by memory traffic, since every step reads every member.
+So it is solved in tiles that fit the cache, each of which stops by itself.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jcg._core.placement import may_be_spread
+from jcg._core.staging import Staged
+
+# A tile's inputs and its working vectors should fit the second-level cache of a core.
+_TILE_BYTES = 600_000
+# More members than this save no further overhead, and wait longer for their slowest.
+_TILE_MEMBERS = 256
+
+
+def tiled(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """Give `solve`, which captures no arrays and is never differentiated, its vmap."""
+    wrapped = custom_vmap(solve)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        whole = jax.vmap(solve, in_axes=axes)
+        tile = _tile_size(size, tuple(batched), args)
+        chosen: Callable[..., Any] = whole
+        if tile < size:
+            member = solve if tile == 1 else whole
+            in_tiles = functools.partial(_in_tiles, member, tuple(batched), size, tile)
+            chosen = functools.partial(
+                lax.platform_dependent, cpu=in_tiles, default=whole
+            )
+        result = tiled(lambda *args: chosen(*args))(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _tile_size(size: int, batched: Any, args: Any) -> int:
+    """The number of members to solve together."""
+    if size <= 1 or may_be_spread(args):
+        return size
+    own = shared = 0
+    for flag, leaf in zip(*map(jax.tree.leaves, (batched, args)), strict=True):
+        nbytes = leaf.size * leaf.dtype.itemsize
+        own += nbytes // size if flag else 0
+        shared += 0 if flag else nbytes
+    # An operator may build a large matrix from little data, as a kernel does.
+    for node in jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Staged)):
+        if isinstance(node, Staged) and node.program.largest_temporary > own:
+            shared = max(shared, node.program.largest_temporary)
+    # Each tile would read the shared data anew, where one matrix product reads it once.
+    if shared > max(own, _TILE_BYTES // 2):
+        return size
+    most = min(_TILE_MEMBERS, max(1, _TILE_BYTES // max(own, 1)))
+    tiles = -(-size // most)
+    return -(-size // tiles)
+
+
+def _in_tiles(
+    solve: Callable[..., Any], batched: Any, size: int, tile: int, *args: Any
+) -> Any:
+    """Apply `solve` to each tile, or to each member if a tile is one member.
+
+    The last tile overlaps the one before it, so that one compiled loop serves all.
+    """
+
+    def solve_from(start: Array) -> Any:
+        def cut(flag: bool, leaf: Array) -> Array:
+            if not flag:
+                return leaf
+            part = lax.dynamic_slice_in_dim(leaf, start, tile)
+            return part[0] if tile == 1 else part
+
+        result = solve(*jax.tree.map(cut, batched, args))
+        return jax.tree.map(lambda x: x[None], result) if tile == 1 else result
+
+    def join(tiles: Array) -> Array:
+        members = tiles.reshape(len(starts) * tile, *tiles.shape[2:])
+        if size % tile == 0:
+            return members
+        return jnp.concatenate([members[:-tile], members[-(size % tile) :]])
+
+    starts = jnp.minimum(jnp.arange(0, size, tile), size - tile)
+    return jax.tree.map(join, lax.map(solve_from, starts))
+
+
+@custom_vmap
+def batched_like(reference: Any, value: Any) -> Any:
+    """`value`, less the batch axes that `reference` lacks, along which it repeats."""
+    return value
+
+
+@batched_like.def_vmap
+def _batched_like_rule(
+    size: int, batched: list[Any], reference: Any, value: Any
+) -> tuple[Any, Any]:
+    flags = batched[1]
+    if size and not any(jax.tree.leaves(batched[0])):
+        value = jax.tree.map(lambda flag, x: x[0] if flag else x, flags, value)
+        flags = jax.tree.map(lambda _: False, flags)
+    return batched_like(reference, value), flags
+
+
+def call_per_member(callback: Callable[..., Any], *scalars: Array) -> None:
+    """Call `callback` on the host with Python scalars, once for each member of a vmap.
+
+    `jax.debug.callback` alone would put one call for each member into the program.
+    """
+
+    def on_host(*arrays: Any) -> None:
+        for member in zip(*(array.ravel().tolist() for array in arrays), strict=True):
+            callback(*member)
+
+    @custom_vmap
+    def send(*arrays: Array) -> None:
+        jax.debug.callback(on_host, *arrays)
+
+    @send.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[None, None]:
+        pairs = zip(arrays, batched, strict=True)
+        send(*(x if flag else lax.broadcast(x, (size,)) for x, flag in pairs))
+        return None, None
+
+    send(*scalars)

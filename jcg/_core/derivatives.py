@@ -1,0 +1,240 @@
+"""Derivatives of a solve, by solving again.
+
+For A x = b the tangent solves A dx = db - dA x. Three layers make that hold under
+every transformation. Innermost is the loop with its batching rule. Around it,
+`lax.custom_linear_solve` makes it a transposable linear map. Outermost, a
+`jax.custom_jvp` starts each derivative solve from zero with no absolute tolerance:
+the warm start and `atol` belong to b, and say nothing of the size of a tangent.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jcg._core import tree
+from jcg._core.batching import batched_like, call_per_member, tiled
+from jcg._core.failure import OnFailure, Outcome, enforce, failed, poison
+from jcg._core.space import Space
+from jcg._core.status import Status
+from jcg._core.stopping import Stopping, as_count, as_scalar, check_tolerance
+from jcg._core.tree import Vector
+
+Report = Callable[[Status, int, float], Any]
+
+
+class Implicit(eqx.Module):
+    """Differentiate the exact solution, by one more solve. The default.
+
+    Memory does not depend on the number of steps. The derivative solve starts from
+    zero, has no absolute tolerance, and obeys `on_failure`.
+
+    Attributes:
+        rtol: Its relative tolerance. By default that of the solve itself, or √eps if
+            the solve was stopped by `atol` alone.
+        max_steps: Its step limit. By default that of the solve itself.
+        report: Called on the host as `report(status, steps, residual_norm)` after
+            each derivative solve, and under vmap for each member.
+    """
+
+    rtol: Any = None
+    max_steps: Any = None
+    report: Report | None = None
+
+    def __check_init__(self) -> None:
+        if self.rtol is not None:
+            check_tolerance(self.rtol, "Implicit.rtol")
+        if self.max_steps is not None:
+            as_count(self.max_steps, "Implicit.max_steps")
+        if self.report is not None and not callable(self.report):
+            raise TypeError(f"Implicit.report must be callable; got {self.report!r}.")
+
+
+class Unrolled(eqx.Module):
+    """Differentiate the steps that were taken, whether or not they converged.
+
+    This is the right derivative for a deliberately truncated solve, and it reaches
+    `x0` and `M`. Reverse mode stores three vectors for each of `max_steps` steps, so
+    here `max_steps` defaults to at most 1,000, and a limit that would need more than
+    16 GiB is refused.
+    """
+
+
+class Rules(NamedTuple):
+    """The stopping rules of a solve and of its derivative solves."""
+
+    primal: Stopping
+    derivative: Stopping
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """What to do with the outcomes of the solve `name` and of its derivatives."""
+
+    name: str
+    on_failure: OnFailure
+    report: Report | None
+
+
+class System(Protocol):
+    """A self-adjoint linear system with a way to solve it. A pytree of arrays."""
+
+    def product(self, u: Vector) -> Vector:
+        """Apply the system's matrix."""
+
+    def solve(
+        self, rhs: Vector, start: Vector | None, stopping: Stopping
+    ) -> tuple[Vector, Outcome]:
+        """Iterate to a solution."""
+
+    def for_derivatives(self, outcome: Outcome | None) -> "System":
+        """The same matrix with a solver that has no extras and may use `outcome`."""
+
+
+def check_derivative(derivative: Any) -> None:
+    if not isinstance(derivative, Implicit | Unrolled):
+        raise TypeError(
+            f"derivative must be jcg.Implicit() or jcg.Unrolled(); got {derivative!r}."
+        )
+
+
+def derivative_stopping(implicit: Implicit, primal: Stopping, space: Space) -> Stopping:
+    """The stopping rule of the derivative solves that go with a primal solve."""
+    xp: Any = jnp if any(isinstance(x, Array) for x in primal) else np
+    if implicit.rtol is None:
+        inherited = (primal.rtol > 0) | (primal.atol == 0)
+        rtol, fixed = (
+            xp.where(inherited, primal.rtol, math.sqrt(space.eps)),
+            primal.fixed,
+        )
+    else:
+        rtol = implicit.rtol
+        fixed = (rtol == 0) & (primal.fixed | (implicit.max_steps is not None))
+    max_steps = primal.max_steps if implicit.max_steps is None else implicit.max_steps
+    return Stopping(
+        rtol=as_scalar(rtol, space.real_dtype),
+        atol=as_scalar(0, space.real_dtype),
+        max_steps=as_count(max_steps, "Implicit.max_steps"),
+        fixed=as_scalar(fixed, bool),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_implicitly(
+    policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
+) -> tuple[Vector, Outcome]:
+    """Solve a system, differentiably in its matrix and right-hand side."""
+
+    def solve(rhs: Vector) -> tuple[Vector, Outcome]:
+        u, outcome = _run(system, rhs, start, rules.primal)
+        return enforce(policy.on_failure, u, outcome, rules.primal.fixed, policy.name)
+
+    # JAX needs the transposed solve to return an outcome like that of the solve.
+    extras = None
+
+    def solve_and_remember(rhs: Vector) -> tuple[Vector, Outcome]:
+        nonlocal extras
+        u, outcome = solve(rhs)
+        extras = jax.tree.map(jax.typeof, outcome.extras)
+        return u, outcome
+
+    def solve_transposed(rhs: Vector) -> tuple[Vector, Outcome]:
+        plain = system.for_derivatives(None)
+        u, outcome = _run_derivative(policy, plain, rules.derivative, rhs)
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), extras)
+        return u, outcome._replace(extras=blank)
+
+    u, outcome = _as_linear_map(system, rhs, solve_and_remember, solve_transposed)
+    # JAX batches the outcome under every vmap, even one that the solve takes no part
+    # in, such as that of jacfwd.
+    return u, batched_like(u, outcome)
+
+
+@functools.partial(solve_implicitly.defjvp, symbolic_zeros=True)
+def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    system, _, _, rules = primals
+    d_system, d_rhs, _, _ = tangents
+    u, outcome = solve_implicitly(policy, *primals)
+    _, d_product = push_forward(lambda system: system.product(u), system, d_system)
+    d_rhs = tree.subtract(_instantiate(d_rhs), d_product)
+    du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules.derivative)
+    du = poison(du, spoils_derivative(policy, outcome, rules.primal))
+    return (u, outcome), (du, no_tangent(outcome))
+
+
+def solve_tangent(
+    policy: Policy, system: System, rhs: Vector, stopping: Stopping
+) -> Vector:
+    """A derivative solve, which can itself be transposed and differentiated."""
+    solve = functools.partial(_run_derivative, policy, system, stopping)
+    return _as_linear_map(system, rhs, solve, solve)[0]
+
+
+def spoils_derivative(policy: Policy, outcome: Outcome, stopping: Stopping) -> Array:
+    """Whether the answer is NaN, so that its derivative must be NaN as well."""
+    if policy.on_failure == "status":
+        return outcome.status == Status.NONFINITE
+    return failed(outcome.status, stopping.fixed)
+
+
+def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """`jax.jvp` in only those leaves whose tangent is not a symbolic zero."""
+    moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
+    varied, fixed = eqx.partition(primal, moving)
+    return jax.jvp(
+        lambda varied: function(eqx.combine(varied, fixed)),
+        (varied,),
+        (eqx.filter(tangent, moving),),
+    )
+
+
+def no_tangent(value: Any) -> Any:
+    """The tangent of an output that has no derivative."""
+    return zero_from_primal(value, symbolic_zeros=True)
+
+
+def _instantiate(tangent: Vector) -> Vector:
+    return [
+        jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t
+        for t in tangent
+    ]
+
+
+def _as_linear_map(
+    system: System,
+    rhs: Vector,
+    solve: Callable[[Vector], tuple[Vector, Outcome]],
+    solve_transposed: Callable[[Vector], tuple[Vector, Outcome]],
+) -> tuple[Vector, Outcome]:
+    # A Hermitian A is not its own transpose in JAX's sense, but u ↦ conj(A u) is. So
+    # the system is stated as conj(A u) = conj(rhs), and A is never transposed.
+    return lax.custom_linear_solve(
+        lambda u: tree.conj(system.product(u)),
+        tree.conj(rhs),
+        solve=lambda _, c: solve(tree.conj(c)),
+        transpose_solve=lambda _, c: solve_transposed(tree.conj(c)),
+        symmetric=True,
+        has_aux=True,
+    )
+
+
+def _run_derivative(
+    policy: Policy, system: System, stopping: Stopping, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    u, outcome = _run(system, rhs, None, stopping)
+    if (report := policy.report) is not None:
+        call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
+    what = f"A derivative solve of {policy.name}"
+    return enforce(policy.on_failure, u, outcome, stopping.fixed, what)
+
+
+# Jitted so that the primal, tangent and transposed solves share one trace.
+_run = jax.jit(tiled(lambda system, *args: system.solve(*args)))

@@ -1,0 +1,97 @@
+"""What happens when a solve fails."""
+
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core.placement import is_traced
+from jcg._core.status import Status
+
+OnFailure = Literal["status", "nan", "raise"]
+T = TypeVar("T")
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve called outside any JAX transformation did not converge."""
+
+
+class Outcome(NamedTuple):
+    """How a solve went.
+
+    Attributes:
+        extras: Whatever else the method returns, such as its history.
+    """
+
+    status: Array
+    steps: Array
+    residual_norm: Array
+    extras: Any = None
+
+
+def check_choice(value: Any, choices: Any, name: str) -> None:
+    """Require one of the strings of a `Literal` type."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        listed = ", ".join(map(repr, get_args(choices)))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+
+
+def failed(status: Array, fixed: Array) -> Array:
+    """Whether `status` is a failure. Using up a fixed budget is not."""
+    used_up = fixed & (status == Status.MAX_STEPS)
+    normal = (status == Status.CONVERGED) | (status == Status.TRUST_REGION_BOUNDARY)
+    return ~(normal | used_up)
+
+
+def poison(tree: T, condition: Array) -> T:
+    """Make `tree` NaN if `condition` holds. It is linear, so cotangents are too."""
+    factor = jnp.where(condition, jnp.nan, 1.0)
+    return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), tree)
+
+
+def enforce(
+    policy: OnFailure, x: T, outcome: Outcome, fixed: Array, what: str
+) -> tuple[T, Outcome]:
+    """Apply `on_failure` to the answer `x` of the solve described by `what`."""
+    if policy == "status":
+        return x, outcome
+    failure = failed(outcome.status, fixed)
+    if policy == "nan":
+        return poison(x, failure), outcome
+    if is_traced(failure):
+        messages = [f"{what} failed: {s.name}. {s.message}" for s in Status]
+        index = jnp.where(failure, outcome.status, 0)
+        return eqx.branched_error_if((x, outcome), failure, index, messages)
+    if failure:
+        raise RuntimeError(_describe(outcome, what))
+    return x, outcome
+
+
+def warn_if_eager(x: Any, outcome: Outcome, fixed: Array, what: str) -> None:
+    """Issue a `ConvergenceWarning` for a failure outside any transformation."""
+    if not is_traced((x, outcome, fixed)) and failed(
+        *jax.device_get((outcome.status, fixed))
+    ):
+        level = _frames_in_package()
+        warnings.warn(_describe(outcome, what), ConvergenceWarning, stacklevel=level)
+
+
+def _describe(outcome: Outcome, what: str) -> str:
+    status = Status(int(outcome.status))
+    return (
+        f"{what} failed: {status.name} after {outcome.steps} steps, with a residual "
+        f"of {outcome.residual_norm:.3g}. {status.message}"
+    )
+
+
+def _frames_in_package() -> int:
+    """The stack level that makes a warning point at the user's call."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,113 @@
+"""Loops whose members, under `jax.vmap`, stop one by one.
+
+JAX batches a while loop by selecting between the old and the new value of every array
+at every step, until the last member stops. The bodies here leave a stopped member as
+it is, usually through a zero step length, so that no selection is needed. And once few
+members are left, they are gathered into a smaller batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jcg._core.placement import may_be_spread
+from jcg._core.staging import Staged, stage
+
+T = TypeVar("T")
+
+# Each smaller batch is one more loop to compile, so there are few, and far apart.
+_SHRINK_FACTORS = (4, 16)
+_WORTH_SHRINKING = 24
+# Gathering costs a few steps, so stragglers get that long to finish where they are.
+_PATIENCE = 3
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds for any member of any enclosing vmap."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
+def repeat(running: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """Apply `body` while any member is running."""
+    return lax.while_loop(lambda c: anywhere(running(c)), lambda c: body(c), carry)
+
+
+def repeat_shrinking(
+    running: Callable[[T], Array], body: Callable[[T], T], carry: T
+) -> T:
+    """`repeat` for a long loop, in which members may need very different times."""
+    return _shrinking(stage(running, carry), stage(body, carry), carry)
+
+
+def repeat_at_most(
+    bound: int, running: Callable[[T], Array], body: Callable[[T], T], carry: T
+) -> T:
+    """`repeat` that reverse mode can differentiate, storing `bound` carries."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def maybe(carry: T, _: Any) -> tuple[T, None]:
+        return lax.cond(anywhere(running(carry)), body, lambda c: c, carry), None
+
+    return lax.scan(maybe, carry, length=bound)[0]
+
+
+_shrinking = custom_vmap(repeat)
+
+
+@_shrinking.def_vmap
+def _shrinking_batch(
+    size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
+) -> tuple[Any, Any]:
+    def spread_out(flag: bool, leaf: Array) -> Array:
+        return leaf if flag else lax.broadcast(leaf, (size,))
+
+    carry = jax.tree.map(spread_out, batched[2], carry)
+    everything = jax.tree.map(lambda _: True, carry)
+    flags = (*batched[:2], everything)
+    axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+    test = jax.vmap(Staged.__call__, (axes[0], 0))
+    advance = jax.vmap(Staged.__call__, (axes[1], 0))
+
+    def finish(running: Staged, body: Staged, carry: Any, sizes: list[int]) -> Any:
+        def left(carry: Any) -> Array:
+            return test(running, carry).sum(dtype=jnp.int32)
+
+        if not sizes:
+            return repeat(lambda c: left(c) > 0, lambda c: advance(body, c), carry)
+
+        def keep_all(state: tuple[Any, Array]) -> Array:
+            carry, waited = state
+            return left(carry) > jnp.where(waited < _PATIENCE, 0, sizes[0])
+
+        def advance_all(state: tuple[Any, Array]) -> tuple[Any, Array]:
+            carry, waited = state
+            return advance(body, carry), waited + (left(carry) <= sizes[0])
+
+        def shrink(carry: Any) -> Any:
+            # Stopped members fill the places that running ones leave free.
+            chosen = jnp.argsort(~test(running, carry))[: sizes[0]]
+            few_running, few_body, few = jax.tree.map(
+                lambda flag, leaf: leaf[chosen] if flag else leaf,
+                flags,
+                (running, body, carry),
+            )
+            done = finish(few_running, few_body, few, sizes[1:])
+            return jax.tree.map(lambda old, new: old.at[chosen].set(new), carry, done)
+
+        carry, _ = repeat(keep_all, advance_all, (carry, jnp.int32(0)))
+        return lax.cond(anywhere(left(carry) > 0), shrink, lambda c: c, carry)
+
+    shrinks = size >= _WORTH_SHRINKING and not may_be_spread((body, carry))
+    sizes = [size // factor for factor in _SHRINK_FACTORS] if shrinks else []
+    return finish(running, body, carry, sizes), everything

@@ -1,0 +1,132 @@
+"""Every kind of operator that users pass, brought to one form."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core.space import Space
+from jcg._core.sparse import is_sparse, sparse_product
+from jcg._core.staging import Staged, stage
+from jcg._core.tree import Vector
+
+Operator = Callable[[Vector], Vector]
+
+
+def is_matrix(A: Any) -> bool:
+    """Whether the entries of `A` are at hand, dense or sparse."""
+    return eqx.is_array(A) or is_sparse(A)
+
+
+def square_size(A: Any, name: str) -> int:
+    """The order of a square matrix."""
+    shape = tuple(A.shape)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        advice = " Use jax.vmap for a batch of matrices." if len(shape) > 2 else ""
+        raise ValueError(f"{name} must be a square matrix; got shape {shape}.{advice}")
+    return shape[0]
+
+
+def product(matrix: Any) -> Callable[[Array], Array]:
+    """The fastest way to multiply an array by a dense or sparse matrix."""
+    if is_sparse(matrix):
+        return sparse_product(matrix)
+    return functools.partial(jnp.matmul, jnp.asarray(matrix), precision="highest")
+
+
+def as_function(A: Any, name: str) -> Callable[[Any], Any]:
+    """The square operator `A` as a function on the user's pytrees."""
+    if is_matrix(A):
+        return on_entries(product(A), square_size(A, name), name)
+    if callable(A):
+        return A
+    if hasattr(A, "__matmul__"):
+        if hasattr(A, "shape"):
+            square_size(A, name)
+        return functools.partial(operator.matmul, A)
+    raise TypeError(
+        f"{name} must be a function, a dense or sparse matrix, or an object with @; "
+        f"got {type(A).__name__}. Convert nested lists with jnp.asarray."
+    )
+
+
+def on_entries(
+    multiply: Callable[[Array], Array], n: int, name: str
+) -> Callable[[Any], Any]:
+    """Extend the product with an n×n matrix to pytrees.
+
+    An array of shape (n,) or (n, k) is multiplied as it is. Any other pytree must
+    have n entries, which are taken in the order of its leaves.
+    """
+
+    def apply(v: Any) -> Any:
+        if eqx.is_array(v) and v.ndim in (1, 2) and v.shape[0] == n:
+            return multiply(v)
+        flat, unravel = ravel(v)
+        if flat.size != n:
+            raise ValueError(
+                f"{name} is {n}×{n}, but the vector it must act on is "
+                f"{eqx.tree_pformat(v)}, with {flat.size} entries. Make the sizes "
+                "agree, and use jax.vmap for a batch of vectors."
+            )
+        return unravel(multiply(flat))
+
+    return apply
+
+
+def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """The unknowns of `tree` in a row, and the way back, which does not cast."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    leaves, treedef = jax.tree.flatten(arrays)
+
+    def unravel(flat: Array) -> Any:
+        parts = jax.lax.split(flat, [leaf.size for leaf in leaves])
+        shaped = [p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True)]
+        return eqx.combine(jax.tree.unflatten(treedef, shaped), rest)
+
+    return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
+
+
+def stage_problem(
+    A: Any, b: Any, x0: Any, M: Any
+) -> tuple[Space, Vector, Vector | None, Staged, Staged | None]:
+    """Check a linear problem, and restate b, x0, A and M on packed vectors.
+
+    The space is that of `b`, made complex wherever the others need it.
+    """
+    apply_A = functools.partial(_apply, as_function(A, "A"), "A")
+    apply_M = None if M is None else functools.partial(_apply, as_function(M, "M"), "M")
+    space = Space.of(b, "b")
+    if x0 is not None:
+        space = space.admitting(x0, "x0")
+    while True:
+        rhs = space.pack(b, "b")
+        try:
+            A = stage(functools.partial(apply_A, space), rhs)
+            M = apply_M and stage(functools.partial(apply_M, space), rhs)
+        except _NeedsComplex as needed:
+            space = needed.space
+        else:
+            return space, rhs, None if x0 is None else space.pack(x0, "x0"), A, M
+
+
+class _NeedsComplex(Exception):
+    """Abandons a trace in which a real vector turned complex."""
+
+    def __init__(self, space: Space):
+        self.space = space
+
+
+def _apply(
+    function: Callable[[Any], Any], name: str, space: Space, v: Vector
+) -> Vector:
+    result, name = function(space.unpack(v)), f"The result of {name}"
+    wider = space.admitting(result, name)
+    if wider.groups != space.groups:
+        raise _NeedsComplex(wider)
+    return space.pack(result, name)

@@ -1,0 +1,290 @@
+"""Sparse matrices in a layout that XLA multiplies quickly."""
+
+import dataclasses
+import functools
+import hashlib
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from jax.experimental.sparse import BCOO, BCSR
+
+from jcg._core.placement import is_traced
+from jcg._core.sparse_layout import plan
+
+# The chunk width for a pattern that is not known until run time.
+_TRACED_WIDTH = 8
+
+Shape = tuple[int, int]
+
+
+class Pattern:
+    """Where each entry is, in the matrix and in its layout. Never traced."""
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, shape: Shape
+    ):
+        self.rows, self.columns, self.slots, self.shape = rows, columns, slots, shape
+        self._key = shape, hashlib.sha256(rows.tobytes() + columns.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+
+class SparseOperator(eqx.Module):
+    """A sparse matrix as a pytree. Make one with `sparse_operator`.
+
+    Multiply with `A @ v` or `A(v)`, where `v` has shape (n,) or (n, k). The gradient
+    that `eqx.filter_grad` returns for it has `values` too. The leaves are a private
+    layout: to store a matrix, store its `values`.
+    """
+
+    _bands: Array
+    _head: Array
+    _tail: Array
+    _band_mask: Array
+    _head_columns: Array
+    _tail_columns: Array
+    _tail_rows: Array
+    _offsets: tuple[int, ...] = eqx.field(static=True)
+    _pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._pattern.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._head.dtype
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each entry: a NumPy array, even under jit."""
+        return self._pattern.rows
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The column of each entry: a NumPy array, even under jit."""
+        return self._pattern.columns
+
+    @property
+    def values(self) -> Array:
+        """The value of each entry, in the order of the original matrix's `data`."""
+        parts = (self._bands, self._head, self._tail)
+        return jnp.concatenate([part.ravel() for part in parts])[self._pattern.slots]
+
+    @property
+    def T(self) -> "SparseOperator":
+        """The transpose, laid out for its own product."""
+        return from_entries(self.columns, self.rows, self.values, self.shape[::-1])
+
+    def with_values(self, values: Any) -> "SparseOperator":
+        """The same pattern with new values. Differentiable, and works under jit."""
+        if np.shape(values) != self.rows.shape:
+            raise ValueError(
+                f"values must have shape {self.rows.shape}, one for each stored "
+                f"entry; got {np.shape(values)}."
+            )
+        like = (self._band_mask, self._head_columns, self._tail_columns)
+        bands, head, tail = _fill(values, self._pattern.slots, like)
+        return dataclasses.replace(self, _bands=bands, _head=head, _tail=tail)
+
+    def diagonal(self) -> Array:
+        """The main diagonal."""
+        (entries,) = np.nonzero(self.rows == self.columns)
+        zeros = jnp.zeros(min(self.shape), self.dtype)
+        return zeros.at[self.rows[entries]].add(self.values[entries])
+
+    def todense(self) -> Array:
+        """The matrix as a dense array."""
+        zeros = jnp.zeros(self.shape, self.dtype)
+        return zeros.at[self.rows, self.columns].add(self.values)
+
+    def __matmul__(self, v: Any) -> Array:
+        v = jnp.asarray(v)
+        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"A sparse matrix of shape {self.shape} multiplies arrays of shape "
+                f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
+            )
+        return _by_columns(self._multiply, v)
+
+    __call__ = __matmul__
+
+    def __repr__(self) -> str:
+        return f"SparseOperator(shape={self.shape}, entries={len(self.rows)})"
+
+    def _multiply(self, v: Array) -> Array:
+        m, n = self.shape
+        zero = jnp.zeros((), v.dtype)
+        result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
+        # Padding is masked rather than trusted to be zero, so it has no gradient.
+        for k, offset in enumerate(self._offsets):
+            shifted = lax.pad(v, zero, [(-offset, m - n + offset, 0)])
+            result += self._bands[k] * jnp.where(self._band_mask[k], shifted, 0)
+        if self._head.size:
+            result += _gather_sum(self._head, self._head_columns, v)
+        if self._tail.size:
+            chunks = _gather_sum(self._tail, self._tail_columns, v)
+            result = _scatter_add(result, self._tail_rows, chunks)
+        return result
+
+
+def sparse_operator(matrix: Any) -> SparseOperator:
+    """Convert a matrix to a pytree with a fast product, differentiable in its values.
+
+    The solvers do this to any sparse matrix they are given. Do it yourself to pay for
+    the conversion once, to pass the matrix through `jax.jit`, or to change its values
+    with `with_values`. Memory is proportional to the number of entries plus rows.
+
+    Args:
+        matrix: A SciPy sparse matrix or array, a BCOO or BCSR, or a dense array, of
+            any two-dimensional shape. Its pattern must be known, not traced; the
+            values of a BCOO or BCSR may be traced.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg, scipy.sparse
+        >>> A = jcg.sparse_operator(scipy.sparse.csr_array([[2.0, 0], [1, 3]]))
+        >>> print(A.with_values(2 * A.values) @ jnp.ones(2))
+        [4. 8.]
+    """
+    if isinstance(matrix, SparseOperator):
+        return matrix
+    if not (is_sparse(matrix) or eqx.is_array(matrix)) or len(matrix.shape) != 2:
+        raise TypeError(
+            "matrix must be a two-dimensional sparse or dense matrix; got "
+            f"{type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
+        )
+    if has_traced_pattern(matrix):
+        raise TypeError(
+            "The pattern of matrix is traced, so it cannot be laid out. Call "
+            "jcg.sparse_operator outside jit, pass the result in, and change its "
+            "values with .with_values."
+        )
+    if isinstance(matrix, BCOO | BCSR):
+        rows, columns, values = coordinates(matrix)
+        rows, columns = np.asarray(rows), np.asarray(columns)
+        # JAX pads its sparse matrices with entries that lie outside them.
+        (real,) = np.nonzero((rows < matrix.shape[0]) & (columns < matrix.shape[1]))
+        return from_entries(rows[real], columns[real], values[real], matrix.shape)
+    coo = scipy.sparse.coo_array(np.asarray(matrix) if eqx.is_array(matrix) else matrix)
+    return from_entries(coo.row, coo.col, coo.data, coo.shape)
+
+
+def from_entries(
+    rows: np.ndarray, columns: np.ndarray, values: Any, shape: tuple[int, ...]
+) -> SparseOperator:
+    """The operator with the given entries. Only the values may be traced."""
+    rows, columns = np.array(rows, np.int32), np.array(columns, np.int32)
+    shape = int(shape[0]), int(shape[1])
+    layout = plan(rows, columns, shape)
+    like = (layout.band_mask, layout.head_columns, layout.tail_columns)
+    arrays = (*_fill(values, layout.slots, like), *like, layout.tail_rows)
+    with jax.ensure_compile_time_eval():
+        leaves: list[Any] = [jnp.asarray(array) for array in arrays]
+    pattern = Pattern(rows, columns, layout.slots, shape)
+    return SparseOperator(*leaves, _offsets=layout.offsets, _pattern=pattern)  # type: ignore[misc]
+
+
+def is_sparse(A: Any) -> bool:
+    return isinstance(A, SparseOperator | BCOO | BCSR) or scipy.sparse.issparse(A)
+
+
+def has_traced_pattern(A: Any) -> bool:
+    if isinstance(A, BCSR):
+        return is_traced((A.indices, A.indptr))
+    if isinstance(A, BCOO):
+        return is_traced(A.indices)
+    return isinstance(A, jax.core.Tracer)
+
+
+def coordinates(A: BCOO | BCSR) -> tuple[Any, Any, Array]:
+    """Rows, columns and values. Indices that are not traced stay so."""
+    with jax.ensure_compile_time_eval():
+        coo = A.to_bcoo() if isinstance(A, BCSR) else A
+        if coo.n_batch or coo.n_dense:
+            coo = coo.update_layout(n_batch=0, n_dense=0)
+        return coo.indices[:, 0], coo.indices[:, 1], coo.data
+
+
+def sparse_product(A: Any) -> Callable[[Array], Array]:
+    """The product with any sparse matrix, its set-up done once and for all."""
+    if not has_traced_pattern(A):
+        return sparse_operator(A)
+    rows, columns, values = coordinates(A)
+    m, n = A.shape
+    in_order = isinstance(A, BCSR) or A.indices_sorted
+    if in_order and len(rows) > _TRACED_WIDTH * m // 2:
+        rows, columns, values = _chunk(rows, columns, values, m, n)
+    else:
+        values, columns = values[None], columns[None]
+
+    def multiply(v: Array) -> Array:
+        sums = _gather_sum(values, columns, v)
+        zeros = jnp.zeros(m, sums.dtype)
+        return zeros.at[rows].add(sums, mode="drop", indices_are_sorted=in_order)
+
+    return functools.partial(_by_columns, multiply)
+
+
+def _chunk(
+    rows: Array, columns: Array, values: Array, m: int, n: int
+) -> tuple[Array, Array, Array]:
+    """Put all entries in the tail, on the device. The rows must be ascending."""
+    width = _TRACED_WIDTH
+    count = (len(rows) + m * (width - 1)) // width
+    starts = jnp.searchsorted(rows, jnp.arange(m + 1))
+    chunks = -(-jnp.diff(starts) // width)
+    row = jnp.repeat(jnp.arange(m), chunks, total_repeat_length=count)
+    within = jnp.arange(count) - (jnp.cumsum(chunks) - chunks)[row]
+    entry = starts[row] + width * within + jnp.arange(width)[:, None]
+    used = entry < starts[row + 1]
+    return row, jnp.where(used, columns[entry], n), jnp.where(used, values[entry], 0)
+
+
+def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:
+    """Distribute values over arrays shaped like the bands, the head and the tail."""
+    ends = np.cumsum([part.size for part in like])
+    dtype = jnp.result_type(values, float)
+    flat: Any
+    if isinstance(values, np.ndarray):
+        flat = np.zeros(ends[-1], dtype)
+        flat[slots] = values
+    else:
+        flat = jnp.zeros(ends[-1], dtype).at[slots]
+        flat = flat.set(jnp.asarray(values, dtype), unique_indices=True)
+    return [
+        flat[end - part.size : end].reshape(part.shape)
+        for end, part in zip(ends, like, strict=True)
+    ]
+
+
+def _by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
+    return multiply(v) if v.ndim == 1 else jax.vmap(multiply, 1, 1)(v)
+
+
+def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
+    """Σ values[k] * v[columns[k]], unrolled so that XLA makes one loop of it."""
+    terms = (
+        value * v.at[column].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        for value, column in zip(values, columns, strict=True)
+    )
+    return functools.reduce(operator.add, terms)
+
+
+def _scatter_add(target: Array, rows: Array, values: Array) -> Array:
+    return target.at[rows].add(
+        values,
+        mode="promise_in_bounds",
+        indices_are_sorted=True,
+        wrap_negative_indices=False,
+    )

@@ -1,0 +1,116 @@
+"""Choose, on the host, where each entry of a sparse matrix is stored.
+
+XLA is fast at elementwise code and slow at scattering, so a matrix is cut into three
+parts that need ever more indexing:
+
+- *bands*: diagonals that are mostly full, multiplied by shifted copies of the vector;
+- the *head*: the first few other entries of every row, each with one gather;
+- the *tail*: what remains of longer rows, in chunks, with one scatter a chunk.
+
+Each part is a (width, count) array of slots, and unused slots are padding. The widths
+minimise a model of the time taken, which also keeps the padding within a constant
+factor of the number of entries.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Times relative to one gathered entry, measured on CPU.
+_BAND_COST = 0.4
+_SCATTER_COST = 4.0
+# Each unit of width is unrolled in the program, so these bound the compile time.
+_MAX_BANDS = 32
+_MAX_HEAD = 16
+_TAIL_WIDTHS = (1, 2, 4, 8, 16)
+
+
+class Layout(NamedTuple):
+    """The slots of a matrix with m rows.
+
+    Attributes:
+        offsets: Column minus row, for each band.
+        band_mask: (bands, m), true in the slots that hold an entry.
+        head_columns: (width, m). Padding has a column one past the last.
+        tail_columns: (width, chunks), padded likewise.
+        tail_rows: (chunks,), ascending.
+        slots: Each entry's slot, counting through bands, head and tail.
+    """
+
+    offsets: tuple[int, ...]
+    band_mask: np.ndarray
+    head_columns: np.ndarray
+    tail_columns: np.ndarray
+    tail_rows: np.ndarray
+    slots: np.ndarray
+
+
+def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layout:
+    """Lay out entries given in any order. Repeated ones each get a slot."""
+    m, n = shape
+    position = np.empty(len(rows), np.int64)
+
+    offsets, banded, slots = _find_bands(rows, columns, shape)
+    band_mask = np.zeros((len(offsets), m), bool)
+    band_mask.flat[slots] = True
+    position[banded] = slots
+
+    rest = np.delete(np.arange(len(rows)), banded)
+    rest = rest[np.argsort(rows[rest], kind="stable")]
+    row = rows[rest].astype(np.int64)
+    lengths = np.bincount(row, minlength=m)
+    place = np.arange(len(rest)) - (np.cumsum(lengths) - lengths)[row]
+
+    head, tail = _choose_widths(lengths)
+    chunks = _chunks(lengths, head, tail)
+    count = chunks.sum()
+    chunk, slot = np.divmod(place - head, tail)
+    in_tail = head * m + slot * count + (np.cumsum(chunks) - chunks)[row] + chunk
+    slots = np.where(place < head, place * m + row, in_tail)
+    position[rest] = band_mask.size + slots
+
+    gathered = np.full(head * m + tail * count, n, np.int32)
+    gathered[slots] = columns[rest]
+    return Layout(
+        offsets=tuple(offsets.tolist()),
+        band_mask=band_mask,
+        head_columns=gathered[: head * m].reshape(head, m),
+        tail_columns=gathered[head * m :].reshape(tail, count),
+        tail_rows=np.repeat(np.arange(m, dtype=np.int32), chunks),
+        slots=position.astype(np.int32),
+    )
+
+
+def _find_bands(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The offsets worth a band, the entries that go there, and their slots."""
+    m, n = shape
+    diagonal = columns.astype(np.int64) - rows + m
+    counts = np.bincount(diagonal, minlength=m + n)
+    full = np.flatnonzero(counts > _BAND_COST * m)
+    chosen = np.sort(full[np.argsort(-counts[full], kind="stable")[:_MAX_BANDS]])
+    band = np.full(m + n, -1)
+    band[chosen] = np.arange(len(chosen))
+    entries = np.flatnonzero(band[diagonal] >= 0)
+    slots = band[diagonal[entries]] * m + rows[entries]
+    # Of entries that repeat one another, only one can have the slot.
+    owner = np.empty(len(chosen) * m, np.int64)
+    owner[slots] = entries
+    owns = owner[slots] == entries
+    return chosen - m, entries[owns], slots[owns]
+
+
+def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
+    distinct, repeats = np.unique(lengths, return_counts=True)
+
+    def cost(widths: tuple[int, int]) -> float:
+        head, tail = widths
+        chunks = _chunks(distinct, head, tail) @ repeats
+        return head * len(lengths) + chunks * (tail + _SCATTER_COST)
+
+    return min(((h, t) for h in range(_MAX_HEAD + 1) for t in _TAIL_WIDTHS), key=cost)
+
+
+def _chunks(lengths: np.ndarray, head: int, tail: int) -> np.ndarray:
+    return -(-np.maximum(lengths - head, 0) // tail)

@@ -1,0 +1,91 @@
+"""Arithmetic on packed vectors: lists of arrays that share one real precision.
+
+Complex arrays count as pairs of reals, so every scalar here is real.
+"""
+
+import functools
+import operator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector = list[Array]
+T = TypeVar("T")
+
+
+def real_dtype(v: Vector) -> Any:
+    """The dtype of the scalars that go with `v`."""
+    return jnp.finfo(v[0].dtype).dtype
+
+
+def zeros_like(v: Vector) -> Vector:
+    return [jnp.zeros_like(part) for part in v]
+
+
+def conj(v: Vector) -> Vector:
+    return [jnp.conj(part) for part in v]
+
+
+def scale(a: Any, v: Vector) -> Vector:
+    """a v."""
+    return [_times(a, part) for part in v]
+
+
+def add(u: Vector, a: Any, v: Vector) -> Vector:
+    """u + a v."""
+    return [p + _times(a, q) for p, q in zip(u, v, strict=True)]
+
+
+def subtract(u: Vector, v: Vector) -> Vector:
+    """u - v."""
+    return [p - q for p, q in zip(u, v, strict=True)]
+
+
+def where(condition: Array, a: T, b: T) -> T:
+    """Choose between two pytrees of one structure."""
+    return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
+
+
+def dot(u: Vector, v: Vector) -> Array:
+    """Re(u'v), at full precision on every platform."""
+    terms = (_dot(p, q) for p, q in zip(u, v, strict=True))
+    return functools.reduce(operator.add, terms)
+
+
+def max_abs(v: Vector) -> Array:
+    """‖v‖∞."""
+    largest = (jnp.max(jnp.abs(part), initial=0) for part in v)
+    return functools.reduce(jnp.maximum, largest)
+
+
+def power_of_two(value: Array) -> Array:
+    """The power of two just below `value`, such that it and its inverse are normal."""
+    info = jnp.finfo(value.dtype)
+    value = jnp.clip(lax.stop_gradient(value), info.tiny, 1 / info.tiny)
+    bits = lax.bitcast_convert_type(value, f"int{info.bits}")
+    return lax.bitcast_convert_type(bits & -(1 << info.nmant), value.dtype)
+
+
+def normalise(v: Vector) -> tuple[Vector, Array]:
+    """Write v as `unit * scaled`, exactly, with the largest entry of `scaled` near 1.
+
+    Inner products of `scaled` neither overflow nor underflow.
+    """
+    unit = power_of_two(max_abs(v))
+    return scale(1 / unit, v), unit
+
+
+def norm(v: Vector) -> Array:
+    """‖v‖₂, at any scale."""
+    scaled, unit = normalise(v)
+    return unit * jnp.sqrt(dot(scaled, scaled))
+
+
+def _times(a: Any, part: Array) -> Array:
+    return jnp.asarray(a, part.dtype) * part
+
+
+def _dot(p: Array, q: Array) -> Array:
+    return jnp.tensordot(jnp.conj(p), q, p.ndim, precision="highest").real

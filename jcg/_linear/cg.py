@@ -1,0 +1,90 @@
+"""Conjugate gradients for A x = b."""
+
+from typing import Any, Literal
+
+from jax.typing import ArrayLike
+
+from jcg._core.derivatives import Implicit, Unrolled
+from jcg._core.failure import OnFailure, check_choice
+from jcg._core.operators import stage_problem
+from jcg._core.solution import Solution
+from jcg._linear.cycles import ConjugateGradients
+from jcg._linear.frontend import Request
+
+Variant = Literal["standard"]
+
+
+def cg(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    M: Any = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike = 0.0,
+    max_steps: ArrayLike | None = None,
+    variant: Variant = "standard",
+    history: bool = False,
+    derivative: Implicit | Unrolled = Implicit(),
+    on_failure: OnFailure = "status",
+) -> Solution:
+    """Solve A x = b for a symmetric (or Hermitian) positive definite A.
+
+    The solve has converged when the recomputed residual meets
+    ‖b - Ax‖₂ ≤ max(rtol·‖b‖₂, atol). A step costs one product with A and one with M,
+    and the check one more product with A.
+
+    Args:
+        A: A function from vectors to vectors, a dense or sparse matrix, or an object
+            with `@`. A matrix acts on the entries of a pytree in the order of its
+            leaves. Semidefinite is enough if b is in its range.
+        b: An array or a pytree of arrays, real or complex. The answer has its
+            structure and dtypes, made complex if A is.
+        x0: A first guess. Zero by default.
+        M: A positive definite approximation of the *inverse* of A, in any of the forms
+            of A. See `jcg.precond`.
+        rtol: The relative tolerance. By default √eps of the coarsest dtype in b.
+            Rounding allows no less than about eps times the condition number.
+        atol: The absolute tolerance.
+        max_steps: The step limit, by default ten times the number of unknowns. With
+            `rtol=0` and `atol=0` it is a fixed budget, and using it up is no failure.
+        variant: The form of the recurrence.
+        history: Whether to record each step in a `History`.
+        derivative: `Implicit()` differentiates the exact solution in b and in all that
+            A holds or captures. `Unrolled()` differentiates the steps.
+        on_failure: "status" only reports, with a `ConvergenceWarning` if called outside
+            any transformation. "nan" makes the answer NaN, and "raise" raises a
+            `RuntimeError`; these two hold for derivative solves as well.
+
+    Returns:
+        A `Solution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
+        `NEGATIVE_CURVATURE`, `INDEFINITE_PRECONDITIONER` or `NONFINITE`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jcg
+        >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
+        >>> solution = jcg.cg(A, jnp.array([6.0, 7.0]))
+        >>> print(solution.x.round(4), solution.converged, solution.steps)
+        [1. 2.] True 2
+        >>> print(jax.grad(lambda b: 11 * jcg.cg(A, b).x.sum())(jnp.ones(2)).round(4))
+        [2. 3.]
+
+    Reference:
+        Hestenes and Stiefel, Methods of conjugate gradients for solving linear
+        systems, J. Res. Nat. Bur. Standards 49 (1952), 409-436.
+    """
+    check_choice(variant, Variant, "variant")
+    space, rhs, start, staged_A, staged_M = stage_problem(A, b, x0, M)
+    request = Request.of(
+        "jcg.cg",
+        space,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        history=history,
+        derivative=derivative,
+        on_failure=on_failure,
+    )
+    system = ConjugateGradients(staged_A, staged_M, request.settings)
+    x, outcome = request.solve(system, rhs, start)
+    return Solution(space.unpack(x), *outcome)

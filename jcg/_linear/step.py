@@ -1,0 +1,110 @@
+"""The conjugate-gradient step (Hestenes and Stiefel, 1952).
+
+    z = M r      ρ = r'z       d ← z + (ρ / previous ρ) d
+    α = ρ / d'Ad      x ← x + α d      r ← r - α A d
+
+The direction is updated at the top of the step, not the bottom: it is then read while
+still in cache, the first step needs no code of its own, and M is never applied to a
+residual that has already converged.
+
+A step on a state that has stopped changes neither x nor r, so that the members of a
+batch can stop one by one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.operators import Operator
+from jcg._core.status import RUNNING, Status, first_status
+from jcg._core.tree import Vector
+
+
+class State(NamedTuple):
+    """The recurrence between two steps.
+
+    Attributes:
+        rr: r'r.
+        rho: The r'Mr from which `d` was made. Infinite before the first step, which
+            makes the first β zero.
+    """
+
+    x: Vector
+    r: Vector
+    d: Vector
+    rr: Array
+    rho: Array
+    steps: Array
+    status: Array
+
+
+class Move(NamedTuple):
+    """What one step did, beyond the state that it left."""
+
+    taken: Array
+    alpha: Array
+    beta: Array
+    Ad: Vector
+
+
+def start(r: Vector, rr: Array, steps: Array, status: Array) -> State:
+    """The state from which to solve A x = r."""
+    zero = tree.zeros_like(r)
+    return State(zero, r, zero, rr, jnp.full_like(rr, jnp.inf), steps, status)
+
+
+def step(A: Operator, M: Operator | None, state: State) -> tuple[State, Move]:
+    """One step, unless the state has stopped or a breakdown stops it now."""
+    x, r, d = state.x, state.r, state.d
+    z = r if M is None else M(r)
+    rho = state.rr if M is None else tree.dot(r, z)
+    beta = quotient(rho, state.rho, state.status == RUNNING)
+    d = tree.add(z, beta, d)
+    Ad = A(d)
+    curvature = tree.dot(d, Ad)
+
+    status = diagnose(state, rho, curvature)
+    taken = status == RUNNING
+    alpha = quotient(rho, curvature, taken)
+    x = tree.add(x, alpha, d)
+    r = tree.add(r, -alpha, Ad)
+    state = State(x, r, d, tree.dot(r, r), rho, state.steps + taken, status)
+    return state, Move(taken, alpha, beta, Ad)
+
+
+def diagnose(state: State, rho: Array, curvature: Array) -> Array:
+    """The status once ρ and d'Ad are known. Both must be positive and finite.
+
+    Only signs are tested, so no verdict depends on the scale of the problem. Cycles
+    start with r'r ≥ 1: a zero that appears after r has shrunk is underflow, which says
+    nothing about A or M, and a restart cures it.
+    """
+    underflow = (jnp.minimum(rho, curvature) == 0) & (state.rr < 1)
+    return first_status(
+        (state.status != RUNNING, state.status),
+        (~jnp.isfinite(rho + curvature), Status.NONFINITE),
+        (underflow, Status.STAGNATED),
+        (rho <= 0, Status.INDEFINITE_PRECONDITIONER),
+        (curvature <= 0, Status.NEGATIVE_CURVATURE),
+    )
+
+
+def quotient(a: Array, b: Array, wanted: Array) -> Array:
+    """a / b if `wanted`, else zero, with a finite derivative either way."""
+    return _divide(jnp.where(wanted, a, 0), jnp.where(wanted, b, 1))
+
+
+@jax.custom_jvp
+def _divide(a: Array, b: Array) -> Array:
+    return a / b
+
+
+@_divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    # JAX's own rule forms 1 / b², which overflows as the iteration converges.
+    (a, b), (da, db) = primals, tangents
+    ratio = _divide(a, b)
+    return ratio, (da - ratio * db) / b

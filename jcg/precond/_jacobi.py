@@ -1,0 +1,65 @@
+"""The inverse of the diagonal."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jcg._core.operators import is_matrix, on_entries
+from jcg.precond._checks import diagonal_of, require_positive, zero_unless
+
+
+class Jacobi(eqx.Module):
+    """Multiplication by the inverse of a diagonal, which is a vector or a pytree."""
+
+    inverse: Any
+
+    def __call__(self, r: Any) -> Any:
+        if eqx.is_array(self.inverse) and self.inverse.ndim == 1:
+            n = len(self.inverse)
+            return on_entries(lambda v: (v.T * self.inverse).T, n, "M")(r)
+        arrays, rest = eqx.partition(r, eqx.is_inexact_array)
+        shapes = [jax.tree.map(jnp.shape, x) for x in (self.inverse, arrays)]
+        if not eqx.tree_equal(*shapes):
+            raise ValueError(
+                f"The diagonal given to jacobi has shapes {shapes[0]}, but the vector "
+                f"it must act on has {shapes[1]}. Give it the structure of b."
+            )
+        return eqx.combine(jax.tree.map(jnp.multiply, self.inverse, arrays), rest)
+
+
+def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
+    """Divide by the diagonal of A. It costs next to nothing and undoes bad scaling.
+
+    An entry that is not positive is an error. Under jit, where that cannot be raised,
+    the solve ends with `INDEFINITE_PRECONDITIONER`.
+
+    Args:
+        A: A dense or sparse matrix, or its diagonal as a vector or a pytree like b.
+        diagonal: The diagonal, in place of A. Use this for a b with two dimensions,
+            or a callable model, whose diagonal would be taken for an operator.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> A = jnp.diag(jnp.array([1.0, 1e2, 1e4]))
+        >>> print(jcg.cg(A, jnp.ones(3), M=jcg.precond.jacobi(A)).steps)
+        1
+    """
+    if (A is None) == (diagonal is None):
+        raise TypeError("jacobi takes either A or diagonal, and exactly one of them.")
+    if callable(A) and not is_matrix(A):
+        raise TypeError(
+            f"jacobi needs the entries of A, but got a function, {type(A).__name__}. "
+            "Pass a matrix, or the diagonal as diagonal=."
+        )
+    if diagonal is None:
+        diagonal = diagonal_of(A) if is_matrix(A) and len(A.shape) > 1 else A
+    entries = eqx.filter(diagonal, eqx.is_array)
+    if not jax.tree.leaves(entries):
+        raise TypeError(
+            f"The diagonal must be an array or a pytree of arrays; got {diagonal!r}."
+        )
+    valid = require_positive(entries)
+    inverse = jax.tree.map(lambda d: 1 / jnp.asarray(d).real, entries)
+    return Jacobi(zero_unless(valid, inverse))

@@ -1,0 +1,51 @@
+"""Tiles and shrinking batches give each member the solve that it would have alone."""
+
+import jax
+import numpy as np
+import pytest
+
+import jcg
+from tests.problems import assert_close, conditioned, normal
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def batch(count, n):
+    conditions = np.where(np.arange(count) % 23 == 5, 300, 1 + np.arange(count) % 7)
+    A = np.stack([conditioned(n, c, seed) for seed, c in enumerate(conditions)])
+    return A, normal(count, n)
+
+
+def solve(A, b):
+    return jcg.cg(A, b, rtol=1e-9, max_steps=250, history=True)
+
+
+@pytest.mark.parametrize(("count", "n"), [(101, 40), (3, 300), (601, 4)])
+def test_members_are_independent(count, n):
+    A, b = batch(count, n)
+    A[1] *= -1
+    b[2, 0] = np.nan
+    together = jax.vmap(solve)(A, b)
+    alone = jax.lax.map(lambda member: solve(*member), (A, b))
+    np.testing.assert_array_equal(together.status, alone.status)
+    np.testing.assert_allclose(together.steps, alone.steps, atol=2)
+    np.testing.assert_allclose(together.x, alone.x, atol=1e-8)
+    recorded = np.isfinite(together.history.alpha).sum(axis=1)
+    np.testing.assert_array_equal(recorded, together.steps)
+    assert_close(together.x[-3], np.linalg.solve(A[-3], b[-3]), 1e-7)
+
+
+def test_nested_batches_with_shared_arguments():
+    A, b = batch(50, 48)
+    x = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(A, b[:25]).x
+    assert_close(x, np.linalg.solve(A, b[:25].T).transpose(0, 2, 1), 1e-7)
+
+
+def test_gradient_of_a_tiled_batch():
+    A, b = batch(101, 40)
+    gradient = jax.grad(lambda b: jax.vmap(solve)(A, b).x.sum())(b)
+    assert_close(gradient, np.linalg.solve(A, np.ones((101, 40, 1)))[..., 0], 1e-7)
+
+
+def test_empty_batch():
+    assert jax.vmap(solve)(np.zeros((0, 3, 3)), np.zeros((0, 3))).x.shape == (0, 3)
