@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
@@ -77,22 +78,25 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
     numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
-    race([ours, theirs, lx, gradient], rounds=15)
+    race([ours, theirs, lx, gradient], rounds=11)
     # Apart, because the threads of its BLAS go on spinning and slow whatever is next.
     again = Entrant(ours.run)
-    race([again, numpy], rounds=3, pause=0.2)
+    race([again, numpy], rounds=2, pause=0.2)
     entrants = ours, theirs, lx, numpy
     residuals = [work.residual(entrant.result) for entrant in entrants]
-    if max(residuals) > 1.5 * RTOL:
-        raise SystemExit(f"{work.name}: the residuals are not equal: {residuals}")
+    reached = [residual <= 1.5 * RTOL for residual in residuals]
+    if not reached[0]:
+        raise SystemExit(f"{work.name}: jcg left a residual of {residuals[0]}")
+    ratios = ours.speedup_over(theirs), ours.speedup_over(lx), again.speedup_over(numpy)
     times = [
         work.name,
         duration(ours.seconds),
-        f"{ours.speedup_over(theirs):.2f}×",
-        f"{ours.speedup_over(lx):.2f}×",
-        f"{again.speedup_over(numpy):.2f}×",
+        *(
+            f"{ratio:.2f}×" if fair else "no solution"
+            for ratio, fair in zip(ratios, reached[1:], strict=True)
+        ),
         f"{ours.speedup_over(gradient):.2f}",
-        f"{max(residuals):.2e}",
+        f"{np.nanmax(residuals):.2e}",
     ]
     resources = [
         work.name,
@@ -134,11 +138,8 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
     bcoo, rhs = BCOO.from_scipy_sparse(A), jnp.asarray(b)
     solve = functools.partial(fixed_steps, steps=steps)
     ours, traced = compiled(solve, operator, rhs), compiled(solve, bcoo, rhs)
-    gradient = compiled(
-        with_gradient(lambda values, b: solve(operator.with_values(values), b)),
-        operator.values,
-        rhs,
-    )
+    loss = eqx.filter_value_and_grad(lambda A, b: jnp.sum(solve(A, b) ** 2))
+    gradient = compiled(loss, operator, rhs)
     peers = [
         compiled(
             lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=0, maxiter=steps)[0],
@@ -148,10 +149,10 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
         compiled(functools.partial(with_lineax, steps=steps), bcoo, rhs),
         Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)[0]),
     ]
-    race([ours, traced, gradient, *peers], pause=0.1)
+    race([ours, traced, gradient, *peers], pause=0.02)
     errors = [e.result - 1.0 for e in (ours, traced, *peers)]
     norms = [np.sqrt(error @ (A @ np.asarray(error))) for error in errors]
-    if max(norms) > 1.5 * min(norms):
+    if not np.max(norms) <= 1.5 * np.min(norms):
         raise SystemExit(f"The errors are not equal: {norms}")
     ratios = [*map(ours.speedup_over, peers), traced.speedup_over(peers[0])]
     cells = [f"{A.nnz:,}", duration(set_up), duration(ours.seconds / steps)]
@@ -180,7 +181,7 @@ def sparse() -> None:
 
 
 def growth_rows() -> Iterator[list[str]]:
-    for side in (100, 316, 1000, 3162):
+    for side in (100, 316, 1000):
         A, n = jcg.sparse_operator(poisson(side, "f4")), side**2
         solve = compiled(functools.partial(fixed_steps, steps=50), A, noise(n))
         race([solve], rounds=3)

@@ -36,7 +36,7 @@ class Workload:
         """The largest true relative residual, computed in float64."""
         members = zip(self.matrices, self.rows(x), self.rows(self.b), strict=True)
         norm = np.linalg.norm
-        return max(norm(b - A @ x.astype("f8")) / norm(b) for A, x, b in members)
+        return np.max([norm(b - A @ x.astype("f8")) / norm(b) for A, x, b in members])
 
 
 def with_conditions(conditions: np.ndarray, n: int, seed: int = 0) -> np.ndarray:

@@ -16,10 +16,14 @@ from jax.custom_batching import custom_vmap
 from jcg._core.placement import may_be_spread
 from jcg._core.staging import Staged
 
-# A tile's inputs and its working vectors should fit the second-level cache of a core.
-_TILE_BYTES = 600_000
-# More members than this save no further overhead, and wait longer for their slowest.
-_TILE_MEMBERS = 256
+# A tile should fit a core's second-level cache, and the smaller it is, the less it
+# waits for its slowest member. What small tiles lose is the overhead of each kernel.
+# JAX 0.12 has little, since it compiles a small loop into one kernel.
+_TILE_BYTES, _TILE_MEMBERS = (
+    (140_000, 64) if jax.__version_info__ >= (0, 12) else (1_100_000, 256)
+)
+# Data that all members share is worth reading again for each tile up to this size.
+_SHARED_BYTES = 100_000
 
 
 def tiled(solve: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,7 +62,7 @@ def _tile_size(size: int, batched: Any, args: Any) -> int:
         if isinstance(node, Staged) and node.program.largest_temporary > own:
             shared = max(shared, node.program.largest_temporary)
     # Each tile would read the shared data anew, where one matrix product reads it once.
-    if shared > max(own, _TILE_BYTES // 2):
+    if shared > max(own, _SHARED_BYTES):
         return size
     most = min(_TILE_MEMBERS, max(1, _TILE_BYTES // max(own, 1)))
     tiles = -(-size // most)

@@ -128,9 +128,10 @@ class SparseOperator(eqx.Module):
         zero = jnp.zeros((), v.dtype)
         result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
         # Padding is masked rather than trusted to be zero, so it has no gradient.
+        bands = jnp.unstack(self._bands) if self._offsets else ()
         for k, offset in enumerate(self._offsets):
             shifted = lax.pad(v, zero, [(-offset, m - n + offset, 0)])
-            result += self._bands[k] * jnp.where(self._band_mask[k], shifted, 0)
+            result += bands[k] * jnp.where(self._band_mask[k], shifted, 0)
         if self._head.size:
             result += _gather_sum(self._head, self._head_columns, v)
         if self._tail.size:
@@ -190,7 +191,7 @@ def from_entries(
     like = (layout.band_mask, layout.head_columns, layout.tail_columns)
     arrays = (*_fill(values, layout.slots, like), *like, layout.tail_rows)
     with jax.ensure_compile_time_eval():
-        leaves: list[Any] = [jnp.asarray(array) for array in arrays]
+        leaves: list[Any] = [jax.device_put(array) for array in arrays]
     pattern = Pattern(rows, columns, layout.slots, shape)
     return SparseOperator(*leaves, _offsets=layout.offsets, _pattern=pattern)  # type: ignore[misc]
 
@@ -222,18 +223,20 @@ def sparse_product(A: Any) -> Callable[[Array], Array]:
         return sparse_operator(A)
     rows, columns, values = coordinates(A)
     m, n = A.shape
-    in_order = isinstance(A, BCSR) or A.indices_sorted
-    if in_order and len(rows) > _TRACED_WIDTH * m // 2:
-        rows, columns, values = _chunk(rows, columns, values, m, n)
-    else:
-        values, columns = values[None], columns[None]
 
-    def multiply(v: Array) -> Array:
+    def multiply(rows: Array, columns: Array, values: Array, v: Array) -> Array:
         sums = _gather_sum(values, columns, v)
-        zeros = jnp.zeros(m, sums.dtype)
-        return zeros.at[rows].add(sums, mode="drop", indices_are_sorted=in_order)
+        return jnp.zeros(m, sums.dtype).at[rows].add(sums, mode="drop")
 
-    return functools.partial(_by_columns, multiply)
+    by_entry = functools.partial(multiply, rows, columns[None], values[None])
+    if len(rows) <= _TRACED_WIDTH * m:
+        return functools.partial(_by_columns, by_entry)
+    # Sorting would cost more than it saves, but most matrices are sorted already.
+    in_order = jnp.all(rows[:-1] <= rows[1:])
+    by_chunk = functools.partial(multiply, *_chunk(rows, columns, values, m, n))
+    return functools.partial(
+        _by_columns, lambda v: lax.cond(in_order, by_chunk, by_entry, v)
+    )
 
 
 def _chunk(
@@ -276,7 +279,7 @@ def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
     """Σ values[k] * v[columns[k]], unrolled so that XLA makes one loop of it."""
     terms = (
         value * v.at[column].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        for value, column in zip(values, columns, strict=True)
+        for value, column in zip(*map(jnp.unstack, (values, columns)), strict=True)
     )
     return functools.reduce(operator.add, terms)
 

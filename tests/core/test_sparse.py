@@ -78,7 +78,7 @@ def test_gradient_in_the_values():
 
 @pytest.mark.parametrize("kind", ["sorted", "shuffled", "padded", "bcsr"])
 def test_traced_pattern(kind):
-    dense = (poisson(6) + arrow(36)).toarray()
+    dense = (poisson(6) @ poisson(6) + arrow(36)).toarray()
     A = (BCSR if kind == "bcsr" else BCOO).fromdense(dense)
     if kind == "shuffled":
         A = BCOO((A.data[::-1], A.indices[::-1]), shape=A.shape)
