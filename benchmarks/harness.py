@@ -1,16 +1,12 @@
 """Timing that survives a noisy machine, and the tables it is reported in."""
 
 import dataclasses
-import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
-
-DATA = Path(os.environ.get("JCG_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 @dataclasses.dataclass
@@ -88,10 +84,3 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
-def have_data(folder: str) -> bool:
-    """Whether the public data is at hand. Says so if it is not."""
-    if not (found := (DATA / folder).exists()):
-        print(f"\nSkipped: no {folder} in the data folder; set JCG_DATA.")
-    return found

@@ -12,17 +12,15 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
-import scipy.io
 import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 
 import jcg
+from benchmarks.data import data_files, have_data, read_matrix
 from benchmarks.harness import (
-    DATA,
     Entrant,
     compiled,
     duration,
-    have_data,
     megabytes,
     race,
     table,
@@ -64,7 +62,9 @@ def posed(work: Workload, solve: Callable[[Any, Any], Any]) -> Callable[..., Any
 
 def with_gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
     def loss(data: Any, b: Any) -> Any:
-        return sum(jnp.sum(x**2) for x in jax.tree.leaves(solve(data, b)))
+        # Weights like b make the adjoint system as hard as the system itself.
+        pairs = zip(*map(jax.tree.leaves, (solve(data, b), b)), strict=True)
+        return sum(jnp.sum(x * jnp.flip(weights)) for x, weights in pairs)
 
     return jax.value_and_grad(loss, (0, 1))
 
@@ -139,7 +139,7 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
     solve = functools.partial(fixed_steps, steps=steps)
     ours, traced = compiled(solve, operator, rhs), compiled(solve, bcoo, rhs)
     loss = eqx.filter_value_and_grad(lambda A, b: jnp.sum(solve(A, b) ** 2))
-    gradient = compiled(loss, operator, rhs)
+    gradient = compiled(lambda A, b: loss(A, b), operator, rhs)
     peers = [
         compiled(
             lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=0, maxiter=steps)[0],
@@ -162,12 +162,12 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
 
 def sparse_rows() -> Iterator[list[str]]:
     ratios = []
-    for path in sorted((DATA / "spd").glob("*.mtx.gz")):
-        A = scipy.io.mmread(path, spmatrix=False).tocsr()
+    for name in data_files("spd", ".mtx.gz"):
+        A = read_matrix(name)
         if A.nnz > 50_000:
             cells, row = sparse_row(A)
             ratios.append(row)
-            yield [path.name.split(".")[0], *cells]
+            yield [name, *cells]
     means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
     yield ["geometric mean", "", "", "", *(f"{mean:.2f}×" for mean in means), ""]
 

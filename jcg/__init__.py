@@ -6,18 +6,25 @@ from jcg._core.failure import ConvergenceWarning
 from jcg._core.solution import Solution
 from jcg._core.sparse import SparseOperator, sparse_operator
 from jcg._core.status import Status
+from jcg._linear.affine.constraints import Equality, Projector, Subspace
 from jcg._linear.cg import cg
 from jcg._linear.history import History
+from jcg._linear.projected import ProjectedSolution, projected_cg
 
 __all__ = [
     "ConvergenceWarning",
+    "Equality",
     "History",
     "Implicit",
+    "ProjectedSolution",
+    "Projector",
     "Solution",
     "SparseOperator",
     "Status",
+    "Subspace",
     "Unrolled",
     "cg",
     "precond",
+    "projected_cg",
     "sparse_operator",
 ]

@@ -1,16 +1,15 @@
 """Matrices with known properties, real data, and plain NumPy references."""
 
-import os
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse
 
+from benchmarks.data import DATA
+
 ROOT = Path(__file__).parents[1]
-DATA = Path(os.environ.get("JCG_DATA", ROOT.parent / "shared" / "data"))
 
 needs_data = pytest.mark.skipif(
     not DATA.exists(), reason="the public test data is absent; set JCG_DATA"
@@ -52,15 +51,6 @@ def conditioned(n, condition, seed=0, dtype="f8"):
 def poisson(side):
     line = scipy.sparse.csr_array(tridiagonal(side).astype("f8"))
     return scipy.sparse.kronsum(line, line, format="csr")
-
-
-def data_files(folder, suffix):
-    names = sorted(path.name for path in (DATA / folder).glob(f"*{suffix}"))
-    return [name.removesuffix(suffix) for name in names] or ["absent"]
-
-
-def read_matrix(name, folder="spd"):
-    return scipy.io.mmread(DATA / folder / f"{name}.mtx.gz", spmatrix=False).tocsr()
 
 
 def a_norm(A, v):

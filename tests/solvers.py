@@ -7,8 +7,14 @@ import pytest
 
 import jcg
 
+
+def projected(A, b, x0=None, **options):
+    return jcg.projected_cg(A, b, jcg.Projector(lambda v: v), x0, **options)
+
+
 LINEAR = {
     "cg": jcg.cg,
+    "projected_cg": projected,
 }
 
 every_solver = pytest.mark.parametrize("solve", LINEAR.values(), ids=LINEAR)

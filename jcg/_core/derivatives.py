@@ -152,7 +152,9 @@ def solve_implicitly(
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), extras)
         return u, outcome._replace(extras=blank)
 
-    u, outcome = _as_linear_map(system, rhs, solve_and_remember, solve_transposed)
+    u, outcome = as_linear_map(
+        system.product, rhs, solve_and_remember, solve_transposed
+    )
     # JAX batches the outcome under every vmap, even one that the solve takes no part
     # in, such as that of jacfwd.
     return u, batched_like(u, outcome)
@@ -175,7 +177,7 @@ def solve_tangent(
 ) -> Vector:
     """A derivative solve, which can itself be transposed and differentiated."""
     solve = functools.partial(_run_derivative, policy, system, stopping)
-    return _as_linear_map(system, rhs, solve, solve)[0]
+    return as_linear_map(system.product, rhs, solve, solve)[0]
 
 
 def spoils_derivative(policy: Policy, outcome: Outcome, stopping: Stopping) -> Array:
@@ -208,22 +210,35 @@ def _instantiate(tangent: Vector) -> Vector:
     ]
 
 
-def _as_linear_map(
-    system: System,
+def as_linear_map(
+    product: Callable[[Vector], Vector],
     rhs: Vector,
-    solve: Callable[[Vector], tuple[Vector, Outcome]],
-    solve_transposed: Callable[[Vector], tuple[Vector, Outcome]],
-) -> tuple[Vector, Outcome]:
+    solve: Callable[[Vector], tuple[Vector, Any]],
+    solve_transposed: Callable[[Vector], tuple[Vector, Any]],
+) -> tuple[Vector, Any]:
+    """`solve(rhs)`, known to JAX as the inverse of the self-adjoint `product`."""
     # A Hermitian A is not its own transpose in JAX's sense, but u ↦ conj(A u) is. So
     # the system is stated as conj(A u) = conj(rhs), and A is never transposed.
-    return lax.custom_linear_solve(
-        lambda u: tree.conj(system.product(u)),
-        tree.conj(rhs),
+    u, aux = lax.custom_linear_solve(
+        lambda u: _tie(tree.conj(product(u))),
+        _tie(tree.conj(rhs)),
         solve=lambda _, c: solve(tree.conj(c)),
         transpose_solve=lambda _, c: solve_transposed(tree.conj(c)),
         symmetric=True,
         has_aux=True,
     )
+    return _tie(u), aux
+
+
+def _tie(v: Vector) -> Vector:
+    """Make each array depend on all the others, by adding an empty sum.
+
+    `custom_linear_solve` fails if some arrays of a vector have tangents and some not.
+    """
+    if len(v) == 1:
+        return v
+    nothing = sum(jnp.sum(part[None][:0]).real for part in v)
+    return [part + nothing for part in v]
 
 
 def _run_derivative(

@@ -13,7 +13,7 @@ from jax import Array
 from jcg._core.space import Space
 from jcg._core.sparse import is_sparse, sparse_product
 from jcg._core.staging import Staged, stage
-from jcg._core.tree import Vector
+from jcg._core.tree import Vector, conj, matmul, zeros_like
 
 Operator = Callable[[Vector], Vector]
 
@@ -36,7 +36,7 @@ def product(matrix: Any) -> Callable[[Array], Array]:
     """The fastest way to multiply an array by a dense or sparse matrix."""
     if is_sparse(matrix):
         return sparse_product(matrix)
-    return functools.partial(jnp.matmul, jnp.asarray(matrix), precision="highest")
+    return functools.partial(matmul, jnp.asarray(matrix))
 
 
 def as_function(A: Any, name: str) -> Callable[[Any], Any]:
@@ -113,6 +113,19 @@ def stage_problem(
             space = needed.space
         else:
             return space, rhs, None if x0 is None else space.pack(x0, "x0"), A, M
+
+
+def packed(A: Any, name: str, space: Space) -> Operator:
+    """The square operator `A` on the vectors of a space that is already settled."""
+    function = as_function(A, name)
+    return lambda v: space.pack(function(space.unpack(v)), f"The result of {name}")
+
+
+def adjoint(A: Operator, like: Vector) -> Operator:
+    """The conjugate transpose of a linear function of vectors like `like`."""
+    # Unlike jax.linear_transpose, jax.vjp also copes with loops and custom rules.
+    _, transpose = jax.vjp(lambda v: A(v), zeros_like(like))
+    return lambda c: conj(transpose(conj(c))[0])
 
 
 class _NeedsComplex(Exception):

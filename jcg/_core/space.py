@@ -31,6 +31,9 @@ class Slot(NamedTuple):
         return math.prod(self.shape)
 
 
+Groups = tuple[tuple[Slot, ...], ...]
+
+
 class Space(eqx.Module):
     """The pytrees that look like a given one, and how to pack them into a `Vector`.
 
@@ -46,7 +49,7 @@ class Space(eqx.Module):
 
     passengers: list[Any]
     treedef: Any = eqx.field(static=True)
-    groups: tuple[tuple[Slot, ...], ...] = eqx.field(static=True)
+    groups: Groups = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     @classmethod
@@ -156,6 +159,31 @@ class Space(eqx.Module):
         numbered = self.treedef.unflatten(range(self.treedef.num_leaves))
         path, _ = jax.tree.leaves_with_path(numbered)[slot.leaf]
         return jax.tree_util.keystr(path)
+
+
+def to_row(groups: Groups, vector: Vector) -> Array:
+    """The entries of a packed vector in the order of the leaves, as a matrix needs."""
+    if len(groups) == 1:
+        return vector[0].ravel()
+    leaves = {
+        slot: part
+        for group, array in zip(groups, vector, strict=True)
+        for slot, part in zip(group, _split(array.ravel(), group), strict=True)
+    }
+    return _join([leaves[slot] for slot in sorted(leaves)])
+
+
+def from_row(groups: Groups, row: Array, like: Vector) -> Vector:
+    """The inverse of `to_row`."""
+    slots = tuple(sorted(itertools.chain(*groups)))
+    arrays = [row]
+    if len(groups) > 1:
+        leaves = dict(zip(slots, _split(row, slots), strict=True))
+        arrays = [_join([leaves[slot] for slot in group]) for group in groups]
+    return [
+        (array if jnp.iscomplexobj(part) else array.real).reshape(part.shape)
+        for array, part in zip(arrays, like, strict=True)
+    ]
 
 
 def representable(vector: Vector, dtypes: tuple[np.dtype, ...]) -> Vector:

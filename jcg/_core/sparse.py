@@ -87,6 +87,10 @@ class SparseOperator(eqx.Module):
         """The transpose, laid out for its own product."""
         return from_entries(self.columns, self.rows, self.values, self.shape[::-1])
 
+    def conj(self) -> "SparseOperator":
+        """The complex conjugate."""
+        return self.with_values(self.values.conj()) if self.dtype.kind == "c" else self
+
     def with_values(self, values: Any) -> "SparseOperator":
         """The same pattern with new values. Differentiable, and works under jit."""
         if np.shape(values) != self.rows.shape:

@@ -56,7 +56,8 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "No point was found that satisfies the constraints. Some rows of Bx = d "
-        "contradict each other, or nearly so: remove or correct them."
+        "contradict each other, or nearly so: remove or correct them. With a "
+        "Projector, P is not an orthogonal projection."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No acceptable step was found, even along the gradient. The tolerance may be "

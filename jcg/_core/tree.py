@@ -43,6 +43,25 @@ def subtract(u: Vector, v: Vector) -> Vector:
     return [p - q for p, q in zip(u, v, strict=True)]
 
 
+def multiply(u: Vector, v: Vector) -> Vector:
+    """The entrywise product."""
+    return [p * q for p, q in zip(u, v, strict=True)]
+
+
+def random_like(key: Array, v: Vector) -> Vector:
+    """Independent standard normal entries."""
+    keys = jax.random.split(key, len(v))
+    return [
+        jnp.zeros_like(part) + jax.random.normal(keys[i], part.shape, part.dtype)
+        for i, part in enumerate(v)
+    ]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b, at full precision on every platform."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def where(condition: Array, a: T, b: T) -> T:
     """Choose between two pytrees of one structure."""
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
@@ -74,7 +93,8 @@ def normalise(v: Vector) -> tuple[Vector, Array]:
     Inner products of `scaled` neither overflow nor underflow.
     """
     unit = power_of_two(max_abs(v))
-    return scale(1 / unit, v), unit
+    # XLA regroups products with constants, which would bring the overflow back.
+    return lax.optimization_barrier(scale(1 / unit, v)), unit
 
 
 def norm(v: Vector) -> Array:

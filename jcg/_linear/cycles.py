@@ -63,6 +63,11 @@ class Point(NamedTuple):
     unit: Array
     rr: Array
 
+    @classmethod
+    def of(cls, x: Vector, residual: Vector) -> "Point":
+        r, unit = tree.normalise(residual)
+        return cls(x, r, unit, tree.dot(r, r))
+
     @property
     def norm(self) -> Array:
         return self.unit * jnp.sqrt(lax.stop_gradient(self.rr))
@@ -102,9 +107,7 @@ class ConjugateGradients(eqx.Module):
 
         def measure(x: Vector) -> Point:
             x = representable(x, self.settings.dtypes)
-            r = tree.subtract(b, self.A(tree.scale(1 / b_unit, x)))
-            r, unit = tree.normalise(r)
-            return Point(x, r, unit, tree.dot(r, r))
+            return Point.of(x, tree.subtract(b, self.A(tree.scale(1 / b_unit, x))))
 
         point = origin
         if x0 is not None:

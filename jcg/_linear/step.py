@@ -56,8 +56,14 @@ def start(r: Vector, rr: Array, steps: Array, status: Array) -> State:
     return State(zero, r, zero, rr, jnp.full_like(rr, jnp.inf), steps, status)
 
 
-def step(A: Operator, M: Operator | None, state: State) -> tuple[State, Move]:
-    """One step, unless the state has stopped or a breakdown stops it now."""
+def step(
+    A: Operator, M: Operator | None, state: State, project: Operator | None = None
+) -> tuple[State, Move]:
+    """One step, unless the state has stopped or a breakdown stops it now.
+
+    With `project`, each residual is replaced by its projection, which confines the
+    iteration to a subspace.
+    """
     x, r, d = state.x, state.r, state.d
     z = r if M is None else M(r)
     rho = state.rr if M is None else tree.dot(r, z)
@@ -71,8 +77,26 @@ def step(A: Operator, M: Operator | None, state: State) -> tuple[State, Move]:
     alpha = quotient(rho, curvature, taken)
     x = tree.add(x, alpha, d)
     r = tree.add(r, -alpha, Ad)
+    r = r if project is None else project(r)
     state = State(x, r, d, tree.dot(r, r), rho, state.steps + taken, status)
     return state, Move(taken, alpha, beta, Ad)
+
+
+def roughly_solve(
+    A: Operator, b: Vector, goal: Array, project: Operator | None = None
+) -> Vector:
+    """Step until the recurrence's residual is `goal`, for a caller that checks it."""
+    r, unit = tree.normalise(b)
+    rr, limit = tree.dot(r, r), min(10 * sum(part.size for part in b) + 10, 2**31 - 1)
+    highest = rr / jnp.finfo(rr.dtype).eps
+
+    def running(state: State) -> Array:
+        within = (jnp.square(goal / unit) < state.rr) & (state.rr < highest)
+        return within & (state.status == RUNNING) & (state.steps < limit)
+
+    state = start(r, rr, jnp.int32(0), jnp.int32(RUNNING))
+    state = jax.lax.while_loop(running, lambda s: step(A, None, s, project)[0], state)
+    return tree.scale(unit, state.x)
 
 
 def diagnose(state: State, rho: Array, curvature: Array) -> Array:

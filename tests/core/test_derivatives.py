@@ -92,6 +92,14 @@ def test_solution_as_an_auxiliary_output(solve):
     assert_close(gradient, G, 1e-2)
 
 
+def test_only_some_leaves_have_tangents():
+    def f(t):
+        b = {"u": t**2 * ONES, "v": jnp.ones(5000)}
+        return jnp.sum(jcg.cg(lambda v: v, b).x["u"] ** 2)
+
+    assert jax.grad(jax.grad(f))(1.0) == pytest.approx(20 * 12)
+
+
 def test_complex_parameters(x64):
     def loss(solve):
         def f(R, b):

@@ -69,6 +69,13 @@ def test_answer_out_of_range_is_a_failure(a, b):
     assert not jcg.cg(a * K, b * ONES).converged
 
 
+@pytest.mark.parametrize("scale", [0.0, 1e-30, 1e30])
+def test_scale_of_a_right_hand_side_known_to_the_compiler(scale):
+    solution = jax.jit(lambda A: jcg.cg(A, jnp.full(20, scale), rtol=1e-5))(K)
+    assert solution.converged
+    assert_close(solution.x, scale * G, 1e-4)
+
+
 def test_entries_of_very_different_size():
     solution = jcg.cg(K, np.r_[1e6, ONES[1:]].astype("f4"))
     assert solution.converged and solution.steps <= 20

@@ -8,7 +8,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jcg
-from tests.problems import DATA, a_norm, data_files, may_fail, needs_data, read_matrix
+from benchmarks.data import DATA, data_files, read_matrix
+from tests.problems import a_norm, may_fail, needs_data
 
 pytestmark = [needs_data, pytest.mark.usefixtures("x64")]
 

@@ -1,0 +1,124 @@
+"""`jcg.projected_cg` beside SciPy's projected CG and jaxopt's equality QP."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize._trustregion_constr.projections import projections
+from scipy.optimize._trustregion_constr.qp_subproblem import projected_cg
+
+import jcg
+from benchmarks.data import Program, data_files, have_data, read_program
+from benchmarks.harness import Entrant, compiled, duration, race, table
+from benchmarks.workloads import with_conditions
+
+solve = jax.jit(jcg.projected_cg)
+
+
+def with_jcg(p: Program) -> jcg.ProjectedSolution:
+    constraint = jcg.Equality(p.B, p.d)
+    return jax.block_until_ready(solve(jcg.sparse_operator(p.H), -p.q, constraint))
+
+
+def with_scipy(p: Program, tolerance: float) -> np.ndarray:
+    Z, _, Y = projections(p.B.tocsc())
+    steps = 10 * len(p.q)
+    return projected_cg(p.H, p.q, Z, Y, -p.d, tol=tolerance**2, max_iter=steps)[0]
+
+
+def objective_error(p: Program, x: np.ndarray) -> float:
+    value = x @ p.H @ x / 2 + p.q @ x + p.constant
+    return abs(value - p.optimum) / max(1, abs(p.optimum))
+
+
+def program_rows() -> Iterator[list[Any]]:
+    ratios = []
+    for name in data_files("eqp", ".npz"):
+        p = read_program(name)
+        start = time.perf_counter()
+        solution = with_jcg(p)
+        first = time.perf_counter() - start
+        # SciPy's tolerance is absolute, so it is given the one that jcg worked to.
+        nearest = projections(p.B.tocsc())[2] @ p.d
+        size = max(np.linalg.norm(p.q), np.linalg.norm(p.H @ nearest))
+        ours = Entrant(lambda p=p: with_jcg(p))
+        theirs = Entrant(lambda p=p, size=size: with_scipy(p, 2**-26 * size))
+        race([ours, theirs], rounds=5, pause=0.02)
+        x, multipliers = np.asarray(solution.x), np.asarray(solution.multipliers)
+        stationarity = np.linalg.norm(p.H @ x + p.q + p.B.T @ multipliers) / size
+        ratios.append(ours.speedup_over(theirs))
+        yield [
+            f"{name}, {p.B.shape[0]:,} × {p.B.shape[1]:,}",
+            int(solution.steps),
+            f"{objective_error(p, x):.0e} / {objective_error(p, theirs.result):.0e}",
+            f"{abs(p.B @ x - p.d).max() / max(1, abs(p.d).max()):.0e}",
+            f"{stationarity:.0e}",
+            f"{first - ours.seconds:.1f} s",
+            duration(ours.seconds),
+            f"{ratios[-1]:.2f}×",
+        ]
+    yield ["geometric mean", *6 * [""], f"{statistics.geometric_mean(ratios):.2f}×"]
+
+
+def batch_rows() -> Iterator[list[Any]]:
+    with warnings.catch_warnings(action="ignore"):
+        import jaxopt
+
+    count, n, m, rng = 1024, 64, 16, np.random.default_rng(0)
+    A = with_conditions(np.full(count, 100.0), n).astype("f8")
+    b, B, d = (rng.normal(size=(count, *shape)) for shape in ((n,), (m, n), (m,)))
+    args = jax.device_put((A, b, B, d))
+
+    def gradient(minimiser: Callable[..., Array]) -> Callable[..., Any]:
+        def loss(*args: Array) -> tuple[Array, Array]:
+            x = jax.vmap(minimiser)(*args)
+            return jnp.sum(x**2), x
+
+        return jax.grad(loss, (0, 1, 2, 3), has_aux=True)
+
+    def exact(A: Array, b: Array, B: Array, d: Array) -> Array:
+        matrix = jnp.block([[A, B.T], [B, jnp.zeros((m, m))]])
+        return jnp.linalg.solve(matrix, jnp.concatenate([b, d]))[:n]
+
+    def by_jcg(A: Array, b: Array, B: Array, d: Array) -> Array:
+        return jcg.projected_cg(A, b, jcg.Equality(B, d), rtol=1e-6).x
+
+    def by_jaxopt(A: Array, b: Array, B: Array, d: Array) -> Array:
+        qp = jaxopt.EqualityConstrainedQP(tol=1e-6)
+        return qp.run(params_obj=(A, -b), params_eq=(B, d)).params.primal
+
+    minimisers = {"jcg": by_jcg, "jaxopt": by_jaxopt, "dense KKT solve": exact}
+    entrants = {name: compiled(gradient(f), *args) for name, f in minimisers.items()}
+    race(entrants.values(), rounds=3)
+    true_gradient, true_x = entrants["dense KKT solve"].result
+    for name, entrant in entrants.items():
+        pairs = (entrant.result[1], true_x), (entrant.result[0][1], true_gradient[1])
+        errors = [
+            f"{abs(got - want).max() / abs(want).max():.0e}" for got, want in pairs
+        ]
+        speedup = entrants["jcg"].speedup_over(entrant)
+        times = f"{entrant.compile_seconds:.1f} s", duration(entrant.seconds)
+        yield [name, *errors, *times, f"{speedup:.2f}×"]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if have_data("eqp"):
+        header = ["problem", "steps", "objective error, jcg / SciPy", "violation"]
+        header += ["KKT residual", "compile", "set-up and solve", "vs SciPy"]
+        table("Maros-Mészáros problems, float64", header, program_rows())
+    header = [
+        "solver",
+        "error in x",
+        "in the gradient",
+        "compile",
+        "time",
+        "jcg's gain",
+    ]
+    table("1,024 problems, n = 64, m = 16, with gradient", header, batch_rows())

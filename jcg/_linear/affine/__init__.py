@@ -1,0 +1,1 @@
+"""Affine sets, and the projections onto them."""

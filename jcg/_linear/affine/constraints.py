@@ -1,0 +1,398 @@
+"""The three ways to give an affine set, and their set-up."""
+
+import abc
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.operators import Operator, adjoint, is_matrix, packed, product
+from jcg._core.space import Space, from_row, to_row
+from jcg._core.sparse import (
+    SparseOperator,
+    has_traced_pattern,
+    is_sparse,
+    sparse_operator,
+)
+from jcg._core.staging import Staged, stage
+from jcg._core.tree import Vector
+from jcg._linear.affine import metric
+from jcg._linear.affine.nearest import (
+    Nearest,
+    OnPacked,
+    Projection,
+    for_function,
+    for_matrix,
+)
+from jcg._linear.affine.sets import AffineSet, Kernel, Span
+
+# The most unknowns for which the length of a function's argument is searched for.
+_SEARCHED = 2000
+
+
+class Bound(NamedTuple):
+    """A constraint, applied to the space of one problem.
+
+    Attributes:
+        data: The right-hand side of the set's own equations.
+        M: The preconditioner, whose results lie within the set.
+        multipliers: Takes the dual unknowns to the user's multipliers.
+    """
+
+    affine: AffineSet
+    data: Vector
+    M: Staged | None
+    multipliers: Callable[[Vector], Any]
+
+
+class _Factors(NamedTuple):
+    """What is computed once from the entries of B or Z, and of G."""
+
+    plain: Nearest
+    weighted: Nearest | None
+    inverse: Array | None
+
+
+class Constraint(eqx.Module):
+    """An affine set."""
+
+    def bind(
+        self, space: Space, like: Vector, M: Operator | None, unrolled: bool = False
+    ) -> Bound:
+        """Restate the set on the packed vectors of `space`, with a preconditioner."""
+        bound = self._bind(space, like)
+        if bound.M is not None and M is not None:
+            raise ValueError("Give one preconditioner: the constraint's G, or M.")
+        if bound.M is not None and unrolled:
+            raise ValueError(
+                "Unrolled() cannot differentiate the constraint preconditioner G. Use "
+                "Implicit(), or precondition with M."
+            )
+        affine = bound.affine.differentiable() if unrolled else bound.affine
+        return bound._replace(affine=affine, M=bound.M or _within(affine, M, like))
+
+    @abc.abstractmethod
+    def _bind(self, space: Space, like: Vector) -> Bound: ...
+
+    @abc.abstractmethod
+    def promote(self, x: Any) -> Any:
+        """`x`, made complex if the set has no real points in general."""
+
+
+class _Factored(Constraint):
+    """A set given by a matrix or a linear function, whose rows or columns matter."""
+
+    G: Any
+    _factors: _Factors | None
+    _name: ClassVar[str]
+    # Whether the unknowns lie in the span of the matrix, and not in its kernel.
+    _spans: ClassVar[bool]
+
+    def _factorise(self, matrix: Any, dtype: Any) -> _Factors | None:
+        if not isinstance(matrix, Array | SparseOperator):
+            return None
+        matrix = jax.tree.map(
+            lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, matrix
+        )
+        C, G = matrix.T.conj() if self._spans else matrix, self.G
+        plain, weighted, inverse = for_matrix(C), None, None
+        if metric.is_diagonal(G):
+            leaves = jax.tree.leaves(eqx.filter(G, eqx.is_array_like))
+            diagonal = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+            self._check_order(diagonal.size, C.shape[1], "G")
+            (weights,) = metric.weights_of([diagonal.astype(dtype)])
+            weighted = for_matrix(C, 1 / weights if self._spans else weights)
+        elif isinstance(G, Array):
+            self._check_order(len(G), C.shape[1], "G")
+            G = G.astype(jnp.result_type(dtype, 1j if jnp.iscomplexobj(G) else 1.0))
+            inverse = _dense_inverse(G, plain, C.shape[0], self._spans)
+        return _Factors(plain, weighted, inverse)
+
+    def _check_order(self, size: int, n: int, name: str) -> None:
+        if size != n:
+            axis = "rows" if self._spans else "columns"
+            raise ValueError(
+                f"{self._name} has {n} {axis}, but {name} is for {size} unknowns. "
+                f"{self._name} needs one of its {axis} for each unknown."
+            )
+
+    def _finish(
+        self,
+        matrix: Any,
+        function: Staged,
+        zero: Vector,
+        space: Space,
+        like: Vector,
+    ) -> tuple[AffineSet, Staged | None]:
+        """The set and its preconditioner, given `matrix` staged as `function`."""
+        factors, G = self._factors, self.G
+        if factors and tree.real_dtype(factors.plain.scaling) != space.real_dtype:
+            factors = self._factorise(matrix, _at_precision(matrix, space.real_dtype))
+        kind = Span if self._spans else Kernel
+        rows = adjoint(function, zero) if self._spans else function
+        nearest: Nearest
+        if factors:
+            nearest = OnPacked(factors.plain, space.groups)
+        else:
+            nearest = for_function(rows, like, zero)
+        affine = kind(function, nearest, zero, space.eps)
+
+        if G is None:
+            return affine, None
+        if factors and factors.inverse is not None:
+            return affine, _within(affine, packed(factors.inverse, "G", space), like)
+        if not metric.is_diagonal(G):
+            return affine, stage(metric.iterative(affine, packed(G, "G", space)), like)
+        if eqx.is_array(G) and G.shape == (space.size,):
+            weights = metric.weights_of(from_row(space.groups, jnp.abs(G), like))
+        else:
+            weights = metric.weights_of(space.pack(G, "G"))
+        weights = [part.astype(space.real_dtype) for part in weights]
+        if factors and factors.weighted is not None:
+            nearest = OnPacked(factors.weighted, space.groups)
+        else:
+            columns = [1 / w for w in weights] if self._spans else weights
+            nearest = for_function(
+                lambda v: rows(tree.multiply(columns, v)), like, zero
+            )
+        return affine, stage(metric.weighted(affine, nearest, weights), like)
+
+
+class Equality(_Factored):
+    """The set of x with B x = d. A pytree.
+
+    A matrix B is factorised here, once, for every solve that is given this object.
+    Rows may be redundant or badly scaled. To change B or G, make a new `Equality`; to
+    change d alone, use `with_data`.
+
+    Args:
+        B: A dense or sparse matrix with a column for each entry of x, in the order of
+            its leaves, or a linear function of x.
+        d: The right-hand side: a vector, or a pytree like the result of B.
+        G: The constraint preconditioner, an approximation of A itself and not of its
+            inverse, which need only be positive definite where B x = 0. A matrix, or
+            a diagonal as a vector or a pytree like x.
+    """
+
+    B: Any
+    d: Any
+    _name: ClassVar[str] = "B"
+    _spans: ClassVar[bool] = False
+
+    def __init__(self, B: Any, d: Any, G: Any = None):
+        self.B, self.G = _as_map(B, "B"), metric.as_metric(G)
+        self.d = self._as_data(d)
+        self._factors = self._factorise(self.B, _at_precision(self.B, self.d))
+
+    def with_data(self, d: Any) -> "Equality":
+        """The set B x = d for another d, sharing this one's factorisation."""
+        return eqx.tree_at(lambda equality: equality.d, self, self._as_data(d))
+
+    def promote(self, x: Any) -> Any:
+        return _complex_if((self.B, self.d), x) if is_matrix(self.B) else x
+
+    def _bind(self, space: Space, like: Vector) -> Bound:
+        if is_matrix(self.B):
+            self._check_order(space.size, self.B.shape[1], space.name)
+            multiply = product(self.B)
+
+            def B(x: Vector) -> Any:
+                return multiply(to_row(space.groups, x))
+
+        else:
+
+            def B(x: Vector) -> Any:
+                return self.B(space.unpack(x))
+
+        image = stage(B, like)
+        rows = _space_like(jax.eval_shape(lambda x: image(x), like), space, "B(x)")
+        data = rows.pack(self.d, "d")
+        function = stage(lambda x: rows.pack(image(x), "B(x)"), like)
+        affine, M = self._finish(self.B, function, tree.zeros_like(data), space, like)
+        return Bound(affine, data, M, rows.unpack)
+
+    def _as_data(self, d: Any) -> Any:
+        if not is_matrix(self.B):
+            return d
+        if (d := jnp.asarray(d)).shape != self.B.shape[:1]:
+            raise ValueError(
+                f"d must have shape {self.B.shape[:1]}, one entry for each row of B; "
+                f"got {d.shape}. Use jax.vmap for a batch."
+            )
+        return d
+
+
+class Subspace(_Factored):
+    """The set of x = offset + Z y. A pytree.
+
+    A matrix Z is factorised here, once. Its columns need not be orthogonal, or even
+    independent.
+
+    Args:
+        Z: A dense or sparse matrix with a row for each entry of x, in the order of its
+            leaves, or a linear function from coordinates y to pytrees like x.
+        offset: A pytree like x. Zero by default.
+        G: The constraint preconditioner, as for `Equality`.
+        like: If Z is a function, an example of y. Without it, y is taken to be the
+            longest vector that Z accepts, which is looked for only in small problems.
+    """
+
+    Z: Any
+    offset: Any
+    like: Any
+    _name: ClassVar[str] = "Z"
+    _spans: ClassVar[bool] = True
+
+    def __init__(self, Z: Any, offset: Any = None, G: Any = None, *, like: Any = None):
+        self.Z, self.G = _as_map(Z, "Z"), metric.as_metric(G)
+        self.offset, self.like = offset, like
+        self._factors = self._factorise(self.Z, _at_precision(self.Z, offset))
+
+    def promote(self, x: Any) -> Any:
+        return _complex_if((self.Z if is_matrix(self.Z) else None, self.offset), x)
+
+    def _bind(self, space: Space, like: Vector) -> Bound:
+        dtype = jnp.result_type(*like)
+        if is_matrix(self.Z):
+            self._check_order(space.size, self.Z.shape[0], space.name)
+            multiply, zero = product(self.Z), [jnp.zeros(self.Z.shape[1], dtype)]
+
+            def Z(y: Vector) -> Vector:
+                return from_row(space.groups, multiply(y[0]).astype(dtype), like)
+
+        else:
+            example = self._argument(space, dtype) if self.like is None else self.like
+            coordinates = _space_like(example, space, "like")
+            zero = tree.zeros_like(coordinates.pack(example, "like"))
+
+            def Z(y: Vector) -> Vector:
+                return space.pack(self.Z(coordinates.unpack(y)), "The result of Z")
+
+        affine, M = self._finish(self.Z, stage(Z, zero), zero, space, like)
+        return _bind_span(affine, M, self.offset, space, like)
+
+    def _argument(self, space: Space, dtype: Any) -> Array:
+        for k in range(space.size if space.size <= _SEARCHED else 0, 0, -1):
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                y = jax.ShapeDtypeStruct((k,), dtype)
+                jax.eval_shape(lambda y: space.pack(self.Z(y), "Z(y)"), y)
+                return jnp.zeros(k, dtype)
+        raise ValueError(
+            "Z is a function, and the shape of its argument is not known. Pass an "
+            "example of it: Subspace(Z, like=y)."
+        )
+
+
+class Projector(Constraint):
+    """The set of x = offset + P v, for your own projection P. A pytree.
+
+    Args:
+        P: An orthogonal projection, such as `lambda v: v - v.mean()`, in any of the
+            forms that A can take. Any other map gives the status `INFEASIBLE`.
+        offset: A pytree like x. Zero by default.
+    """
+
+    P: Any
+    offset: Any
+
+    def __init__(self, P: Any, offset: Any = None):
+        self.P, self.offset = _as_map(P, "P"), offset
+
+    def promote(self, x: Any) -> Any:
+        return _complex_if((self.P if is_matrix(self.P) else None, self.offset), x)
+
+    def _bind(self, space: Space, like: Vector) -> Bound:
+        P = stage(packed(self.P, "P", space), like)
+        affine = Span(P, Projection(P, []), tree.zeros_like(like), space.eps)
+        return _bind_span(affine, None, self.offset, space, like)
+
+
+def check_constraint(constraint: Any) -> None:
+    if not isinstance(constraint, Constraint):
+        raise TypeError(
+            "constraint must be a jcg.Equality, jcg.Subspace or jcg.Projector; got "
+            f"{type(constraint).__name__}."
+        )
+
+
+def _bind_span(
+    affine: AffineSet, M: Staged | None, offset: Any, space: Space, like: Vector
+) -> Bound:
+    origin = tree.zeros_like(like) if offset is None else space.pack(offset, "offset")
+    return Bound(
+        affine, origin + affine.zero, M, lambda dual: space.unpack(dual[: len(like)])
+    )
+
+
+def _within(affine: AffineSet, M: Operator | None, like: Vector) -> Staged | None:
+    return None if M is None else stage(lambda r: affine.project(M(r)), like)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _dense_inverse(G: Array, nearest: Nearest, m: int, spans: bool) -> Array:
+    def project(v: Array) -> Array:
+        (outside_rows,), _ = nearest([v], [jnp.zeros(m, v.dtype)])
+        return v - outside_rows if spans else outside_rows
+
+    return metric.dense_inverse(G, project)
+
+
+def _as_map(matrix: Any, name: str) -> Any:
+    """A matrix or a linear function, in a form that can pass through jit."""
+    if is_matrix(matrix):
+        if len(matrix.shape) != 2:
+            raise ValueError(
+                f"{name} must be a two-dimensional matrix; got shape {matrix.shape}."
+            )
+        if not is_sparse(matrix):
+            return jnp.asarray(matrix, jnp.result_type(matrix, float))
+        return matrix if has_traced_pattern(matrix) else sparse_operator(matrix)
+    if callable(matrix):
+        is_plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(matrix))
+        return jax.tree_util.Partial(matrix) if is_plain else matrix
+    if hasattr(matrix, "__matmul__"):
+        return jax.tree_util.Partial(lambda v: matrix @ v)
+    raise TypeError(
+        f"{name} must be a dense or sparse matrix, or a linear function; got "
+        f"{type(matrix).__name__}. Convert nested lists with jnp.asarray."
+    )
+
+
+def _at_precision(matrix: Any, other: Any) -> np.dtype:
+    """The dtype to factorise in: a given precision, or the likeliest one for x."""
+    if not is_matrix(matrix):
+        return np.dtype("float32")
+    if not isinstance(other, np.dtype):
+        likeliest = jnp.result_type(matrix.dtype, *_arrays(other), float)
+        other = jnp.promote_types(jnp.finfo(likeliest).dtype, "float32")
+    return jnp.result_type(other, 1j if matrix.dtype.kind == "c" else 1.0)
+
+
+def _arrays(pytree: Any) -> list[Any]:
+    return jax.tree.leaves(eqx.filter(pytree, eqx.is_array_like))
+
+
+def _complex_if(data: Any, x: Any) -> Any:
+    if not any(map(jnp.iscomplexobj, _arrays(data))):
+        return x
+    space = Space.of(x, "x")
+    real = space.unpack(space.pack(x, "x"))
+    return jax.tree.map(lambda v: v + 0j if eqx.is_inexact_array(v) else v, real)
+
+
+def _space_like(example: Any, space: Space, name: str) -> Space:
+    """The space of `example`, at the precision of `space`."""
+
+    def zeros(leaf: Any) -> np.ndarray:
+        unit = 1j if jnp.result_type(leaf).kind == "c" else 1.0
+        zero = np.zeros((), jnp.result_type(space.real_dtype, unit))
+        return np.broadcast_to(zero, np.shape(leaf))
+
+    return Space.of(jax.tree.map(zeros, example), name)

@@ -1,0 +1,221 @@
+"""The point of C x = d that is nearest to a given one.
+
+Each class here maps (v, d) to (x, μ) with x = v - C'μ and C x = d. With d = 0 that is
+the orthogonal projection onto the kernel of C, and μ is a least-squares multiplier.
+Rows are scaled to unit length first, and may be redundant.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jcg._core import tree
+from jcg._core.loops import anywhere
+from jcg._core.operators import Operator, adjoint
+from jcg._core.space import Groups, from_row, to_row
+from jcg._core.sparse import SparseOperator
+from jcg._core.staging import stage
+from jcg._core.tree import Vector, matmul
+from jcg._linear.affine.banded import BandedCholesky, banded_cholesky
+from jcg._linear.step import roughly_solve
+
+# A sparse matrix with at most this many positions is factorised as a dense one.
+_SMALL = 1 << 18
+_PROBES = 8
+_MAX_REFINEMENTS = 20
+
+
+class Nearest(Protocol):
+    """A pytree that finds nearest points."""
+
+    @property
+    def scaling(self) -> Vector:
+        """The inverse length of each row."""
+
+    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]: ...
+
+
+def negligible(eps: Any) -> Any:
+    """The relative size below which a singular value or a violation is rounding."""
+    return eps**0.75
+
+
+class Orthogonal(eqx.Module):
+    """For a dense C: an orthonormal basis Q of its rows, with C x = d as Q'x = T d."""
+
+    Q: Array
+    T: Array
+    scaling: Vector
+
+    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+        excess = matmul(v[0], self.Q.conj()) - matmul(self.T, d[0])
+        return [v[0] - matmul(self.Q, excess)], [matmul(excess, self.T.conj())]
+
+
+class _Refinement(NamedTuple):
+    x: Vector
+    mu: Vector
+    violation: Vector
+    size: Array
+    passes: Array
+
+
+class NormalEquations(eqx.Module):
+    """For a large C: solve C C' μ = C v - d, by a factor if there is one, else by CG.
+
+    These equations square the condition number. So the solve is repeated on what is
+    left of the violation until that is rounding (Gould, Hribar and Nocedal, 2001).
+    """
+
+    C: Operator
+    adjoint: Operator
+    scaling: Vector
+    factor: BandedCholesky | None
+
+    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+        eps = jnp.finfo(tree.real_dtype(v)).eps
+        least = tree.norm(tree.multiply(self.scaling, d)) + eps * tree.norm(v)
+
+        def rounding(x: Vector) -> Array:
+            return 2 * eps * (tree.norm(x) + least)
+
+        def at(x: Vector, mu: Vector, passes: Array) -> _Refinement:
+            violation = tree.multiply(self.scaling, tree.subtract(self.C(x), d))
+            return _Refinement(x, mu, violation, tree.norm(violation), passes)
+
+        def unfinished(old: _Refinement) -> Array:
+            return (old.size > 2 * rounding(old.x)) & (old.passes < _MAX_REFINEMENTS)
+
+        def refine(old: _Refinement) -> _Refinement:
+            change = self._solve(old.violation, rounding(old.x))
+            x = tree.subtract(old.x, self.adjoint(change))
+            new = at(x, tree.add(old.mu, 1, change), old.passes + 1)
+            passes = jnp.where(new.size < old.size / 2, new.passes, _MAX_REFINEMENTS)
+            return tree.where(new.size < old.size, new, old)._replace(passes=passes)
+
+        start = at(v, tree.zeros_like(d), jnp.int32(0))
+        done = lax.while_loop(unfinished, refine, start)
+        # A NaN in C or d ends the loop at once, and must not be lost with it.
+        return tree.scale(1 + 0 * done.size, done.x), done.mu
+
+    def _solve(self, violation: Vector, goal: Array) -> Vector:
+        def gram(mu: Vector) -> Vector:
+            x = self.adjoint(tree.multiply(self.scaling, mu))
+            return tree.multiply(self.scaling, self.C(x))
+
+        if self.factor is None:
+            return tree.multiply(self.scaling, roughly_solve(gram, violation, goal))
+        return tree.multiply(self.scaling, [self.factor(violation[0])])
+
+
+class Projection(eqx.Module):
+    """For a C that is itself an orthogonal projection."""
+
+    C: Operator
+    scaling: Vector
+
+    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+        mu = self.C(tree.subtract(v, d))
+        return tree.subtract(v, mu), mu
+
+
+class OnPacked(eqx.Module):
+    """A solver for a matrix, made to take the packed vectors of a space."""
+
+    solver: Nearest
+    groups: Groups = eqx.field(static=True)
+
+    @property
+    def scaling(self) -> Vector:
+        return self.solver.scaling
+
+    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+        (x,), mu = self.solver([to_row(self.groups, v)], d)
+        return from_row(self.groups, x, v), mu
+
+
+def for_matrix(C: Array | SparseOperator, weights: Array | None = None) -> Nearest:
+    """The solver that suits C, with its columns multiplied by `weights`."""
+    C, weights = lax.stop_gradient((C, weights))
+    if not isinstance(C, SparseOperator) or C.shape[0] * C.shape[1] <= _SMALL:
+        return _orthogonal(C, weights)
+    transposed = C.T
+    solver, unit_rows = _scale_rows(C, transposed, weights)
+    factor = banded_cholesky(C, unit_rows)
+    return NormalEquations(solver.C, solver.adjoint, solver.scaling, factor)
+
+
+def for_function(C: Operator, v: Vector, d: Vector) -> Nearest:
+    """The solver for a linear function from vectors like `v` to vectors like `d`."""
+    staged, staged_adjoint = stage(C, v), stage(adjoint(C, v), d)
+    return _probe_rows(*lax.stop_gradient((staged, staged_adjoint, v, d)))
+
+
+@jax.jit
+def _probe_rows(C: Operator, adjoint: Operator, v: Vector, d: Vector) -> Nearest:
+    """Estimate the length of each row from products with random vectors."""
+
+    def add_probe(index: int, total: Vector) -> Vector:
+        image = C(tree.random_like(jax.random.key(index), v))
+        return [
+            t + jnp.abs(part) / _PROBES for t, part in zip(total, image, strict=True)
+        ]
+
+    zeros = [jnp.zeros_like(part.real) for part in d]
+    lengths = lax.fori_loop(0, _PROBES, add_probe, zeros)
+    return NormalEquations(C, adjoint, list(map(_inverse, lengths)), None)
+
+
+@jax.jit
+def _scale_rows(
+    C: SparseOperator, transposed: SparseOperator, weights: Array | None
+) -> tuple[NormalEquations, Array]:
+    values, m = C.values, C.shape[0]
+    if weights is not None:
+        values = values * weights[C.columns]
+        C, transposed = C.with_values(values), transposed.with_values(values)
+    rough = _inverse(jax.ops.segment_max(jnp.abs(values), C.rows, m))
+    squares = jax.ops.segment_sum(jnp.abs(values * rough[C.rows]) ** 2, C.rows, m)
+    scaling = rough * _inverse(jnp.sqrt(squares))
+    operators = _OnRow(C), _OnRow(transposed.conj())
+    return NormalEquations(*operators, [scaling], None), values * scaling[C.rows]
+
+
+class _OnRow(eqx.Module):
+    matrix: SparseOperator
+
+    def __call__(self, v: Vector) -> Vector:
+        return [self.matrix @ v[0]]
+
+
+@jax.jit
+def _orthogonal(matrix: Array | SparseOperator, weights: Array | None) -> Orthogonal:
+    C = matrix.todense() if isinstance(matrix, SparseOperator) else matrix
+    C = C if weights is None else C * weights
+    (m, n), cut = C.shape, negligible(jnp.finfo(C.dtype).eps) / 2
+    scaling = _inverse(jax.vmap(lambda row: tree.norm([row]))(C))
+    if m == 0 or n == 0:
+        return Orthogonal(C.T, jnp.zeros((m, m), C.dtype), [scaling])
+    Q, R = jnp.linalg.qr((scaling[:, None] * C).conj().T)
+
+    def drop_dependent_rows() -> tuple[Array, Array]:
+        U, s, Vh = jnp.linalg.svd(R, full_matrices=False)
+        kept = ~(s <= cut * s[0])
+        return matmul(Q, jnp.where(kept, U, 0)), jnp.where(kept, 1 / s, 0)[:, None] * Vh
+
+    if m > n:
+        Q, T = drop_dependent_rows()
+    else:
+        # The SVD costs several times the rest, so it is made only where it is needed.
+        T = solve_triangular(R, jnp.eye(m, dtype=R.dtype)).conj().T
+        doubtful = ~(jnp.linalg.norm(T) * jnp.linalg.norm(R) * cut < 1)
+        Q, T = lax.cond(anywhere(doubtful), drop_dependent_rows, lambda: (Q, T))
+    return Orthogonal(Q, T * scaling, [scaling])
+
+
+def _inverse(lengths: Array) -> Array:
+    return 1 / jnp.where(lengths <= 0, 1, lengths)

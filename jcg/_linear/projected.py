@@ -1,0 +1,164 @@
+"""Conjugate gradients confined to an affine set."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jcg._core import tree
+from jcg._core.derivatives import Implicit, Unrolled
+from jcg._core.failure import OnFailure, Outcome
+from jcg._core.operators import Operator, stage_problem
+from jcg._core.solution import Solution
+from jcg._core.space import representable
+from jcg._core.status import Status
+from jcg._core.stopping import Stopping
+from jcg._core.tree import Vector
+from jcg._linear import step as recurrence
+from jcg._linear.affine.constraints import Constraint, check_constraint
+from jcg._linear.affine.sets import AffineSet
+from jcg._linear.cycles import ConjugateGradients, Point, converge
+from jcg._linear.frontend import Request
+from jcg._linear.step import Move, State
+
+
+class ProjectedSolution(Solution):
+    """The `Solution` of `projected_cg`.
+
+    Attributes:
+        multipliers: For an `Equality`, the λ of A x + Bᴴ λ = b, shaped like d. If rows
+            are redundant it is one of many. For the other sets, which have no B, it
+            is the force b - A x that holds x in the set.
+    """
+
+    multipliers: Any
+
+
+class ProjectedGradients(ConjugateGradients):
+    """The system of A and an affine set, whose unknowns are x and then the duals."""
+
+    affine: AffineSet
+
+    def product(self, u: Vector) -> Vector:
+        x, dual = self._split(u)
+        force, rows = self.affine.couple(x, dual)
+        return tree.add(self.A(x), 1, force) + rows
+
+    def step(self, state: State) -> tuple[State, Move]:
+        return recurrence.step(self.A, self.M, state, self.affine.project)
+
+    def solve(
+        self, rhs: Vector, x0: Vector | None, stopping: Stopping
+    ) -> tuple[Vector, Outcome]:
+        affine, (b, data) = self.affine, self._split(rhs)
+        load = affine.load(b, data)
+        nearest = affine.restore(tree.zeros_like(b), data)
+        size = jnp.maximum(tree.norm(load), tree.norm(self.A(nearest)))
+        size = lax.stop_gradient(size)
+        unit = tree.power_of_two(size)
+        tolerance = jnp.maximum(stopping.rtol * (size / unit), stopping.atol / unit)
+
+        def measure(x: Vector) -> Point:
+            x = _twice(lambda x: affine.restore(x, data), x)
+            x = representable(x, self.settings.dtypes)
+            Ax = self.A(tree.scale(1 / unit, x))
+            r = tree.subtract(tree.scale(1 / unit, load), Ax)
+            return Point.of(x, _twice(affine.project, r))
+
+        start = nearest if x0 is None else tree.scale(jnp.sign(size), x0)
+        point = measure(start)
+        # An empty set is not worth a step.
+        feasible = affine.contains(point.x, data)
+        tolerance = jnp.where(feasible, tolerance, jnp.inf)
+        x, outcome = converge(self, point, measure, tolerance, unit, stopping)
+
+        dual = affine.dual(x, tree.subtract(b, self.A(x)), data)
+        lost = outcome.status == Status.NONFINITE
+        feasible &= affine.contains(x, data)
+        status = jnp.where(
+            feasible | lost, outcome.status, jnp.int32(Status.INFEASIBLE)
+        )
+        dual = tree.scale(jnp.where(lost, jnp.nan, 1.0), dual)
+        return x + dual, outcome._replace(status=status)
+
+    def _split(self, u: Vector) -> tuple[Vector, Vector]:
+        count = len(self.settings.dtypes)
+        return u[:count], u[count:]
+
+
+def _twice(project: Operator, v: Vector) -> Vector:
+    """The first pass may remove most of v. The second removes what that rounded off."""
+    return lax.fori_loop(0, 2, lambda _, v: project(v), v)
+
+
+def projected_cg(
+    A: Any,
+    b: Any,
+    constraint: Constraint,
+    x0: Any = None,
+    *,
+    M: Any = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike = 0.0,
+    max_steps: ArrayLike | None = None,
+    history: bool = False,
+    derivative: Implicit | Unrolled = Implicit(),
+    on_failure: OnFailure = "status",
+) -> ProjectedSolution:
+    """Minimise x'Ax/2 - b'x over an affine set.
+
+    A must be symmetric, and positive definite along the set; semidefinite is enough if
+    a minimum exists. Across the set it may be indefinite.
+
+    With Π the orthogonal projection along the set and x̄ its point nearest to zero, the
+    solve has converged when x is in the set to rounding and the recomputed residual
+    meets ‖Π(b - Ax)‖₂ ≤ max(rtol·max(‖b‖₂, ‖Ax̄‖₂), atol). For an `Equality` that
+    residual is b - Ax - Bᴴλ. A step costs one product with A and one projection, and
+    a preconditioner one projection more.
+
+    `x` and `multipliers` are differentiable in A, b and the constraint, by one more
+    projected solve. The keywords are those of `cg`.
+
+    Args:
+        A: The Hessian, in any form that `cg` takes.
+        b: The linear term, a pytree.
+        constraint: An `Equality`, a `Subspace` or a `Projector`.
+        x0: A first guess, which is projected onto the set.
+        M: An approximate inverse of A, applied as Π M Π, in place of the set's G.
+
+    Returns:
+        A `ProjectedSolution` with one of the statuses of `cg`, or `INFEASIBLE`.
+        `NEGATIVE_CURVATURE` means that the objective has no minimum on the set.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> A = jnp.diag(jnp.array([1.0, 2.0, 4.0]))
+        >>> total = jcg.Equality(jnp.ones((1, 3)), jnp.array([7.0]))
+        >>> solution = jcg.projected_cg(A, jnp.zeros(3), total)
+        >>> print(solution.x.round(3), solution.multipliers.round(3))
+        [4. 2. 1.] [-4.]
+
+    Reference:
+        Gould, Hribar and Nocedal, On the solution of equality constrained quadratic
+        programming problems arising in optimization, SIAM J. Sci. Comput. 23 (2001),
+        1376-1395.
+    """
+    check_constraint(constraint)
+    space, rhs, start, staged_A, M = stage_problem(A, constraint.promote(b), x0, M)
+    request = Request.of(
+        "jcg.projected_cg",
+        space,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        history=history,
+        derivative=derivative,
+        on_failure=on_failure,
+    )
+    unrolled = isinstance(derivative, Unrolled)
+    affine, data, M, multipliers = constraint.bind(space, rhs, M, unrolled)
+    system = ProjectedGradients(staged_A, M, request.settings, affine)
+    u, outcome = request.solve(system, rhs + data, start)
+    x, dual = u[: len(rhs)], u[len(rhs) :]
+    return ProjectedSolution(space.unpack(x), *outcome, multipliers(dual))
