@@ -21,9 +21,9 @@ from benchmarks.workloads import with_conditions
 solve = jax.jit(jcg.projected_cg)
 
 
-def with_jcg(p: Program) -> jcg.ProjectedSolution:
-    constraint = jcg.Equality(p.B, p.d)
-    return jax.block_until_ready(solve(jcg.sparse_operator(p.H), -p.q, constraint))
+def with_jcg(p: Program, H: jcg.SparseOperator) -> jcg.ProjectedSolution:
+    """Like SciPy, it starts from H in its own format and from an unfactorised B."""
+    return jax.block_until_ready(solve(H, -p.q, jcg.Equality(p.B, p.d)))
 
 
 def with_scipy(p: Program, tolerance: float) -> np.ndarray:
@@ -41,13 +41,14 @@ def program_rows() -> Iterator[list[Any]]:
     ratios = []
     for name in data_files("eqp", ".npz"):
         p = read_program(name)
+        H = jcg.sparse_operator(p.H)
         start = time.perf_counter()
-        solution = with_jcg(p)
+        solution = with_jcg(p, H)
         first = time.perf_counter() - start
         # SciPy's tolerance is absolute, so it is given the one that jcg worked to.
         nearest = projections(p.B.tocsc())[2] @ p.d
         size = max(np.linalg.norm(p.q), np.linalg.norm(p.H @ nearest))
-        ours = Entrant(lambda p=p: with_jcg(p))
+        ours = Entrant(lambda p=p, H=H: with_jcg(p, H))
         theirs = Entrant(lambda p=p, size=size: with_scipy(p, 2**-26 * size))
         race([ours, theirs], rounds=5, pause=0.02)
         x, multipliers = np.asarray(solution.x), np.asarray(solution.multipliers)

@@ -10,12 +10,20 @@ from jcg._linear.affine.constraints import Equality, Projector, Subspace
 from jcg._linear.cg import cg
 from jcg._linear.history import History
 from jcg._linear.projected import ProjectedSolution, projected_cg
+from jcg._nonlinear.beta import InnerProducts
+from jcg._nonlinear.line_search import LineSearch
+from jcg._nonlinear.loop import NonlinearHistory
+from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
 
 __all__ = [
     "ConvergenceWarning",
     "Equality",
     "History",
     "Implicit",
+    "InnerProducts",
+    "LineSearch",
+    "NonlinearHistory",
+    "NonlinearSolution",
     "ProjectedSolution",
     "Projector",
     "Solution",
@@ -24,6 +32,7 @@ __all__ = [
     "Subspace",
     "Unrolled",
     "cg",
+    "nonlinear_cg",
     "precond",
     "projected_cg",
     "sparse_operator",

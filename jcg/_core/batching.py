@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,7 +27,32 @@ _TILE_BYTES, _TILE_MEMBERS = (
 _SHARED_BYTES = 100_000
 
 
-def tiled(solve: Callable[..., Any]) -> Callable[..., Any]:
+def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a set-up that calls LAPACK, which on CPU is batched by a plain loop.
+
+    Each batched LAPACK call of jaxlib waits for the threads of the pool that it runs
+    on, so on a machine with few cores two at once can wait for each other for ever.
+    Arguments other than arrays are static, and the result has no derivative.
+    """
+
+    @functools.partial(jax.jit, static_argnums=(1, 2))
+    def compiled(arrays: list[Any], rest: tuple[Any, ...], treedef: Any) -> Any:
+        def call(arrays: list[Any]) -> Any:
+            return function(*treedef.unflatten(eqx.combine(arrays, list(rest))))
+
+        return tiled(call, members=1)(lax.stop_gradient(arrays))
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> Any:
+        leaves, treedef = jax.tree.flatten(args)
+        arrays = [x if eqx.is_array(x) else None for x in leaves]
+        rest = tuple(None if eqx.is_array(x) else x for x in leaves)
+        return compiled(arrays, rest, treedef)
+
+    return wrapped
+
+
+def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[..., Any]:
     """Give `solve`, which captures no arrays and is never differentiated, its vmap."""
     wrapped = custom_vmap(solve)
 
@@ -34,7 +60,9 @@ def tiled(solve: Callable[..., Any]) -> Callable[..., Any]:
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         whole = jax.vmap(solve, in_axes=axes)
-        tile = _tile_size(size, tuple(batched), args)
+        tile = size
+        if size > 1 and not may_be_spread(args):
+            tile = members or _tile_size(size, tuple(batched), args)
         chosen: Callable[..., Any] = whole
         if tile < size:
             member = solve if tile == 1 else whole
@@ -42,7 +70,7 @@ def tiled(solve: Callable[..., Any]) -> Callable[..., Any]:
             chosen = functools.partial(
                 lax.platform_dependent, cpu=in_tiles, default=whole
             )
-        result = tiled(lambda *args: chosen(*args))(*args)
+        result = tiled(lambda *args: chosen(*args), members)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
@@ -50,8 +78,6 @@ def tiled(solve: Callable[..., Any]) -> Callable[..., Any]:
 
 def _tile_size(size: int, batched: Any, args: Any) -> int:
     """The number of members to solve together."""
-    if size <= 1 or may_be_spread(args):
-        return size
     own = shared = 0
     for flag, leaf in zip(*map(jax.tree.leaves, (batched, args)), strict=True):
         nbytes = leaf.size * leaf.dtype.itemsize

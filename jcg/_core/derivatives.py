@@ -22,7 +22,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jcg._core import tree
 from jcg._core.batching import batched_like, call_per_member, tiled
-from jcg._core.failure import OnFailure, Outcome, enforce, failed, poison
+from jcg._core.failure import OnFailure, Outcome, enforce, failed, poison, warn_if_eager
+from jcg._core.placement import is_traced
 from jcg._core.space import Space
 from jcg._core.status import Status
 from jcg._core.stopping import Stopping, as_count, as_scalar, check_tolerance
@@ -127,6 +128,22 @@ def derivative_stopping(implicit: Implicit, primal: Stopping, space: Space) -> S
     )
 
 
+def run(
+    solve: Callable[..., tuple[Any, Outcome]], policy: Policy, rules: Rules, *args: Any
+) -> tuple[Any, Outcome]:
+    """Call `solve(policy, *args, rules)`, and tell an eager caller of a failure."""
+    name, on_failure, fixed = policy.name, policy.on_failure, rules.primal.fixed
+    if on_failure == "raise" and not is_traced((args, rules)):
+        # Raised from Python, the error is plainer than from compiled code.
+        quiet = dataclasses.replace(policy, on_failure="status")
+        answer, outcome = solve(quiet, *args, rules)
+        return enforce(on_failure, answer, outcome, fixed, name)
+    answer, outcome = solve(policy, *args, rules)
+    if on_failure == "status":
+        warn_if_eager(answer, outcome, fixed, name)
+    return answer, outcome
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_implicitly(
     policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
@@ -166,7 +183,7 @@ def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     d_system, d_rhs, _, _ = tangents
     u, outcome = solve_implicitly(policy, *primals)
     _, d_product = push_forward(lambda system: system.product(u), system, d_system)
-    d_rhs = tree.subtract(_instantiate(d_rhs), d_product)
+    d_rhs = tree.subtract(instantiate(d_rhs), d_product)
     du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules.derivative)
     du = poison(du, spoils_derivative(policy, outcome, rules.primal))
     return (u, outcome), (du, no_tangent(outcome))
@@ -203,7 +220,8 @@ def no_tangent(value: Any) -> Any:
     return zero_from_primal(value, symbolic_zeros=True)
 
 
-def _instantiate(tangent: Vector) -> Vector:
+def instantiate(tangent: Vector) -> Vector:
+    """A tangent with real zeros in place of symbolic ones."""
     return [
         jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t
         for t in tangent

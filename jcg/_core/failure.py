@@ -51,7 +51,9 @@ def failed(status: Array, fixed: Array) -> Array:
 def poison(tree: T, condition: Array) -> T:
     """Make `tree` NaN if `condition` holds. It is linear, so cotangents are too."""
     factor = jnp.where(condition, jnp.nan, 1.0)
-    return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), tree)
+    return jax.tree.map(
+        lambda x: x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree
+    )
 
 
 def enforce(

@@ -79,13 +79,14 @@ class SparseOperator(eqx.Module):
     @property
     def values(self) -> Array:
         """The value of each entry, in the order of the original matrix's `data`."""
-        parts = (self._bands, self._head, self._tail)
-        return jnp.concatenate([part.ravel() for part in parts])[self._pattern.slots]
+        return _collect((self._bands, self._head, self._tail), self._pattern.slots)
 
     @property
     def T(self) -> "SparseOperator":
         """The transpose, laid out for its own product."""
-        return from_entries(self.columns, self.rows, self.values, self.shape[::-1])
+        values: Any = self.values
+        values = values if is_traced(values) else np.asarray(values)
+        return from_entries(self.columns, self.rows, values, self.shape[::-1])
 
     def conj(self) -> "SparseOperator":
         """The complex conjugate."""
@@ -195,7 +196,7 @@ def from_entries(
     like = (layout.band_mask, layout.head_columns, layout.tail_columns)
     arrays = (*_fill(values, layout.slots, like), *like, layout.tail_rows)
     with jax.ensure_compile_time_eval():
-        leaves: list[Any] = [jax.device_put(array) for array in arrays]
+        leaves: list[Any] = jax.device_put(list(arrays))
     pattern = Pattern(rows, columns, layout.slots, shape)
     return SparseOperator(*leaves, _offsets=layout.offsets, _pattern=pattern)  # type: ignore[misc]
 
@@ -256,6 +257,11 @@ def _chunk(
     entry = starts[row] + width * within + jnp.arange(width)[:, None]
     used = entry < starts[row + 1]
     return row, jnp.where(used, columns[entry], n), jnp.where(used, values[entry], 0)
+
+
+@jax.jit
+def _collect(parts: tuple[Array, ...], slots: Array) -> Array:
+    return jnp.concatenate([part.ravel() for part in parts])[slots]
 
 
 def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:

@@ -12,7 +12,7 @@ minimise a model of the time taken, which also keeps the padding within a consta
 factor of the number of entries.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,13 +104,11 @@ def _find_bands(
 def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
     distinct, repeats = np.unique(lengths, return_counts=True)
 
-    def cost(widths: tuple[int, int]) -> float:
-        head, tail = widths
-        chunks = _chunks(distinct, head, tail) @ repeats
-        return head * len(lengths) + chunks * (tail + _SCATTER_COST)
-
-    return min(((h, t) for h in range(_MAX_HEAD + 1) for t in _TAIL_WIDTHS), key=cost)
+    head, tail = np.meshgrid(np.arange(_MAX_HEAD + 1), _TAIL_WIDTHS)
+    chunks = _chunks(distinct, head[..., None], tail[..., None]) @ repeats
+    best = np.argmin(head * len(lengths) + chunks * (tail + _SCATTER_COST))
+    return int(head.flat[best]), int(tail.flat[best])
 
 
-def _chunks(lengths: np.ndarray, head: int, tail: int) -> np.ndarray:
+def _chunks(lengths: np.ndarray, head: Any, tail: Any) -> np.ndarray:
     return -(-np.maximum(lengths - head, 0) // tail)

@@ -5,6 +5,7 @@ Complex arrays count as pairs of reals, so every scalar here is real.
 
 import functools
 import operator
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Vector = list[Array]
+# The axes of a `shard_map` over which one vector is split, if any.
+Axis = Hashable | None
 T = TypeVar("T")
 
 
@@ -67,16 +70,21 @@ def where(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
 
 
-def dot(u: Vector, v: Vector) -> Array:
+def dot(u: Vector, v: Vector, axis: Axis = None) -> Array:
     """Re(u'v), at full precision on every platform."""
     terms = (_dot(p, q) for p, q in zip(u, v, strict=True))
-    return functools.reduce(operator.add, terms)
+    total = functools.reduce(operator.add, terms)
+    return total if axis is None else lax.psum(total, axis)
 
 
-def max_abs(v: Vector) -> Array:
+def max_abs(v: Vector, axis: Axis = None) -> Array:
     """‖v‖∞."""
     largest = (jnp.max(jnp.abs(part), initial=0) for part in v)
-    return functools.reduce(jnp.maximum, largest)
+    local = functools.reduce(jnp.maximum, largest)
+    if axis is None:
+        return local
+    # A maximum over devices may drop a NaN.
+    return lax.pmax(lax.stop_gradient(local), axis) + lax.psum(0 * local, axis)
 
 
 def power_of_two(value: Array) -> Array:
@@ -87,20 +95,20 @@ def power_of_two(value: Array) -> Array:
     return lax.bitcast_convert_type(bits & -(1 << info.nmant), value.dtype)
 
 
-def normalise(v: Vector) -> tuple[Vector, Array]:
+def normalise(v: Vector, axis: Axis = None) -> tuple[Vector, Array]:
     """Write v as `unit * scaled`, exactly, with the largest entry of `scaled` near 1.
 
     Inner products of `scaled` neither overflow nor underflow.
     """
-    unit = power_of_two(max_abs(v))
+    unit = power_of_two(max_abs(v, axis))
     # XLA regroups products with constants, which would bring the overflow back.
     return lax.optimization_barrier(scale(1 / unit, v)), unit
 
 
-def norm(v: Vector) -> Array:
+def norm(v: Vector, axis: Axis = None) -> Array:
     """‖v‖₂, at any scale."""
-    scaled, unit = normalise(v)
-    return unit * jnp.sqrt(dot(scaled, scaled))
+    scaled, unit = normalise(v, axis)
+    return unit * jnp.sqrt(dot(scaled, scaled, axis))
 
 
 def _times(a: Any, part: Array) -> Array:

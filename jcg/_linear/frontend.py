@@ -14,10 +14,10 @@ from jcg._core.derivatives import (
     Unrolled,
     check_derivative,
     derivative_stopping,
+    run,
     solve_implicitly,
 )
-from jcg._core.failure import OnFailure, Outcome, check_choice, enforce, warn_if_eager
-from jcg._core.placement import is_traced
+from jcg._core.failure import OnFailure, Outcome, check_choice, enforce
 from jcg._core.space import Space
 from jcg._core.stopping import Stopping, static_steps
 from jcg._core.tree import Vector
@@ -69,18 +69,8 @@ class Request:
         self, system: System, rhs: Vector, start: Vector | None
     ) -> tuple[Vector, Outcome]:
         """Solve `system`, with the derivative and the failure policy asked for."""
-        name, on_failure = self.policy.name, self.policy.on_failure
         solve = _implicit if self.settings.unrolled is None else _unrolled
-        args, fixed = (system, rhs, start, self.rules), self.rules.primal.fixed
-        if on_failure == "raise" and not is_traced(args):
-            # Raised from Python, the error is plainer than from compiled code.
-            quiet = dataclasses.replace(self.policy, on_failure="status")
-            u, outcome = solve(quiet, *args)
-            return enforce(on_failure, u, outcome, fixed, name)
-        u, outcome = solve(self.policy, *args)
-        if on_failure == "status":
-            warn_if_eager(u, outcome, fixed, name)
-        return u, outcome
+        return run(solve, self.policy, self.rules, system, rhs, start)
 
 
 def _unrolled_steps(stopping: Stopping, space: Space) -> int:

@@ -36,17 +36,18 @@ def record_step(history: History, state: State, move: Move, unit: Array) -> Hist
     """Note the step that led to `state`, whose vectors are multiples of `unit`."""
     index = jnp.where(move.taken, state.steps - 1, len(history.alpha))
     return History(
-        _put(history.residual_norm, index + 1, unit * jnp.sqrt(state.rr)),
-        _put(history.alpha, index, move.alpha),
-        _put(history.beta, index, move.beta),
+        put(history.residual_norm, index + 1, unit * jnp.sqrt(state.rr)),
+        put(history.alpha, index, move.alpha),
+        put(history.beta, index, move.beta),
     )
 
 
 def record_residual(history: History, steps: Array, norm: Array) -> History:
     """Note the recomputed residual after `steps` steps."""
-    norms = _put(history.residual_norm, steps, norm)
+    norms = put(history.residual_norm, steps, norm)
     return dataclasses.replace(history, residual_norm=norms)
 
 
-def _put(array: Array, index: Array, value: Array) -> Array:
+def put(array: Array, index: Array, value: Array) -> Array:
+    """Set one entry. An index past the end sets none."""
     return array.at[index].set(value, mode="drop") if len(array) else array

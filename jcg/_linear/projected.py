@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jcg._core import tree
 from jcg._core.derivatives import Implicit, Unrolled
 from jcg._core.failure import OnFailure, Outcome
-from jcg._core.operators import Operator, stage_problem
+from jcg._core.operators import stage_problem
 from jcg._core.solution import Solution
 from jcg._core.space import representable
 from jcg._core.status import Status
@@ -17,7 +17,7 @@ from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.affine.constraints import Constraint, check_constraint
-from jcg._linear.affine.sets import AffineSet
+from jcg._linear.affine.sets import AffineSet, twice
 from jcg._linear.cycles import ConjugateGradients, Point, converge
 from jcg._linear.frontend import Request
 from jcg._linear.step import Move, State
@@ -60,11 +60,11 @@ class ProjectedGradients(ConjugateGradients):
         tolerance = jnp.maximum(stopping.rtol * (size / unit), stopping.atol / unit)
 
         def measure(x: Vector) -> Point:
-            x = _twice(lambda x: affine.restore(x, data), x)
+            x = twice(lambda x: affine.restore(x, data), x)
             x = representable(x, self.settings.dtypes)
             Ax = self.A(tree.scale(1 / unit, x))
             r = tree.subtract(tree.scale(1 / unit, load), Ax)
-            return Point.of(x, _twice(affine.project, r))
+            return Point.of(x, twice(affine.project, r))
 
         start = nearest if x0 is None else tree.scale(jnp.sign(size), x0)
         point = measure(start)
@@ -85,11 +85,6 @@ class ProjectedGradients(ConjugateGradients):
     def _split(self, u: Vector) -> tuple[Vector, Vector]:
         count = len(self.settings.dtypes)
         return u[:count], u[count:]
-
-
-def _twice(project: Operator, v: Vector) -> Vector:
-    """The first pass may remove most of v. The second removes what that rounded off."""
-    return lax.fori_loop(0, 2, lambda _, v: project(v), v)
 
 
 def projected_cg(

@@ -6,11 +6,9 @@ substitutions are scans of small dense operations. These run on every platform w
 host callback, and only the pattern of C has to be known beforehand.
 """
 
-import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -18,6 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jcg._core.batching import factorising
 from jcg._core.sparse import SparseOperator
 from jcg._core.tree import matmul
 
@@ -44,8 +43,7 @@ class BandedCholesky(eqx.Module):
     below: Array
 
     def __call__(self, rhs: Array) -> Array:
-        count, width, _ = self.inverses.shape
-        m = len(self.order)
+        m, (count, width, _) = len(self.order), self.inverses.shape
         blocks = jnp.pad(rhs[self.order], (0, count * width - m)).reshape(count, width)
 
         def forward(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -59,8 +57,12 @@ class BandedCholesky(eqx.Module):
             return matmul(x, below.conj()), x
 
         zero, factor = jnp.zeros_like(blocks[0]), (self.inverses, self.below)
-        _, blocks = lax.scan(forward, zero, (*factor, blocks))
-        _, blocks = lax.scan(backward, zero, (*factor, blocks), reverse=True)
+        if count == 1:
+            inverse = self.inverses[0]
+            blocks = matmul(matmul(inverse, blocks[0]), inverse.conj())
+        else:
+            _, blocks = lax.scan(forward, zero, (*factor, blocks))
+            _, blocks = lax.scan(backward, zero, (*factor, blocks), reverse=True)
         return jnp.zeros_like(rhs).at[self.order].set(blocks.ravel()[:m])
 
 
@@ -86,7 +88,7 @@ def banded_cholesky(C: SparseOperator, values: Array) -> BandedCholesky | None:
     # Row i of the band holds the block left of the diagonal, then the diagonal block.
     slots = i * 2 * width + j - (i // width - 1) * width
     indices = [index.astype(np.int32) for index in (first[lower], second[lower], slots)]
-    return _factorise(values, order.copy(), *indices, width=width)
+    return _factorise(values, order.copy(), *indices, width)
 
 
 def _pairs_in_a_column(
@@ -100,7 +102,7 @@ def _pairs_in_a_column(
     return first, by_column[(np.cumsum(heights) - heights)[columns[first]] + within]
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@factorising
 def _factorise(
     values: Array, order: Array, first: Array, second: Array, slots: Array, width: int
 ) -> BandedCholesky:

@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,9 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jcg._core import tree
+from jcg._core.batching import factorising
 from jcg._core.operators import Operator, adjoint, is_matrix, packed, product
 from jcg._core.space import Space, from_row, to_row
 from jcg._core.sparse import (
@@ -30,6 +31,7 @@ from jcg._linear.affine.nearest import (
     Projection,
     for_function,
     for_matrix,
+    is_small,
 )
 from jcg._linear.affine.sets import AffineSet, Kernel, Span
 
@@ -99,7 +101,7 @@ class _Factored(Constraint):
         if not isinstance(matrix, Array | SparseOperator):
             return None
         matrix = jax.tree.map(
-            lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, matrix
+            lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, matrix
         )
         C, G = matrix.T.conj() if self._spans else matrix, self.G
         plain, weighted, inverse = for_matrix(C), None, None
@@ -335,7 +337,7 @@ def _within(affine: AffineSet, M: Operator | None, like: Vector) -> Staged | Non
     return None if M is None else stage(lambda r: affine.project(M(r)), like)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@factorising
 def _dense_inverse(G: Array, nearest: Nearest, m: int, spans: bool) -> Array:
     def project(v: Array) -> Array:
         (outside_rows,), _ = nearest([v], [jnp.zeros(m, v.dtype)])
@@ -351,8 +353,10 @@ def _as_map(matrix: Any, name: str) -> Any:
             raise ValueError(
                 f"{name} must be a two-dimensional matrix; got shape {matrix.shape}."
             )
+        if scipy.sparse.issparse(matrix) and is_small(matrix):
+            matrix = matrix.toarray()
         if not is_sparse(matrix):
-            return jnp.asarray(matrix, jnp.result_type(matrix, float))
+            return jnp.asarray(matrix.astype(jnp.result_type(matrix, float)))
         return matrix if has_traced_pattern(matrix) else sparse_operator(matrix)
     if callable(matrix):
         is_plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(matrix))

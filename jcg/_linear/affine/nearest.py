@@ -5,6 +5,7 @@ the orthogonal projection onto the kernel of C, and μ is a least-squares multip
 Rows are scaled to unit length first, and may be redundant.
 """
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jcg._core import tree
+from jcg._core.batching import factorising
 from jcg._core.loops import anywhere
 from jcg._core.operators import Operator, adjoint
 from jcg._core.space import Groups, from_row, to_row
@@ -23,7 +25,6 @@ from jcg._core.tree import Vector, matmul
 from jcg._linear.affine.banded import BandedCholesky, banded_cholesky
 from jcg._linear.step import roughly_solve
 
-# A sparse matrix with at most this many positions is factorised as a dense one.
 _SMALL = 1 << 18
 _PROBES = 8
 _MAX_REFINEMENTS = 20
@@ -88,7 +89,7 @@ class NormalEquations(eqx.Module):
             return _Refinement(x, mu, violation, tree.norm(violation), passes)
 
         def unfinished(old: _Refinement) -> Array:
-            return (old.size > 2 * rounding(old.x)) & (old.passes < _MAX_REFINEMENTS)
+            return (old.size > 8 * rounding(old.x)) & (old.passes < _MAX_REFINEMENTS)
 
         def refine(old: _Refinement) -> _Refinement:
             change = self._solve(old.violation, rounding(old.x))
@@ -138,13 +139,16 @@ class OnPacked(eqx.Module):
         return from_row(self.groups, x, v), mu
 
 
+def is_small(matrix: Any) -> bool:
+    """Whether a sparse matrix is best treated as a dense one."""
+    return math.prod(matrix.shape) <= _SMALL
+
+
 def for_matrix(C: Array | SparseOperator, weights: Array | None = None) -> Nearest:
     """The solver that suits C, with its columns multiplied by `weights`."""
-    C, weights = lax.stop_gradient((C, weights))
-    if not isinstance(C, SparseOperator) or C.shape[0] * C.shape[1] <= _SMALL:
+    if not isinstance(C, SparseOperator) or is_small(C):
         return _orthogonal(C, weights)
-    transposed = C.T
-    solver, unit_rows = _scale_rows(C, transposed, weights)
+    solver, unit_rows = _scale_rows(C, C.T, weights)
     factor = banded_cholesky(C, unit_rows)
     return NormalEquations(solver.C, solver.adjoint, solver.scaling, factor)
 
@@ -174,6 +178,7 @@ def _probe_rows(C: Operator, adjoint: Operator, v: Vector, d: Vector) -> Nearest
 def _scale_rows(
     C: SparseOperator, transposed: SparseOperator, weights: Array | None
 ) -> tuple[NormalEquations, Array]:
+    C, transposed = lax.stop_gradient((C, transposed))
     values, m = C.values, C.shape[0]
     if weights is not None:
         values = values * weights[C.columns]
@@ -192,7 +197,7 @@ class _OnRow(eqx.Module):
         return [self.matrix @ v[0]]
 
 
-@jax.jit
+@factorising
 def _orthogonal(matrix: Array | SparseOperator, weights: Array | None) -> Orthogonal:
     C = matrix.todense() if isinstance(matrix, SparseOperator) else matrix
     C = C if weights is None else C * weights

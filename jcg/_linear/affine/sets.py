@@ -29,6 +29,11 @@ from jcg._core.tree import Vector
 from jcg._linear.affine.nearest import Nearest, Projection, negligible
 
 
+def twice(project: Operator, v: Vector) -> Vector:
+    """The first pass may remove most of v. The second removes what that rounded off."""
+    return jax.lax.fori_loop(0, 2, lambda _, v: project(v), v)
+
+
 class AffineSet(eqx.Module):
     """What a solver needs of a constraint.
 

@@ -1,0 +1,1 @@
+"""Nonlinear CG: the loop, the β rules, the line searches and the restarts."""

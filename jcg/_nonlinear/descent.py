@@ -1,0 +1,200 @@
+"""One step of nonlinear CG: choose a direction, and search along it.
+
+Both `jcg.nonlinear_cg` and the optax optimiser are loops over `descend`.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.failure import check_choice
+from jcg._core.operators import Operator
+from jcg._core.tree import Axis, Vector
+from jcg._nonlinear import memory
+from jcg._nonlinear.beta import (
+    RULES,
+    SELF_CORRECTING,
+    Beta,
+    InnerProducts,
+    Restart,
+    Rule,
+    must_restart,
+)
+from jcg._nonlinear.line_search import Found, Kind, LineSearch, Trial, search, secant
+
+# The first trial moves x by this fraction of its size.
+_FIRST_MOVE = 0.01
+# The weight of the past in the running size of the objective.
+_DECAY = 0.7
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The user's choices, checked."""
+
+    beta: Rule
+    line_search: LineSearch
+    restart: frozenset[str]
+    rank: int | None
+    axis: Axis = None
+
+    @classmethod
+    def of(
+        cls,
+        beta: Beta | Rule,
+        line_search: Kind | LineSearch,
+        restart: Restart | Collection[Restart] | None,
+        rank: int | None,
+    ) -> "Method":
+        if not callable(beta):
+            check_choice(beta, Beta, "beta")
+            beta = RULES[beta]
+        if not isinstance(line_search, LineSearch):
+            line_search = LineSearch(line_search)
+        many = isinstance(restart, Collection) and not isinstance(restart, str)
+        rules: Any = restart if many else () if restart is None else (restart,)
+        for rule in rules:
+            check_choice(rule, Restart, "restart")
+        if rank is not None and not (isinstance(rank, numbers.Integral) and rank > 0):
+            raise ValueError(
+                f"rank must be a positive integer, or None for no memory; got {rank!r}."
+            )
+        return cls(beta, line_search, frozenset(rules), rank)
+
+    @property
+    def remembers_last_step(self) -> bool:
+        return self.rank is not None and self.beta in SELF_CORRECTING
+
+
+class Evaluation(NamedTuple):
+    """The objective at x. `extras` go along for the caller."""
+
+    x: Vector
+    value: Array
+    gradient: Vector
+    extras: Any = None
+
+
+class Descent(NamedTuple):
+    """What a step leaves for the next. Values and gradients are multiples of `unit`.
+
+    Attributes:
+        x, g, z, d: The point, its gradient, P g and the direction taken from there.
+        gain: The decrease that the tangent there promised at the line's minimum.
+        level: The recent size of the objective, which sets its rounding error.
+        age: The steps since the last restart. Zero if there is no past to use.
+        failures: The line searches that have failed in a row.
+    """
+
+    x: Vector
+    g: Vector
+    z: Vector
+    d: Vector
+    pairs: memory.Pairs | None
+    unit: Array
+    gain: Array
+    level: Array
+    age: Array
+    failures: Array
+
+
+def begin(method: Method, like: Vector) -> Descent:
+    zero, number = tree.zeros_like(like), jnp.zeros((), tree.real_dtype(like))
+    pairs = None if method.rank is None else memory.no_pairs(like, method.rank)
+    count = jnp.int32(0)
+    return Descent(zero, zero, zero, zero, pairs, number, number, number, count, count)
+
+
+def descend(
+    method: Method,
+    evaluate: Callable[[Vector], Evaluation],
+    M: Operator | None,
+    past: Descent,
+    here: Evaluation,
+    budget: Array,
+) -> tuple[Descent, Found]:
+    """Take one step from `here`. The point found is `here` if none is lower."""
+    axis, fresh = method.axis, past.age == 0
+    size = tree.power_of_two(tree.max_abs(here.gradient, axis))
+    unit = jnp.where(fresh, size, past.unit)
+    g = tree.scale(1 / unit, here.gradient)
+    pairs, z, d, age = _direction(method, M or (lambda v: v), past, here.x, g)
+
+    def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
+        slope = tree.dot(d, tree.scale(1 / unit, point.gradient), axis)
+        return Trial(t, point.value / unit, slope), point
+
+    zero, _ = origin = trial(jnp.zeros_like(unit), here)
+    reach = tree.max_abs(here.x, axis)
+    t = jnp.where(reach > 0, _FIRST_MOVE * reach, 1) / tree.max_abs(d, axis)
+    guess = past.gain / -zero.slope
+    if pairs is not None:
+        guess = jnp.where(jnp.any(pairs.weights > 0), 1, guess)
+    t = jnp.where(~fresh & (guess > 0) & jnp.isfinite(guess), guess, t)
+
+    curvature = method.line_search.curvature
+    if curvature is None:
+        curvature = jnp.where(fresh | (not method.remembers_last_step), 0.1, 0.9)
+    level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)
+    found = search(
+        method.line_search,
+        lambda t: trial(t, evaluate(tree.add(here.x, t, d))),
+        origin,
+        t,
+        curvature=jnp.asarray(curvature),
+        noise=max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level / unit,
+        budget=budget,
+    )
+    best_t = jnp.minimum(secant(zero, found.trial), 10 * found.trial.t)
+    descent = Descent(
+        here.x, g, z, d, pairs, unit,
+        gain=best_t * -zero.slope,
+        level=level,
+        age=jnp.where(found.accepted, age + 1, 0),
+        failures=jnp.where(found.accepted, 0, past.failures + 1),
+    )
+    return descent, found
+
+
+def _direction(
+    method: Method, M: Operator, past: Descent, x: Vector, g: Vector
+) -> tuple[memory.Pairs | None, Vector, Vector, Array]:
+    """The new memory, P g, the direction, and its age."""
+    axis, fresh = method.axis, past.age == 0
+    s, y = tree.subtract(x, past.x), tree.subtract(g, past.g)
+    if past.pairs is None:
+        pairs, z = None, M(g)
+    else:
+        pairs = memory.remember(past.pairs, s, y, M, fresh, axis)
+        used = pairs
+        if not method.remembers_last_step:
+            used = pairs._replace(weights=pairs.weights.at[0].set(0))
+        z = memory.precondition(used, M, g, axis)
+    Py = s if method.remembers_last_step else tree.subtract(z, past.z)
+
+    def dot(u: Vector, v: Vector) -> Array:
+        return tree.dot(u, v, axis)
+
+    products = InnerProducts(
+        gg=dot(g, z),
+        gg_old=dot(past.g, past.z),
+        gy=dot(z, y),
+        yy=dot(y, Py),
+        dg=dot(past.d, g),
+        dy=dot(past.d, y),
+        dd=dot(past.d, past.d),
+    )
+    beta = jnp.asarray(method.beta(products), products.gg.dtype)
+    if beta.shape != ():
+        raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
+    period = sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
+    period_over = past.age >= min(period, 2**31 - 1)
+    restart = fresh | must_restart(method.restart, products, beta, period_over)
+    d = tree.scale(-1, z)
+    d = tree.where(restart, d, tree.add(d, beta, past.d))
+    return pairs, z, d, jnp.where(restart, 0, past.age)

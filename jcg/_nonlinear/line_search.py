@@ -1,0 +1,194 @@
+"""How far to go along a direction.
+
+All four searches narrow a bracket around a minimum of φ(t) = f(x + t d), by the cubic
+through the values and slopes at its ends. They differ only in the steps they accept.
+
+optax's searches are not used because these must also stop at a budget of evaluations,
+keep the auxiliary output, and interpolate on slopes alone once values are rounding.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import tree
+from jcg._core.failure import check_choice
+
+Kind = Literal["armijo", "wolfe", "strong_wolfe", "approximate_wolfe"]
+
+# With a slope this small the first trial is as good as an exact step.
+_NEARLY_EXACT = 1e-2
+_QUADRATIC = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class LineSearch:
+    """A line search with constants of your own.
+
+    Attributes:
+        kind: What a step t must satisfy.
+
+            - "armijo": φ(t) ≤ φ(0) + c₁ t φ'(0). It only backtracks.
+            - "wolfe": that, and φ'(t) ≥ c₂ φ'(0).
+            - "strong_wolfe": that, and |φ'(t)| ≤ c₂ |φ'(0)|.
+            - "approximate_wolfe": the strong form, with the first condition also met
+              by φ'(t) ≤ (2c₁ - 1) φ'(0) and a value no higher than rounding explains.
+              It goes on working when differences in f are lost (Hager and Zhang, SIAM
+              J. Optim. 16, 2005).
+        decrease: c₁.
+        curvature: c₂. By default 0.9 where the memory makes up for an inexact step,
+            and 0.1 otherwise. Fletcher-Reeves needs less than ½.
+        max_evaluations: The most trials in one search.
+    """
+
+    kind: Kind = "approximate_wolfe"
+    decrease: float = 1e-4
+    curvature: float | None = None
+    max_evaluations: int = 40
+
+    def __post_init__(self) -> None:
+        check_choice(self.kind, Kind, "line_search")
+        curvature = 0.1 if self.curvature is None else self.curvature
+        if not (0 < self.decrease < 0.5 and 0 < curvature < 1):
+            raise ValueError(
+                "LineSearch needs 0 < decrease < 0.5 and 0 < curvature < 1; got "
+                f"decrease={self.decrease} and curvature={self.curvature}."
+            )
+        if self.max_evaluations < 1:
+            raise ValueError(
+                f"LineSearch.max_evaluations must be positive; got {self.max_evaluations}."
+            )
+
+
+class Trial(NamedTuple):
+    """φ and φ' at t."""
+
+    t: Array
+    value: Array
+    slope: Array
+
+
+class Found(NamedTuple):
+    """The accepted trial or else the lowest one, with what `phi` returned beside it."""
+
+    trial: Trial
+    point: Any
+    accepted: Array
+    evaluations: Array
+
+
+class _Bracket(NamedTuple):
+    """φ falls from `low` and has a minimum before `high`, which may be at infinity."""
+
+    low: Trial
+    high: Trial
+    t: Array
+    found: Found
+
+
+def search(
+    settings: LineSearch,
+    phi: Callable[[Array], tuple[Trial, Any]],
+    origin: tuple[Trial, Any],
+    t: Array,
+    *,
+    curvature: Array,
+    noise: Array,
+    budget: Array,
+) -> Found:
+    """Search from the trial step `t`, with at most `budget` evaluations.
+
+    `noise` is the rise in value that rounding could explain.
+    """
+    zero, kind, c1 = origin[0], settings.kind, settings.decrease
+    budget = jnp.minimum(budget, settings.max_evaluations)
+
+    def low_enough(trial: Trial) -> Array:
+        if kind == "approximate_wolfe":
+            return trial.value <= zero.value + noise
+        return trial.value - zero.value < c1 * trial.t * zero.slope
+
+    def acceptable(trial: Trial, is_first: Array) -> Array:
+        ratio = trial.slope / zero.slope
+        if kind == "armijo":
+            return jnp.bool_(True)
+        if kind == "wolfe":
+            return ratio <= curvature
+        # Conjugacy rests on exact steps, and on a parabola one more trial gives one.
+        worth_refining = is_first & ((curvature < 0.5) | _is_parabola(zero, trial))
+        bound = jnp.where(worth_refining, jnp.minimum(curvature, _NEARLY_EXACT), curvature)
+        return (jnp.abs(ratio) <= bound) & (ratio >= 2 * c1 - 1)
+
+    def advance(old: _Bracket) -> _Bracket:
+        trial, point = phi(old.t)
+        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+        descended = finite & low_enough(trial)
+        accepted = descended & acceptable(trial, old.found.evaluations == 0)
+        keep = accepted | (finite & (trial.value < old.found.trial.value))
+        best = tree.where(keep, (trial, point), (old.found.trial, old.found.point))
+        found = Found(*best, accepted, old.found.evaluations + 1)
+
+        short = descended & (trial.slope < 0)
+        low, high = tree.where(short, (trial, old.high), (old.low, trial))
+        t = jnp.where(
+            jnp.isinf(high.t),
+            _extrapolate(old.low, trial),
+            _interpolate(low, high, old.high.t - old.low.t),
+        )
+        return _Bracket(low, high, t, found)
+
+    def unfinished(b: _Bracket) -> Array:
+        room = (b.low.t < b.t) & (b.t < b.high.t)
+        return room & ~b.found.accepted & (b.found.evaluations < budget)
+
+    far = Trial(*3 * [jnp.full_like(t, jnp.inf)])
+    nothing = Found(*origin, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(unfinished, advance, _Bracket(zero, far, t, nothing)).found
+
+
+def secant(a: Trial, b: Trial) -> Array:
+    """Where the slope would vanish, were it linear. Infinite if it is not rising."""
+    rise = b.slope - a.slope
+    return jnp.where(rise > 0, a.t - (b.t - a.t) * (a.slope / rise), jnp.inf)
+
+
+def _departure(a: Trial, b: Trial) -> Array:
+    """How far the change in value is from that of a parabola with the same slopes."""
+    gap = b.value - a.value - (b.t - a.t) * (a.slope + b.slope) / 2
+    rounding = 100 * jnp.finfo(gap.dtype).eps * (jnp.abs(a.value) + jnp.abs(b.value))
+    return jnp.where(jnp.abs(gap) <= rounding, 0, gap) / ((b.t - a.t) * -a.slope)
+
+
+def _is_parabola(a: Trial, b: Trial) -> Array:
+    return jnp.abs(_departure(a, b)) <= _QUADRATIC
+
+
+def _cubic_minimum(a: Trial, b: Trial) -> Array:
+    """The minimiser of the cubic through two trials, as a fraction of the way to b."""
+    # In these units the slope at u is -1 + (rise + 6 gap) u - 6 gap u².
+    rise, gap = 1 - b.slope / a.slope, _departure(a, b)
+    half = rise / 2 + 3 * gap
+    size = jnp.maximum(jnp.abs(half), 1)
+    return 1 / (half + size * jnp.sqrt(jnp.square(half / size) - 6 * gap / size / size))
+
+
+def _extrapolate(a: Trial, b: Trial) -> Array:
+    fraction = _cubic_minimum(a, b)
+    t = jnp.where(fraction > 1, a.t + fraction * (b.t - a.t), secant(a, b))
+    return jnp.where(jnp.isinf(t), 10 * b.t, jnp.clip(t, 1.01 * b.t, 1000 * b.t))
+
+
+def _interpolate(low: Trial, high: Trial, previous_width: Array) -> Array:
+    width, fraction = high.t - low.t, _cubic_minimum(low, high)
+    # A cubic is a poor model of a steep wall, where a parabola through the values
+    # gives the shorter step. Take the mean, as Moré and Thuente do.
+    parabola = 0.5 / (1 + (high.value - low.value) / (width * -low.slope))
+    wall = (high.value > low.value) & (_departure(low, high) != 0) & (parabola < fraction)
+    fraction = jnp.where(wall, (fraction + parabola) / 2, fraction)
+    fraction = jnp.where((fraction > 0) & (fraction < 1), fraction, 0.5)
+    fraction = jnp.where(width > 0.66 * previous_width, 0.5, jnp.clip(fraction, 1e-4, 0.99))
+    finite = jnp.isfinite(high.value) & jnp.isfinite(high.slope)
+    return low.t + jnp.where(finite, fraction, jnp.where(low.t > 0, 0.5, 0.1)) * width

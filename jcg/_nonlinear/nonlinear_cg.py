@@ -1,0 +1,184 @@
+"""Nonlinear conjugate gradients."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jcg._core.derivatives import (
+    Implicit,
+    Policy,
+    Rules,
+    Unrolled,
+    check_derivative,
+    derivative_stopping,
+    run,
+)
+from jcg._core.failure import OnFailure, check_choice
+from jcg._core.operators import packed
+from jcg._core.placement import is_traced
+from jcg._core.solution import Solution
+from jcg._core.space import Space
+from jcg._core.staging import stage
+from jcg._core.stopping import Stopping, as_count, static_steps
+from jcg._linear.affine.constraints import Constraint, check_constraint
+from jcg._nonlinear.beta import Beta, Restart, Rule
+from jcg._nonlinear.descent import Method
+from jcg._nonlinear.implicit import minimise
+from jcg._nonlinear.line_search import Kind, LineSearch
+from jcg._nonlinear.loop import Minimisation, Settings
+from jcg._nonlinear.objective import stage_objective
+
+_minimise = jax.jit(minimise, static_argnums=0)
+
+
+class NonlinearSolution(Solution):
+    """The `Solution` of `nonlinear_cg`, whose `residual_norm` is ‖∇f(x)‖∞.
+
+    Attributes:
+        evaluations: The number of calls of the objective.
+        tolerance: The bound on `residual_norm` that `converged` refers to.
+        value: The objective at `x`.
+        aux: The objective's second result at `x`, with `has_aux`.
+        multipliers: With a constraint, as for `projected_cg`: ∇f + Bᴴ λ = 0.
+    """
+
+    evaluations: Array
+    tolerance: Array
+    value: Array
+    aux: Any
+    multipliers: Any
+
+
+def nonlinear_cg(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    beta: Beta | Rule = "hager_zhang",
+    line_search: Kind | LineSearch = "approximate_wolfe",
+    restart: Restart | Collection[Restart] | None = None,
+    M: Any = None,
+    rank: int | None = 12,
+    constraint: Constraint | None = None,
+    has_aux: bool = False,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    max_evaluations: ArrayLike | None = None,
+    history: bool = False,
+    derivative: Implicit | Unrolled = Implicit(),
+    on_failure: OnFailure = "status",
+) -> NonlinearSolution:
+    """Find a local minimum of a smooth function.
+
+    The solve has converged when ‖∇f(x)‖∞ ≤ max(rtol·‖∇f(x0)‖∞, atol), with the
+    gradient projected if there is a constraint. A step costs one or two evaluations of
+    f with its gradient, and the solve stores about 2·rank + 10 vectors.
+
+    `x`, `value`, `aux` and `multipliers` are differentiable in `args`, in all that
+    `fun` captures and in the constraint, by one CG solve with the Hessian, which must
+    be positive definite at `x`. Keywords not listed here are those of `cg`.
+
+    Args:
+        fun: The objective, `fun(x, *args)`, a real scalar.
+        x0: The start: a pytree of real or complex arrays, such as an equinox model.
+        args: Further arguments of `fun`, as a tuple.
+        beta: "hager_zhang", "hestenes_stiefel", "polak_ribiere", "polak_ribiere_plus",
+            "dai_yuan", "fletcher_reeves", or a function of `InnerProducts`.
+        line_search: "approximate_wolfe", "strong_wolfe", "wolfe", "armijo", or a
+            `LineSearch`. Only the first works once differences in f are rounding.
+        restart: When to drop the old direction, one or several of: "periodic", every n
+            steps; "powell", when successive gradients are far from orthogonal;
+            "descent", when the slope is far from that of the gradient. A direction
+            that is not downhill is always dropped.
+        M: An approximate inverse of the Hessian, in any form that `cg` takes.
+        rank: The number of recent steps that improve the preconditioner. None for the
+            memoryless method, which needs least memory and more evaluations.
+        constraint: An `Equality`, a `Subspace` or a `Projector` to stay within.
+        has_aux: Whether `fun` returns a pair, (value, aux).
+        rtol: By default √eps.
+        atol: By default zero if `rtol` is given. If neither is, it is the change in the
+            gradient when x0 changes in its last digits, so that a solution passed back
+            in is recognised; and float32 is taken on to 2⁻¹⁷ where it can be.
+        max_steps: By default 10,000, or ten times the number of unknowns if more.
+        max_evaluations: A limit on the calls of `fun`. Reaching it gives `MAX_STEPS`.
+        derivative: `Implicit(...)`. `Unrolled()` is refused, since a line search is
+            not a smooth function of the problem.
+
+    Returns:
+        A `NonlinearSolution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
+        `LINE_SEARCH_FAILED`, `INDEFINITE_PRECONDITIONER`, `INFEASIBLE` or `NONFINITE`.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> def valley(p, a):
+        ...     return 50 * (p[1] - p[0] ** 2) ** 2 + (a - p[0]) ** 2
+        >>> solution = jcg.nonlinear_cg(valley, jnp.array([-1.0, 2.0]), (2.0,))
+        >>> print(solution.x.round(1), solution.converged)
+        [2. 4.] True
+
+    Reference:
+        Hager and Zhang, A new conjugate gradient method with guaranteed descent and an
+        efficient line search, SIAM J. Optim. 16 (2005), 170-192.
+    """
+    _check(fun, args, max_evaluations, derivative, on_failure)
+    assert isinstance(derivative, Implicit)
+    method = Method.of(beta, line_search, restart, rank)
+    if constraint is not None:
+        check_constraint(constraint)
+        x0 = constraint.promote(x0)
+    space = Space.of(x0, "x0")
+    start = space.pack(x0, "x0")
+    objective, passengers = stage_objective(lambda x: fun(x, *args), space, start, has_aux)
+    M = None if M is None else stage(packed(M, "M", space), start)
+    affine, data, multipliers = None, [], None
+    if constraint is not None:
+        affine, data, M, multipliers = constraint.bind(space, start, M)
+
+    default_steps = max(10_000, 10 * space.size)
+    stopping = Stopping.of(space, rtol, 0 if atol is None else atol, max_steps, default_steps)
+    settings = Settings(
+        method,
+        space.dtypes,
+        space.eps,
+        automatic=rtol is None and atol is None,
+        history=static_steps(stopping, "history") if history else None,
+    )
+    limit = as_count(2**31 if max_evaluations is None else max_evaluations, "max_evaluations")
+    problem = Minimisation(objective, M, affine, data, limit, settings)
+    policy = Policy("jcg.nonlinear_cg", on_failure, derivative.report)
+    rules = Rules(stopping, derivative_stopping(derivative, stopping, space))
+    answer, (status, steps, norm, extras) = run(_minimise, policy, rules, problem, start)
+    return NonlinearSolution(
+        space.unpack(answer.x),
+        status,
+        steps,
+        norm,
+        *extras,
+        value=answer.value,
+        aux=eqx.combine(answer.aux, passengers),
+        multipliers=multipliers and multipliers(answer.dual),
+    )
+
+
+def _check(fun: Any, args: Any, max_evaluations: Any, derivative: Any, on_failure: Any) -> None:
+    check_choice(on_failure, OnFailure, "on_failure")
+    check_derivative(derivative)
+    if isinstance(derivative, Unrolled):
+        raise ValueError(
+            "nonlinear_cg does not take derivative=jcg.Unrolled(): a line search is not "
+            "a smooth function of the problem. Use jcg.Implicit()."
+        )
+    if not callable(fun):
+        raise TypeError(f"fun must be a function; got {type(fun).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple; got {type(args).__name__}. Write args=(value,)."
+        )
+    known = max_evaluations is not None and not is_traced(max_evaluations)
+    if known and as_count(max_evaluations, "max_evaluations") == 0:
+        raise ValueError("max_evaluations must be at least 1, for the start; got 0.")

@@ -1,0 +1,61 @@
+"""The user's objective, checked and traced once with its gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.space import Space
+from jcg._core.staging import Staged, stage
+from jcg._core.tree import Vector
+
+
+def stage_objective(
+    fun: Callable[[Any], Any], space: Space, like: Vector, has_aux: bool
+) -> tuple[Staged, Any]:
+    """x ↦ (value, gradient, the arrays of aux), and the rest of aux.
+
+    For complex x the gradient is the direction of steepest ascent, which is the
+    conjugate of what `jax.grad` returns.
+    """
+    passengers = []
+
+    def value(x: Vector) -> tuple[Array, Any]:
+        result, aux = fun(space.unpack(x)), None
+        if has_aux:
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                raise TypeError(
+                    "With has_aux=True, fun must return a pair (value, aux); got "
+                    f"{eqx.tree_pformat(result)}."
+                )
+            result, aux = result
+        arrays, rest = eqx.partition(aux, eqx.is_array)
+        passengers.append(rest)
+        return real_scalar(result, space.real_dtype), arrays
+
+    def evaluate(x: Vector) -> tuple[Array, Vector, Any]:
+        (result, aux), gradient = jax.value_and_grad(value, has_aux=True)(x)
+        return result, tree.conj(gradient), aux
+
+    return stage(evaluate, like), passengers[0]
+
+
+def real_scalar(value: Any, dtype: Any) -> Array:
+    """Check the value of an objective."""
+    if not eqx.is_array_like(value) or jnp.ndim(value) or jnp.iscomplexobj(value):
+        advice = "Sum it, or take its real part."
+        if isinstance(value, tuple):
+            advice = "To return more than the value, pass has_aux=True."
+        raise TypeError(
+            f"The objective must be a real scalar; got {eqx.tree_pformat(value)}. {advice}"
+        )
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        raise TypeError(
+            f"The objective must be a real scalar of floating type; got "
+            f"{jnp.result_type(value)}, which has no gradient."
+        )
+    return jnp.asarray(value, dtype)
