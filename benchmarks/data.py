@@ -47,6 +47,13 @@ def read_program(name: str) -> Program:
         return Program(H, file["q"], B, file["d"], constant, optimum)
 
 
+def read_regression(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised inputs and target of a UCI data set."""
+    rows = np.loadtxt(DATA / "regression" / f"{name}.csv.gz", delimiter=",", skiprows=1)
+    rows = (rows - rows.mean(0)) / rows.std(0)
+    return rows[:, :-1], rows[:, -1]
+
+
 def have_data(name: str) -> bool:
     """Whether some data is at hand. Says so if it is not."""
     if not (found := (DATA / name).exists()):

@@ -54,6 +54,7 @@ def cutest() -> None:
         for name in base:
             for label, options in VARIANTS.items():
                 calls[label][name] = calls_needed(name, options)
+            print(name, *(calls[label][name] for label in VARIANTS), file=sys.stderr)
             jax.clear_caches()
     calls |= peers
 
@@ -116,12 +117,20 @@ def regression_rows() -> Iterator[list[str]]:
 
         return lambda *args: jax.grad(validation, has_aux=True)(*args)[::-1]
 
-    jobs = {"fit": lambda f: lambda *args: [jax.vmap(f)(*args)], "hypergradient": hypergradient}
+    jobs = {
+        "fit": lambda f: lambda *args: [jax.vmap(f)(*args)],
+        "hypergradient": hypergradient,
+    }
     for name, job in jobs.items():
         ours, theirs = (compiled(job(fit), *args) for fit in (by_jcg, by_optimistix))
         race([ours, theirs], rounds=3)
         norms = [f"{gradient_norms(e.result[0]).max():.0e}" for e in (ours, theirs)]
-        yield [name, " / ".join(norms), duration(ours.seconds), f"{ours.speedup_over(theirs):.1f}×"]
+        yield [
+            name,
+            " / ".join(norms),
+            duration(ours.seconds),
+            f"{ours.speedup_over(theirs):.1f}×",
+        ]
 
 
 def regressions() -> None:

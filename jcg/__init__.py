@@ -10,6 +10,8 @@ from jcg._linear.affine.constraints import Equality, Projector, Subspace
 from jcg._linear.cg import cg
 from jcg._linear.history import History
 from jcg._linear.projected import ProjectedSolution, projected_cg
+from jcg._linear.recycled import Memory, RecycledSolution, recycled_cg
+from jcg._linear.restarted import restarted_cg
 from jcg._nonlinear.beta import InnerProducts
 from jcg._nonlinear.line_search import LineSearch
 from jcg._nonlinear.loop import NonlinearHistory
@@ -22,10 +24,12 @@ __all__ = [
     "Implicit",
     "InnerProducts",
     "LineSearch",
+    "Memory",
     "NonlinearHistory",
     "NonlinearSolution",
     "ProjectedSolution",
     "Projector",
+    "RecycledSolution",
     "Solution",
     "SparseOperator",
     "Status",
@@ -35,5 +39,7 @@ __all__ = [
     "nonlinear_cg",
     "precond",
     "projected_cg",
+    "recycled_cg",
+    "restarted_cg",
     "sparse_operator",
 ]

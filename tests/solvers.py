@@ -3,18 +3,33 @@
 Each entry solves A x = b and is called like `jcg.cg`.
 """
 
+import jax
 import pytest
 
 import jcg
+from tests.problems import normal
 
 
 def projected(A, b, x0=None, **options):
     return jcg.projected_cg(A, b, jcg.Projector(lambda v: v), x0, **options)
 
 
+def restarted(A, b, x0=None, **options):
+    return jcg.restarted_cg(A, b, x0, period=4, rank=20, **options)
+
+
+def recycled(A, b, x0=None, **options):
+    """With a memory that is full, and of no use."""
+    empty = jcg.Memory.empty(b, 2)
+    junk = jax.tree.map(lambda x: x + normal(*x.shape).astype(x.dtype), empty)
+    return jcg.recycled_cg(A, b, junk, x0, **options)
+
+
 LINEAR = {
     "cg": jcg.cg,
     "projected_cg": projected,
+    "restarted_cg": restarted,
+    "recycled_cg": recycled,
 }
 
 every_solver = pytest.mark.parametrize("solve", LINEAR.values(), ids=LINEAR)

@@ -38,22 +38,19 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return anywhere(jnp.any(flags)), False
 
 
-def repeat(running: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """Apply `body` while any member is running."""
-    return lax.while_loop(lambda c: anywhere(running(c)), lambda c: body(c), carry)
-
-
-def repeat_shrinking(
-    running: Callable[[T], Array], body: Callable[[T], T], carry: T
+def repeat(
+    running: Callable[[T], Array],
+    body: Callable[[T], T],
+    carry: T,
+    bound: int | None = None,
 ) -> T:
-    """`repeat` for a long loop, in which members may need very different times."""
-    return _shrinking(stage(running, carry), stage(body, carry), carry)
+    """Apply `body` while any member is running.
 
-
-def repeat_at_most(
-    bound: int, running: Callable[[T], Array], body: Callable[[T], T], carry: T
-) -> T:
-    """`repeat` that reverse mode can differentiate, storing `bound` carries."""
+    With a `bound` on its length the loop can be differentiated in reverse, which
+    stores that many carries.
+    """
+    if bound is None:
+        return lax.while_loop(lambda c: anywhere(running(c)), lambda c: body(c), carry)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def maybe(carry: T, _: Any) -> tuple[T, None]:
@@ -62,7 +59,19 @@ def repeat_at_most(
     return lax.scan(maybe, carry, length=bound)[0]
 
 
-_shrinking = custom_vmap(repeat)
+def repeat_shrinking(
+    running: Callable[[T], Array],
+    body: Callable[[T], T],
+    carry: T,
+    bound: int | None = None,
+) -> T:
+    """`repeat` for a long loop, in which members may need very different times."""
+    if bound is not None:
+        return repeat(running, body, carry, bound)
+    return _shrinking(stage(running, carry), stage(body, carry), carry)
+
+
+_shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carry))
 
 
 @_shrinking.def_vmap

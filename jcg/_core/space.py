@@ -122,6 +122,10 @@ class Space(eqx.Module):
                 leaves[slot.leaf] = part
         return self.treedef.unflatten(leaves)
 
+    def without_passengers(self) -> "Space":
+        """The space of the same pytrees with None for each leaf that is no unknown."""
+        return dataclasses.replace(self, passengers=[None] * len(self.passengers))
+
     def admitting(self, tree: Any, name: str) -> "Space":
         """This space, made complex in each leaf where `tree` is complex."""
         leaves = self._leaves(tree, name)

@@ -70,6 +70,16 @@ def as_count(value: Any, name: str) -> Any:
     return np.asarray(min(int(value), _MAX_COUNT), np.int32)
 
 
+def check_size(value: Any, name: str, most: int | None = None) -> int:
+    """Require a positive integer that is known while tracing, since it sets a shape."""
+    if is_traced(value) or not _is_scalar(value, jnp.integer):
+        raise TypeError(f"{name} must be a Python integer; got {value!r}.")
+    if value < 1 or (most is not None and value > most):
+        bound = "" if most is None else f" no greater than the size of A, {most}"
+        raise ValueError(f"{name} must be a positive integer{bound}; got {value}.")
+    return int(value)
+
+
 def static_steps(stopping: Stopping, purpose: str, most: int = _MAX_HISTORY) -> int:
     """The step limit as a number, for a `purpose` that stores something each step."""
     if is_traced(stopping.max_steps):

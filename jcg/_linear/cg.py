@@ -6,10 +6,9 @@ from jax.typing import ArrayLike
 
 from jcg._core.derivatives import Implicit, Unrolled
 from jcg._core.failure import OnFailure, check_choice
-from jcg._core.operators import stage_problem
 from jcg._core.solution import Solution
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Request
+from jcg._linear.frontend import Options, Request
 
 Variant = Literal["standard"]
 
@@ -74,10 +73,8 @@ def cg(
         systems, J. Res. Nat. Bur. Standards 49 (1952), 409-436.
     """
     check_choice(variant, Variant, "variant")
-    space, rhs, start, staged_A, staged_M = stage_problem(A, b, x0, M)
-    request = Request.of(
-        "jcg.cg",
-        space,
+    options = Options(
+        M=M,
         rtol=rtol,
         atol=atol,
         max_steps=max_steps,
@@ -85,6 +82,6 @@ def cg(
         derivative=derivative,
         on_failure=on_failure,
     )
-    system = ConjugateGradients(staged_A, staged_M, request.settings)
-    x, outcome = request.solve(system, rhs, start)
-    return Solution(space.unpack(x), *outcome)
+    request = Request.of("jcg.cg", A, b, x0, options)
+    method = ConjugateGradients(*request.method_fields)
+    return Solution(*request.fields(*request.solve(method)))

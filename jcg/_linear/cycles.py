@@ -11,9 +11,8 @@ and each cycle so that its residual is.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,12 +21,12 @@ from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.failure import Outcome
-from jcg._core.loops import repeat, repeat_at_most, repeat_shrinking
+from jcg._core.loops import repeat, repeat_shrinking
 from jcg._core.space import representable
 from jcg._core.staging import Staged
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
-from jcg._core.tree import Vector
+from jcg._core.tree import Axis, Vector
 from jcg._linear import step as recurrence
 from jcg._linear.history import History, empty_history, record_residual, record_step
 from jcg._linear.step import Move, State
@@ -51,8 +50,13 @@ class Settings:
     """
 
     dtypes: tuple[np.dtype, ...]
+    axis: Axis = None
     history: int | None = None
     unrolled: int | None = None
+
+    def plain(self) -> "Settings":
+        """The settings of a derivative solve."""
+        return Settings(self.dtypes, self.axis)
 
 
 class Point(NamedTuple):
@@ -64,26 +68,45 @@ class Point(NamedTuple):
     rr: Array
 
     @classmethod
-    def of(cls, x: Vector, residual: Vector) -> "Point":
-        r, unit = tree.normalise(residual)
-        return cls(x, r, unit, tree.dot(r, r))
+    def of(cls, x: Vector, residual: Vector, axis: Axis) -> "Point":
+        r, unit = tree.normalise(residual, axis)
+        return cls(x, r, unit, tree.dot(r, r, axis))
 
     @property
     def norm(self) -> Array:
         return self.unit * jnp.sqrt(lax.stop_gradient(self.rr))
 
 
-class Progress(NamedTuple):
-    """A solve between two cycles."""
+class Record(NamedTuple):
+    """What is written down along the way: for the user, and by the method for itself."""
 
+    history: History | None
+    notes: Any
+
+
+class Goal(NamedTuple):
+    """When to stop, with `tolerance` in multiples of `unit`, the size of b."""
+
+    tolerance: Array
+    unit: Array
+    stopping: Stopping
+
+
+class _Solve(NamedTuple):
     point: Point
     steps: Array
     status: Array
-    history: History | None
+    record: Record
+
+
+Carry = tuple[State, Record]
 
 
 class ConjugateGradients(eqx.Module):
-    """A x = b with preconditioned CG. Other methods override how it steps."""
+    """A x = b with preconditioned CG. Other methods override how it steps.
+
+    What they need to remember from step to step, they keep in `notes`.
+    """
 
     A: Staged
     M: Staged | None
@@ -92,58 +115,70 @@ class ConjugateGradients(eqx.Module):
     def product(self, x: Vector) -> Vector:
         return self.A(x)
 
-    def step(self, state: State) -> tuple[State, Move]:
-        return recurrence.step(self.A, self.M, state)
+    def first_notes(self, like: Vector) -> Any:
+        return None
+
+    def last_notes(self, notes: Any) -> Any:
+        """The part of the notes that the caller gets."""
+        return None
+
+    def step(self, state: State, notes: Any) -> tuple[State, Move, Any]:
+        return *recurrence.step(self.A, self.M, state, self.settings.axis), notes
+
+    def iterate(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """Run one cycle, in which `advance` is `step` with its bookkeeping."""
+        return repeat_shrinking(is_running, advance, carry, self.settings.unrolled)
 
     def for_derivatives(self, outcome: Outcome | None) -> "ConjugateGradients":
-        return dataclasses.replace(self, settings=Settings(self.settings.dtypes))
+        return dataclasses.replace(self, settings=self.settings.plain())
 
     def solve(
         self, b: Vector, x0: Vector | None, stopping: Stopping
     ) -> tuple[Vector, Outcome]:
-        b, b_unit = tree.normalise(b)
-        origin = Point(tree.zeros_like(b), b, jnp.ones_like(b_unit), tree.dot(b, b))
-        tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / b_unit)
+        axis = self.settings.axis
+        zero, b, unit, rr = Point.of(tree.zeros_like(b), b, axis)
+        point = Point(zero, b, jnp.ones_like(unit), rr)
+        tolerance = jnp.maximum(stopping.rtol * point.norm, stopping.atol / unit)
 
         def measure(x: Vector) -> Point:
             x = representable(x, self.settings.dtypes)
-            return Point.of(x, tree.subtract(b, self.A(tree.scale(1 / b_unit, x))))
+            return Point.of(x, tree.subtract(b, self.A(tree.scale(1 / unit, x))), axis)
 
-        point = origin
         if x0 is not None:
             # A zero b has the answer zero, whatever the guess, and a NaN is kept.
-            kept = jnp.where(origin.rr == 0, 0.0, 1.0)
-            point = measure(tree.scale(kept, x0))
-            point = point._replace(rr=point.rr + 0 * tree.max_abs(x0))
-        return converge(self, point, measure, tolerance, b_unit, stopping)
+            point = measure(tree.scale(jnp.where(rr == 0, 0.0, 1.0), x0))
+            point = point._replace(rr=point.rr + 0 * tree.max_abs(x0, axis))
+        return converge(self, point, measure, Goal(tolerance, unit, stopping))
+
+
+def is_running(carry: Carry) -> Array:
+    return carry[0].status == RUNNING
 
 
 def converge(
     method: ConjugateGradients,
     point: Point,
     measure: Callable[[Vector], Point],
-    tolerance: Array,
-    b_unit: Array,
-    stopping: Stopping,
+    goal: Goal,
 ) -> tuple[Vector, Outcome]:
-    """Improve `point` in cycles, until `measure` finds it within `tolerance`."""
-    settings = method.settings
+    """Improve `point` in cycles, until `measure` finds it within the tolerance."""
+    settings, (tolerance, unit, stopping) = method.settings, goal
 
-    def note(history: History | None, steps: Array, point: Point) -> History | None:
-        if history is None:
-            return None
-        return record_residual(history, steps, b_unit * point.norm)
+    def settle(point: Point, steps: Array, status: Array, record: Record) -> _Solve:
+        if record.history is not None:
+            history = record_residual(record.history, steps, unit * point.norm)
+            record = record._replace(history=history)
+        return _Solve(point, steps, status, record)
 
-    def cycle(progress: Progress) -> Progress:
-        old, active = progress.point, progress.status == RUNNING
-        refining = progress.steps > 0
-        state, history = _run_cycle(method, progress, tolerance, b_unit, stopping)
-        new = measure(tree.add(old.x, b_unit, tree.scale(old.unit, state.x)))
+    def cycle(solve: _Solve) -> _Solve:
+        old, active = solve.point, solve.status == RUNNING
+        state, record = _run_cycle(method, solve, goal)
+        new = measure(tree.add(old.x, unit, tree.scale(old.unit, state.x)))
 
         completed = state.status == Status.STAGNATED
         helped = new.norm < _PROGRESS * old.norm
         status = first_status(
-            (~active, progress.status),
+            (~active, solve.status),
             (~jnp.isfinite(new.norm) | jnp.isnan(tolerance), Status.NONFINITE),
             (state.status == Status.NONFINITE, Status.NONFINITE),
             (new.norm <= tolerance, Status.CONVERGED),
@@ -152,53 +187,50 @@ def converge(
         )
         # CG does not reduce the residual at every step, so an interrupted first cycle
         # returns its last iterate. Otherwise a worse point is discarded.
-        discard = ~active | ((completed | refining) & (new.norm > old.norm))
-        point = tree.where(discard, old, new)
-        return Progress(point, state.steps, status, note(history, state.steps, point))
+        worse = (completed | (solve.steps > 0)) & (new.norm > old.norm)
+        return settle(
+            tree.where(~active | worse, old, new), state.steps, status, record
+        )
 
-    steps, history = jnp.int32(0), None
+    history = None
     if settings.history is not None:
-        history = note(empty_history(settings.history, point.rr.dtype), steps, point)
+        history = empty_history(settings.history, point.rr.dtype)
+    record = Record(history, method.first_notes(point.x))
     # The first cycle always runs, even if it takes no step: it finds a NaN in A.
-    progress = Progress(point, steps, jnp.int32(RUNNING), history)
-    bounded = settings.unrolled is not None
-    loop = functools.partial(repeat_at_most, _UNROLLED_CYCLES) if bounded else repeat
-    progress = loop(lambda p: p.status == RUNNING, cycle, progress)
-
-    point, steps, status, history = progress
-    if bounded:
+    solve = settle(point, jnp.int32(0), jnp.int32(RUNNING), record)
+    cycles = None if settings.unrolled is None else _UNROLLED_CYCLES
+    point, steps, status, record = repeat(
+        lambda s: s.status == RUNNING, cycle, solve, cycles
+    )
+    if cycles is not None:
         status = jnp.where(status == RUNNING, jnp.int32(Status.MAX_STEPS), status)
+
     lost = jnp.where(status == Status.NONFINITE, jnp.nan, 1.0)
-    norm = lost * b_unit * point.norm
-    extras = lax.stop_gradient(history)
-    return tree.scale(lost, point.x), Outcome(status, steps, norm, extras)
+    record = Record(lax.stop_gradient(record.history), method.last_notes(record.notes))
+    return tree.scale(lost, point.x), Outcome(
+        status, steps, lost * unit * point.norm, record
+    )
 
 
-def _run_cycle(
-    method: ConjugateGradients,
-    progress: Progress,
-    tolerance: Array,
-    b_unit: Array,
-    stopping: Stopping,
-) -> tuple[State, History | None]:
+def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:
     """Run the recurrence on the true residual. It completes with `STAGNATED`."""
-    point = progress.point
+    point, (tolerance, unit, stopping) = solve.point, goal
     eps = jnp.finfo(point.rr.dtype).eps
     # Below eps, or above 1 / eps, of where it began, the recurrence means nothing.
-    goal = jnp.where(
-        progress.steps > 0,
+    target = jnp.where(
+        solve.steps > 0,
         jnp.maximum(tolerance / 2, _REFINEMENT * point.norm),
         jnp.maximum(tolerance, eps * point.norm),
     )
-    lowest = jnp.where(stopping.fixed, eps**4, jnp.square(goal / point.unit))
+    lowest = jnp.where(stopping.fixed, eps**4, jnp.square(target / point.unit))
     highest = point.rr / eps**2
 
-    def advance(carry: tuple[State, History | None]) -> tuple[State, History | None]:
-        state, history = carry
-        state, move = method.step(state)
+    def advance(carry: Carry) -> Carry:
+        state, (history, notes) = carry
+        state, move, notes = method.step(state, notes)
         if history is not None:
-            history = record_step(history, state, move, b_unit * point.unit)
-        return check(state, state.rr <= lowest), history
+            history = record_step(history, state, move, unit * point.unit)
+        return check(state, state.rr <= lowest), Record(history, notes)
 
     def check(state: State, reached: Array) -> State:
         status = first_status(
@@ -208,10 +240,7 @@ def _run_cycle(
         )
         return state._replace(status=status)
 
-    state = recurrence.start(point.r, point.rr, progress.steps, progress.status)
-    carry = check(state, point.norm <= tolerance), progress.history
-    bound = method.settings.unrolled
-    loop = (
-        repeat_shrinking if bound is None else functools.partial(repeat_at_most, bound)
+    state = recurrence.start(point.r, point.rr, solve.steps, solve.status)
+    return method.iterate(
+        advance, (check(state, point.norm <= tolerance), solve.record)
     )
-    return loop(lambda carry: carry[0].status == RUNNING, advance, carry)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
+from jax.typing import ArrayLike
 
 from jcg._core.derivatives import (
     Implicit,
@@ -18,7 +19,9 @@ from jcg._core.derivatives import (
     solve_implicitly,
 )
 from jcg._core.failure import OnFailure, Outcome, check_choice, enforce
+from jcg._core.operators import stage_problem
 from jcg._core.space import Space
+from jcg._core.staging import Staged
 from jcg._core.stopping import Stopping, static_steps
 from jcg._core.tree import Vector
 from jcg._linear.cycles import Settings
@@ -28,49 +31,83 @@ _UNROLLED_MAX_STEPS = 1_000_000
 _UNROLLED_MAX_BYTES = 16 << 30
 
 
+class Options(TypedDict, total=False):
+    """The keywords of `cg`, for the solvers that share them."""
+
+    M: Any
+    rtol: ArrayLike | None
+    atol: ArrayLike
+    max_steps: ArrayLike | None
+    history: bool
+    derivative: Implicit | Unrolled
+    on_failure: OnFailure
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The keywords that all linear solvers share, checked and completed."""
+    """A linear problem on packed vectors, with its options checked and completed."""
 
+    space: Space
+    A: Staged
+    M: Staged | None
+    b: Vector
+    x0: Vector | None
     settings: Settings
     rules: Rules
     policy: Policy
 
     @classmethod
-    def of(
-        cls,
-        name: str,
-        space: Space,
-        *,
-        rtol: Any,
-        atol: Any,
-        max_steps: Any,
-        history: bool,
-        derivative: Implicit | Unrolled,
-        on_failure: OnFailure,
-    ) -> "Request":
+    def of(cls, name: str, A: Any, b: Any, x0: Any, options: Options) -> "Request":
+        """The request that these arguments make to the solver `name`."""
+        if unknown := set(options) - set(Options.__annotations__):
+            raise TypeError(
+                f"{name} got an unexpected keyword argument {min(unknown)!r}. It shares "
+                f"these with jcg.cg: {', '.join(Options.__annotations__)}."
+            )
+        on_failure = options.get("on_failure", "status")
+        derivative = options.get("derivative", Implicit())
         check_choice(on_failure, OnFailure, "on_failure")
         check_derivative(derivative)
+        space, b, x0, A, M = stage_problem(A, b, x0, options.get("M"))
+
         unrolled = isinstance(derivative, Unrolled)
         default_steps = 10 * space.size
         if unrolled:
             default_steps = min(default_steps, _UNROLLED_DEFAULT_STEPS)
-        stopping = Stopping.of(space, rtol, atol, max_steps, default_steps)
+        rtol, atol = options.get("rtol"), options.get("atol", 0.0)
+        stopping = Stopping.of(
+            space, rtol, atol, options.get("max_steps"), default_steps
+        )
         settings = Settings(
             space.dtypes,
-            history=static_steps(stopping, "history") if history else None,
+            history=static_steps(stopping, "history")
+            if options.get("history")
+            else None,
             unrolled=_unrolled_steps(stopping, space) if unrolled else None,
         )
         implicit = derivative if isinstance(derivative, Implicit) else Implicit()
         rules = Rules(stopping, derivative_stopping(implicit, stopping, space))
-        return cls(settings, rules, Policy(name, on_failure, implicit.report))
+        policy = Policy(name, on_failure, implicit.report)
+        return cls(space, A, M, b, x0, settings, rules, policy)
+
+    @property
+    def method_fields(self) -> tuple[Staged, Staged | None, Settings]:
+        """The fields that every method begins with."""
+        return self.A, self.M, self.settings
 
     def solve(
-        self, system: System, rhs: Vector, start: Vector | None
+        self, system: System, data: Vector | None = None
     ) -> tuple[Vector, Outcome]:
-        """Solve `system`, with the derivative and the failure policy asked for."""
+        """Solve `system` for b and any further `data`, with derivatives and policy."""
         solve = _implicit if self.settings.unrolled is None else _unrolled
-        return run(solve, self.policy, self.rules, system, rhs, start)
+        return run(
+            solve, self.policy, self.rules, system, self.b + (data or []), self.x0
+        )
+
+    def fields(self, x: Vector, outcome: Outcome) -> tuple[Any, Any, Any, Any, Any]:
+        """The fields that every `Solution` begins with."""
+        status, steps, residual_norm, record = outcome
+        return self.space.unpack(x), status, steps, residual_norm, record.history
 
 
 def _unrolled_steps(stopping: Stopping, space: Space) -> int:

@@ -1,15 +1,12 @@
 """Conjugate gradients confined to an affine set."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 
 from jcg._core import tree
-from jcg._core.derivatives import Implicit, Unrolled
-from jcg._core.failure import OnFailure, Outcome
-from jcg._core.operators import stage_problem
+from jcg._core.failure import Outcome
 from jcg._core.solution import Solution
 from jcg._core.space import representable
 from jcg._core.status import Status
@@ -18,8 +15,8 @@ from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.affine.constraints import Constraint, check_constraint
 from jcg._linear.affine.sets import AffineSet, twice
-from jcg._linear.cycles import ConjugateGradients, Point, converge
-from jcg._linear.frontend import Request
+from jcg._linear.cycles import ConjugateGradients, Goal, Point, converge
+from jcg._linear.frontend import Options, Request
 from jcg._linear.step import Move, State
 
 
@@ -45,8 +42,9 @@ class ProjectedGradients(ConjugateGradients):
         force, rows = self.affine.couple(x, dual)
         return tree.add(self.A(x), 1, force) + rows
 
-    def step(self, state: State) -> tuple[State, Move]:
-        return recurrence.step(self.A, self.M, state, self.affine.project)
+    def step(self, state: State, notes: None) -> tuple[State, Move, None]:
+        axis, project = self.settings.axis, self.affine.project
+        return *recurrence.step(self.A, self.M, state, axis, project), notes
 
     def solve(
         self, rhs: Vector, x0: Vector | None, stopping: Stopping
@@ -64,14 +62,14 @@ class ProjectedGradients(ConjugateGradients):
             x = representable(x, self.settings.dtypes)
             Ax = self.A(tree.scale(1 / unit, x))
             r = tree.subtract(tree.scale(1 / unit, load), Ax)
-            return Point.of(x, twice(affine.project, r))
+            return Point.of(x, twice(affine.project, r), self.settings.axis)
 
         start = nearest if x0 is None else tree.scale(jnp.sign(size), x0)
         point = measure(start)
         # An empty set is not worth a step.
         feasible = affine.contains(point.x, data)
         tolerance = jnp.where(feasible, tolerance, jnp.inf)
-        x, outcome = converge(self, point, measure, tolerance, unit, stopping)
+        x, outcome = converge(self, point, measure, Goal(tolerance, unit, stopping))
 
         dual = affine.dual(x, tree.subtract(b, self.A(x)), data)
         lost = outcome.status == Status.NONFINITE
@@ -92,14 +90,7 @@ def projected_cg(
     b: Any,
     constraint: Constraint,
     x0: Any = None,
-    *,
-    M: Any = None,
-    rtol: ArrayLike | None = None,
-    atol: ArrayLike = 0.0,
-    max_steps: ArrayLike | None = None,
-    history: bool = False,
-    derivative: Implicit | Unrolled = Implicit(),
-    on_failure: OnFailure = "status",
+    **options: Unpack[Options],
 ) -> ProjectedSolution:
     """Minimise x'Ax/2 - b'x over an affine set.
 
@@ -140,20 +131,12 @@ def projected_cg(
         1376-1395.
     """
     check_constraint(constraint)
-    space, rhs, start, staged_A, M = stage_problem(A, constraint.promote(b), x0, M)
-    request = Request.of(
-        "jcg.projected_cg",
-        space,
-        rtol=rtol,
-        atol=atol,
-        max_steps=max_steps,
-        history=history,
-        derivative=derivative,
-        on_failure=on_failure,
+    request = Request.of("jcg.projected_cg", A, constraint.promote(b), x0, options)
+    settings, count = request.settings, len(request.b)
+    affine, data, M, multipliers = constraint.bind(
+        request.space, request.b, request.M, unrolled=settings.unrolled is not None
     )
-    unrolled = isinstance(derivative, Unrolled)
-    affine, data, M, multipliers = constraint.bind(space, rhs, M, unrolled)
-    system = ProjectedGradients(staged_A, M, request.settings, affine)
-    u, outcome = request.solve(system, rhs + data, start)
-    x, dual = u[: len(rhs)], u[len(rhs) :]
-    return ProjectedSolution(space.unpack(x), *outcome, multipliers(dual))
+    u, outcome = request.solve(ProjectedGradients(request.A, M, settings, affine), data)
+    return ProjectedSolution(
+        *request.fields(u[:count], outcome), multipliers(u[count:])
+    )

@@ -20,7 +20,7 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.operators import Operator
 from jcg._core.status import RUNNING, Status, first_status
-from jcg._core.tree import Vector
+from jcg._core.tree import Axis, Vector
 
 
 class State(NamedTuple):
@@ -47,6 +47,7 @@ class Move(NamedTuple):
     taken: Array
     alpha: Array
     beta: Array
+    curvature: Array
     Ad: Vector
 
 
@@ -57,7 +58,11 @@ def start(r: Vector, rr: Array, steps: Array, status: Array) -> State:
 
 
 def step(
-    A: Operator, M: Operator | None, state: State, project: Operator | None = None
+    A: Operator,
+    M: Operator | None,
+    state: State,
+    axis: Axis,
+    project: Operator | None = None,
 ) -> tuple[State, Move]:
     """One step, unless the state has stopped or a breakdown stops it now.
 
@@ -66,11 +71,11 @@ def step(
     """
     x, r, d = state.x, state.r, state.d
     z = r if M is None else M(r)
-    rho = state.rr if M is None else tree.dot(r, z)
+    rho = state.rr if M is None else tree.dot(r, z, axis)
     beta = quotient(rho, state.rho, state.status == RUNNING)
     d = tree.add(z, beta, d)
     Ad = A(d)
-    curvature = tree.dot(d, Ad)
+    curvature = tree.dot(d, Ad, axis)
 
     status = diagnose(state, rho, curvature)
     taken = status == RUNNING
@@ -78,8 +83,8 @@ def step(
     x = tree.add(x, alpha, d)
     r = tree.add(r, -alpha, Ad)
     r = r if project is None else project(r)
-    state = State(x, r, d, tree.dot(r, r), rho, state.steps + taken, status)
-    return state, Move(taken, alpha, beta, Ad)
+    state = State(x, r, d, tree.dot(r, r, axis), rho, state.steps + taken, status)
+    return state, Move(taken, alpha, beta, curvature, Ad)
 
 
 def roughly_solve(
@@ -95,7 +100,9 @@ def roughly_solve(
         return within & (state.status == RUNNING) & (state.steps < limit)
 
     state = start(r, rr, jnp.int32(0), jnp.int32(RUNNING))
-    state = jax.lax.while_loop(running, lambda s: step(A, None, s, project)[0], state)
+    state = jax.lax.while_loop(
+        running, lambda s: step(A, None, s, None, project)[0], state
+    )
     return tree.scale(unit, state.x)
 
 

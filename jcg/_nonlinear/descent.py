@@ -4,7 +4,6 @@ Both `jcg.nonlinear_cg` and the optax optimiser are loops over `descend`.
 """
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.failure import check_choice
 from jcg._core.operators import Operator
+from jcg._core.stopping import check_size
 from jcg._core.tree import Axis, Vector
 from jcg._nonlinear import memory
 from jcg._nonlinear.beta import (
@@ -60,10 +60,7 @@ class Method:
         rules: Any = restart if many else () if restart is None else (restart,)
         for rule in rules:
             check_choice(rule, Restart, "restart")
-        if rank is not None and not (isinstance(rank, numbers.Integral) and rank > 0):
-            raise ValueError(
-                f"rank must be a positive integer, or None for no memory; got {rank!r}."
-            )
+        rank = None if rank is None else check_size(rank, "rank")
         return cls(beta, line_search, frozenset(rules), rank)
 
     @property
@@ -87,6 +84,7 @@ class Descent(NamedTuple):
         x, g, z, d: The point, its gradient, P g and the direction taken from there.
         gain: The decrease that the tangent there promised at the line's minimum.
         level: The recent size of the objective, which sets its rounding error.
+        noise: Any larger error in the objective that failed searches have revealed.
         age: The steps since the last restart. Zero if there is no past to use.
         failures: The line searches that have failed in a row.
     """
@@ -99,6 +97,7 @@ class Descent(NamedTuple):
     unit: Array
     gain: Array
     level: Array
+    noise: Array
     age: Array
     failures: Array
 
@@ -107,7 +106,9 @@ def begin(method: Method, like: Vector) -> Descent:
     zero, number = tree.zeros_like(like), jnp.zeros((), tree.real_dtype(like))
     pairs = None if method.rank is None else memory.no_pairs(like, method.rank)
     count = jnp.int32(0)
-    return Descent(zero, zero, zero, zero, pairs, number, number, number, count, count)
+    return Descent(
+        zero, zero, zero, zero, pairs, number, number, number, number, count, count
+    )
 
 
 def descend(
@@ -117,8 +118,12 @@ def descend(
     past: Descent,
     here: Evaluation,
     budget: Array,
+    aim: Array | float,
 ) -> tuple[Descent, Found]:
-    """Take one step from `here`. The point found is `here` if none is lower."""
+    """Take one step from `here`. The point found is `here` if none is lower.
+
+    The search ends early at a gradient no larger than `aim`.
+    """
     axis, fresh = method.axis, past.age == 0
     size = tree.power_of_two(tree.max_abs(here.gradient, axis))
     unit = jnp.where(fresh, size, past.unit)
@@ -141,24 +146,38 @@ def descend(
     if curvature is None:
         curvature = jnp.where(fresh | (not method.remembers_last_step), 0.1, 0.9)
     level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)
+    noise = max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level + past.noise
     found = search(
         method.line_search,
         lambda t: trial(t, evaluate(tree.add(here.x, t, d))),
         origin,
         t,
         curvature=jnp.asarray(curvature),
-        noise=max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level / unit,
+        # Exact steps let a memory that can span the space learn a quadratic in n steps.
+        exact_on_parabolas=_dimension(here.x) <= (method.rank or 0),
+        sufficient=lambda point: tree.max_abs(point.gradient, axis) <= aim,
+        noise=noise / unit,
         budget=budget,
     )
     best_t = jnp.minimum(secant(zero, found.trial), 10 * found.trial.t)
     descent = Descent(
-        here.x, g, z, d, pairs, unit,
+        here.x,
+        g,
+        z,
+        d,
+        pairs,
+        unit,
         gain=best_t * -zero.slope,
         level=level,
+        noise=jnp.clip(10 * unit * found.jump, past.noise, 1000 * noise),
         age=jnp.where(found.accepted, age + 1, 0),
         failures=jnp.where(found.accepted, 0, past.failures + 1),
     )
     return descent, found
+
+
+def _dimension(x: Vector) -> int:
+    return sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
 
 
 def _direction(
@@ -192,8 +211,7 @@ def _direction(
     beta = jnp.asarray(method.beta(products), products.gg.dtype)
     if beta.shape != ():
         raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
-    period = sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
-    period_over = past.age >= min(period, 2**31 - 1)
+    period_over = past.age >= min(_dimension(x), 2**31 - 1)
     restart = fresh | must_restart(method.restart, products, beta, period_over)
     d = tree.scale(-1, z)
     d = tree.where(restart, d, tree.add(d, beta, past.d))

@@ -72,12 +72,17 @@ class Trial(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The accepted trial or else the lowest one, with what `phi` returned beside it."""
+    """The accepted trial or else the lowest one, with what `phi` returned beside it.
+
+    Attributes:
+        jump: If the search failed at a rise in value that the slopes deny, its height.
+    """
 
     trial: Trial
     point: Any
     accepted: Array
     evaluations: Array
+    jump: Array
 
 
 class _Bracket(NamedTuple):
@@ -96,12 +101,15 @@ def search(
     t: Array,
     *,
     curvature: Array,
+    exact_on_parabolas: bool,
+    sufficient: Callable[[Any], Array],
     noise: Array,
     budget: Array,
 ) -> Found:
     """Search from the trial step `t`, with at most `budget` evaluations.
 
-    `noise` is the rise in value that rounding could explain.
+    `noise` is the rise in value that rounding could explain. A point that is
+    `sufficient` for the caller is accepted whatever its slope.
     """
     zero, kind, c1 = origin[0], settings.kind, settings.decrease
     budget = jnp.minimum(budget, settings.max_evaluations)
@@ -118,18 +126,24 @@ def search(
         if kind == "wolfe":
             return ratio <= curvature
         # Conjugacy rests on exact steps, and on a parabola one more trial gives one.
-        worth_refining = is_first & ((curvature < 0.5) | _is_parabola(zero, trial))
-        bound = jnp.where(worth_refining, jnp.minimum(curvature, _NEARLY_EXACT), curvature)
+        worth_refining = is_first & (
+            (curvature < 0.5) | (exact_on_parabolas & _is_parabola(zero, trial))
+        )
+        bound = jnp.where(
+            worth_refining, jnp.minimum(curvature, _NEARLY_EXACT), curvature
+        )
         return (jnp.abs(ratio) <= bound) & (ratio >= 2 * c1 - 1)
 
     def advance(old: _Bracket) -> _Bracket:
         trial, point = phi(old.t)
         finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
         descended = finite & low_enough(trial)
-        accepted = descended & acceptable(trial, old.found.evaluations == 0)
+        accepted = descended & (
+            acceptable(trial, old.found.evaluations == 0) | sufficient(point)
+        )
         keep = accepted | (finite & (trial.value < old.found.trial.value))
         best = tree.where(keep, (trial, point), (old.found.trial, old.found.point))
-        found = Found(*best, accepted, old.found.evaluations + 1)
+        found = Found(*best, accepted, old.found.evaluations + 1, old.found.jump)
 
         short = descended & (trial.slope < 0)
         low, high = tree.where(short, (trial, old.high), (old.low, trial))
@@ -145,8 +159,12 @@ def search(
         return room & ~b.found.accepted & (b.found.evaluations < budget)
 
     far = Trial(*3 * [jnp.full_like(t, jnp.inf)])
-    nothing = Found(*origin, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(unfinished, advance, _Bracket(zero, far, t, nothing)).found
+    nothing = Found(*origin, jnp.bool_(False), jnp.int32(0), jnp.zeros_like(t))
+    low, high, _, found = lax.while_loop(
+        unfinished, advance, _Bracket(zero, far, t, nothing)
+    )
+    denied = ~found.accepted & (high.slope < 0) & jnp.isfinite(high.value)
+    return found._replace(jump=jnp.where(denied, high.value - low.value, 0))
 
 
 def secant(a: Trial, b: Trial) -> Array:
@@ -186,9 +204,13 @@ def _interpolate(low: Trial, high: Trial, previous_width: Array) -> Array:
     # A cubic is a poor model of a steep wall, where a parabola through the values
     # gives the shorter step. Take the mean, as Moré and Thuente do.
     parabola = 0.5 / (1 + (high.value - low.value) / (width * -low.slope))
-    wall = (high.value > low.value) & (_departure(low, high) != 0) & (parabola < fraction)
+    wall = (
+        (high.value > low.value) & (_departure(low, high) != 0) & (parabola < fraction)
+    )
     fraction = jnp.where(wall, (fraction + parabola) / 2, fraction)
     fraction = jnp.where((fraction > 0) & (fraction < 1), fraction, 0.5)
-    fraction = jnp.where(width > 0.66 * previous_width, 0.5, jnp.clip(fraction, 1e-4, 0.99))
+    fraction = jnp.where(
+        width > 0.66 * previous_width, 0.5, jnp.clip(fraction, 1e-4, 0.99)
+    )
     finite = jnp.isfinite(high.value) & jnp.isfinite(high.slope)
     return low.t + jnp.where(finite, fraction, jnp.where(low.t > 0, 0.5, 0.1)) * width

@@ -128,7 +128,9 @@ class Minimisation(eqx.Module):
                 ((state.stalled > patience) & ~stopping.fixed, Status.STAGNATED),
             )
             ended = met & (status != RUNNING) & finite & feasible
-            return state._replace(status=jnp.where(ended, jnp.int32(Status.CONVERGED), status))
+            return state._replace(
+                status=jnp.where(ended, jnp.int32(Status.CONVERGED), status)
+            )
 
         history, count = None, jnp.int32(0)
         if settings.history is not None:
@@ -145,11 +147,17 @@ class Minimisation(eqx.Module):
             history=history,
         )
         state = lax.while_loop(
-            lambda s: s.status == RUNNING, lambda s: judge(self._step(s)), judge(state)
+            lambda s: s.status == RUNNING,
+            lambda s: judge(self._step(s, aim)),
+            judge(state),
         )
 
         x, value, _, (aux, gradient) = state.here
-        dual = [] if affine is None else affine.dual(x, tree.scale(-1, gradient), self.data)
+        dual = (
+            []
+            if affine is None
+            else affine.dual(x, tree.scale(-1, gradient), self.data)
+        )
         lost = state.status == Status.NONFINITE
         answer, norm = poison((Answer(x, dual, value, aux), state.norm), lost)
         extras = Extras(state.history, state.evaluations, tolerance)
@@ -169,22 +177,28 @@ class Minimisation(eqx.Module):
         # reached. What is small is learned instead by changing x in its last digits.
         def probe() -> Array:
             pairs = zip(start.x, start.gradient, strict=True)
-            nearby = self.evaluate([x - relative * abs(x) * jnp.sign(g) for x, g in pairs])
+            nearby = self.evaluate(
+                [x - relative * abs(x) * jnp.sign(g) for x, g in pairs]
+            )
             change = tree.max_abs(tree.subtract(nearby.gradient, start.gradient), axis)
             return jnp.where(jnp.isfinite(change), change, 0)
 
-        wanted = (self.max_evaluations > 1) & (norm > 0) & jnp.isfinite(norm + start.value)
+        wanted = (
+            (self.max_evaluations > 1) & (norm > 0) & jnp.isfinite(norm + start.value)
+        )
         wanted &= tree.max_abs(start.x, axis) > 0
         atol = lax.cond(wanted, probe, lambda: jnp.zeros_like(norm))
         aim = jnp.maximum(relative * norm, atol)
         return jnp.maximum(tolerance, aim), aim, jnp.int32(1) + wanted
 
-    def _step(self, state: _State) -> _State:
+    def _step(self, state: _State, aim: Array) -> _State:
         method, axis = self.settings.method, self.settings.method.axis
         # Under vmap, a member that has stopped must not hold up the others' searches.
         budget = self.max_evaluations - state.evaluations
         budget = jnp.where(state.status == RUNNING, budget, 0)
-        past, found = descend(method, self.evaluate, self.M, state.past, state.here, budget)
+        past, found = descend(
+            method, self.evaluate, self.M, state.past, state.here, budget, aim
+        )
         here = found.point
         norm, moved = tree.max_abs(here.gradient, axis), found.trial.t > 0
         current = jnp.stack([here.value, norm])

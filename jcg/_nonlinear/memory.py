@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core import tree
+from jcg._core import blocks, tree
 from jcg._core.operators import Operator
 from jcg._core.tree import Axis, Vector
 
@@ -25,7 +25,7 @@ class Pairs(NamedTuple):
 
 
 def no_pairs(like: Vector, rank: int) -> Pairs:
-    blank = [lax.broadcast(part, (rank,)) for part in tree.zeros_like(like)]
+    blank = blocks.zeros(rank, like)
     dtype = tree.real_dtype(like)
     return Pairs(blank, blank, jnp.zeros(rank, dtype), jnp.ones((), dtype))
 

@@ -60,7 +60,7 @@ def nonlinear_cg(
     *,
     beta: Beta | Rule = "hager_zhang",
     line_search: Kind | LineSearch = "approximate_wolfe",
-    restart: Restart | Collection[Restart] | None = None,
+    restart: Restart | Collection[Restart] | None = ("periodic", "powell"),
     M: Any = None,
     rank: int | None = 12,
     constraint: Constraint | None = None,
@@ -94,7 +94,7 @@ def nonlinear_cg(
         restart: When to drop the old direction, one or several of: "periodic", every n
             steps; "powell", when successive gradients are far from orthogonal;
             "descent", when the slope is far from that of the gradient. A direction
-            that is not downhill is always dropped.
+            that is not downhill is always dropped. A restart keeps the memory.
         M: An approximate inverse of the Hessian, in any form that `cg` takes.
         rank: The number of recent steps that improve the preconditioner. None for the
             memoryless method, which needs least memory and more evaluations.
@@ -133,14 +133,18 @@ def nonlinear_cg(
         x0 = constraint.promote(x0)
     space = Space.of(x0, "x0")
     start = space.pack(x0, "x0")
-    objective, passengers = stage_objective(lambda x: fun(x, *args), space, start, has_aux)
+    objective, passengers = stage_objective(
+        lambda x: fun(x, *args), space, start, has_aux
+    )
     M = None if M is None else stage(packed(M, "M", space), start)
     affine, data, multipliers = None, [], None
     if constraint is not None:
         affine, data, M, multipliers = constraint.bind(space, start, M)
 
     default_steps = max(10_000, 10 * space.size)
-    stopping = Stopping.of(space, rtol, 0 if atol is None else atol, max_steps, default_steps)
+    stopping = Stopping.of(
+        space, rtol, 0 if atol is None else atol, max_steps, default_steps
+    )
     settings = Settings(
         method,
         space.dtypes,
@@ -148,11 +152,15 @@ def nonlinear_cg(
         automatic=rtol is None and atol is None,
         history=static_steps(stopping, "history") if history else None,
     )
-    limit = as_count(2**31 if max_evaluations is None else max_evaluations, "max_evaluations")
+    limit = as_count(
+        2**31 if max_evaluations is None else max_evaluations, "max_evaluations"
+    )
     problem = Minimisation(objective, M, affine, data, limit, settings)
     policy = Policy("jcg.nonlinear_cg", on_failure, derivative.report)
     rules = Rules(stopping, derivative_stopping(derivative, stopping, space))
-    answer, (status, steps, norm, extras) = run(_minimise, policy, rules, problem, start)
+    answer, (status, steps, norm, extras) = run(
+        _minimise, policy, rules, problem, start
+    )
     return NonlinearSolution(
         space.unpack(answer.x),
         status,
@@ -165,7 +173,9 @@ def nonlinear_cg(
     )
 
 
-def _check(fun: Any, args: Any, max_evaluations: Any, derivative: Any, on_failure: Any) -> None:
+def _check(
+    fun: Any, args: Any, max_evaluations: Any, derivative: Any, on_failure: Any
+) -> None:
     check_choice(on_failure, OnFailure, "on_failure")
     check_derivative(derivative)
     if isinstance(derivative, Unrolled):

@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from jcg._core.operators import square_size
+from jcg._core.operators import is_matrix, square_size
 from jcg._core.placement import is_traced
 from jcg._core.sparse import coordinates
 
 T = TypeVar("T")
+
+
+NOT_DEFINITE = "A is not positive definite, or rounding has made it seem so."
 
 
 def diagonal_of(A: Any) -> Any:
@@ -39,6 +42,41 @@ def require_positive(diagonal: Any) -> Array:
     return ~jnp.any(jnp.stack([jnp.any(leaf.real <= 0) for leaf in leaves]))
 
 
-def zero_unless(valid: Array, factors: T) -> T:
-    """Spoil a preconditioner, so that solves end with `INDEFINITE_PRECONDITIONER`."""
+def checked(valid: Array, factors: T, message: str) -> T:
+    """The factors of a preconditioner, if they are `valid`.
+
+    If not, raise. Under jit, make them zero instead, so that solves end with
+    `INDEFINITE_PRECONDITIONER`.
+    """
+    if not is_traced(valid) and not valid:
+        raise ValueError(message)
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), factors)
+
+
+def require_entries(A: Any, who: str) -> int:
+    """The order of A, which must be a square matrix."""
+    if not is_matrix(A):
+        raise TypeError(
+            f"{who} needs the entries of A, but got {type(A).__name__}. Pass a dense or "
+            "sparse matrix. For a function, use nystrom or chebyshev."
+        )
+    return square_size(A, "A")
+
+
+def example_vector(A: Any, like: Any, who: str) -> Any:
+    """A vector that A acts on."""
+    if like is not None:
+        return like
+    if not hasattr(A, "shape"):
+        raise TypeError(
+            f"{who} cannot tell what vectors the function A takes. Pass an example, "
+            "such as like=b."
+        )
+    dtype = jnp.result_type(getattr(A, "dtype", float), float)
+    return jnp.zeros(square_size(A, "A"), dtype)
+
+
+def wide(array: Any) -> Array:
+    """An array in a dtype that can be factorised: inexact, and of 32 bits or more."""
+    inexact = jnp.result_type(array, float)
+    return jnp.asarray(array, jnp.promote_types(inexact, "float32"))

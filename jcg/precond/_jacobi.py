@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jcg._core.operators import is_matrix, on_entries
-from jcg.precond._checks import diagonal_of, require_positive, zero_unless
+from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
 
 
 class Jacobi(eqx.Module):
@@ -62,4 +62,4 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
         )
     valid = require_positive(entries)
     inverse = jax.tree.map(lambda d: 1 / jnp.asarray(d).real, entries)
-    return Jacobi(zero_unless(valid, inverse))
+    return Jacobi(checked(valid, inverse, NOT_DEFINITE))

@@ -10,7 +10,7 @@ from jax import lax
 import jcg
 from jcg import Status
 from tests.problems import ONES, RAMP, D, G, K, assert_close, conditioned, normal
-from tests.solvers import every_solver
+from tests.solvers import LINEAR, every_solver
 
 
 def scanned(f):
@@ -73,6 +73,10 @@ def test_every_solver_to_second_order_in_a_batch(x64, solve):
 
 @every_solver
 def test_unrolled_agrees_once_converged(x64, solve):
+    if solve is LINEAR["recycled_cg"]:
+        with pytest.raises(ValueError, match="does not take"):
+            solve(K, ONES, derivative=jcg.Unrolled())
+        return
     check(jax.jacrev, solve, derivative=jcg.Unrolled(), max_steps=400)
 
 

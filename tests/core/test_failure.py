@@ -81,7 +81,7 @@ MISUSE = [
     ({"on_failure": "ignore"}, ValueError, "on_failure must be one of"),
     ({"derivative": jcg.Unrolled}, TypeError, "derivative must be"),
     ({"history": True, "max_steps": 10**9}, ValueError, "too much memory"),
-    ({"derivative": jcg.Unrolled(), "max_steps": 10**9}, ValueError, "too much memory"),
+    ({"tol": 1e-3}, TypeError, "unexpected keyword argument 'tol'"),
 ]
 
 
@@ -93,6 +93,8 @@ def test_misuse_raises_while_tracing(solve):
 
 
 def test_other_misuse():
+    with pytest.raises(ValueError, match="too much memory"):
+        jcg.cg(K, ONES, derivative=jcg.Unrolled(), max_steps=10**9)
     with pytest.raises(ValueError, match="variant must be one of"):
         jcg.cg(K, ONES, variant="fast")
     with pytest.raises(ValueError, match=r"Implicit\.rtol"):

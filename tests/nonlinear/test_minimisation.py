@@ -28,7 +28,14 @@ def test_every_rule_is_linear_cg_on_a_quadratic(x64, beta, rank):
     solution = jcg.nonlinear_cg(
         lambda x: x @ A @ x / 2 - b @ x,
         np.zeros(20),
-        beta=beta, line_search=exact, M=M, rank=rank, rtol=0, max_steps=8, history=True,
+        beta=beta,
+        line_search=exact,
+        M=M,
+        rank=rank,
+        restart=None,
+        rtol=0,
+        max_steps=8,
+        history=True,
     )
     x, *_ = numpy_cg(A, b, M, 8)
     assert_close(solution.x, x[-1], 1e-7)
@@ -43,7 +50,12 @@ def test_every_rule_is_linear_cg_on_a_quadratic(x64, beta, rank):
     [
         {"line_search": "armijo"},
         {"line_search": "armijo", "rank": None, "restart": "descent"},
-        {"line_search": "wolfe", "beta": "dai_yuan", "rank": None, "restart": "periodic"},
+        {
+            "line_search": "wolfe",
+            "beta": "dai_yuan",
+            "rank": None,
+            "restart": "periodic",
+        },
         {"line_search": "strong_wolfe", "beta": "fletcher_reeves"},
         {"beta": "polak_ribiere", "rank": None, "restart": ("powell", "descent")},
         {"beta": lambda p: jnp.clip(p.gy / p.dy, 0, p.gg / p.dy), "rank": None},
@@ -62,7 +74,9 @@ def test_periodic_restart_is_a_gradient_step(x64):
 
     def sine(k):
         step, gradient = path(k + 1) - path(k), jax.grad(valley)(path(k))
-        return abs(np.linalg.det([step, gradient])) / np.linalg.norm(np.outer(step, gradient))
+        return abs(np.linalg.det([step, gradient])) / np.linalg.norm(
+            np.outer(step, gradient)
+        )
 
     assert sine(2) < 1e-10 < 1e-3 < sine(1)
 
@@ -76,7 +90,9 @@ def test_valley_at_any_scale_and_offset():
 
 
 def test_trial_step_leaves_the_domain():
-    solution = jcg.nonlinear_cg(lambda x: jnp.sum(20 * x - jnp.log(x)), np.array([1, 2]))
+    solution = jcg.nonlinear_cg(
+        lambda x: jnp.sum(20 * x - jnp.log(x)), np.array([1, 2])
+    )
     assert solution.converged
     assert_close(solution.x, 0.05, 1e-4)
 
@@ -102,7 +118,9 @@ def test_complex_unknowns():
     def f(z):
         return jnp.abs(z[0] - 1 - 2j) ** 2 + 3 * jnp.abs(z[1] + 1j) ** 2
 
-    assert_close(jcg.nonlinear_cg(f, np.full(2, 0.5 + 0j)).x, np.array([1 + 2j, -1j]), 1e-4)
+    assert_close(
+        jcg.nonlinear_cg(f, np.full(2, 0.5 + 0j)).x, np.array([1 + 2j, -1j]), 1e-4
+    )
 
 
 def test_model_as_the_unknown():
@@ -137,7 +155,9 @@ def test_failed_search_returns_the_best_point_and_counts_every_call():
 
 def test_max_evaluations_is_a_bound():
     limits = np.arange(1, 30)
-    solutions = jax.vmap(lambda k: jcg.nonlinear_cg(valley, START, max_evaluations=k))(limits)
+    solutions = jax.vmap(lambda k: jcg.nonlinear_cg(valley, START, max_evaluations=k))(
+        limits
+    )
     np.testing.assert_array_equal(solutions.evaluations, limits)
     assert (solutions.status == Status.MAX_STEPS).all()
 
@@ -163,7 +183,9 @@ def test_indefinite_preconditioner():
 
 def test_members_of_a_batch_are_independent():
     centres = np.r_[normal(299), np.nan].astype("f4")
-    solve = jax.vmap(lambda c: jcg.nonlinear_cg(lambda x: jnp.sum(jnp.cosh(x - c)), START))
+    solve = jax.vmap(
+        lambda c: jcg.nonlinear_cg(lambda x: jnp.sum(jnp.cosh(x - c)), START)
+    )
     solution = solve(centres)
     assert solution.converged[:-1].all() and solution.status[-1] == Status.NONFINITE
     np.testing.assert_allclose(solution.x[:, 0], centres, atol=1e-3)
@@ -190,11 +212,16 @@ def test_gradient_is_orthogonal_to_the_constraint(x64):
     def f(x):
         return jnp.sum(jnp.exp(x) + x**2)
 
-    solution = jcg.nonlinear_cg(f, np.zeros(8), constraint=jcg.Equality(B, d), rtol=1e-12)
+    solution = jcg.nonlinear_cg(
+        f, np.zeros(8), constraint=jcg.Equality(B, d), rtol=1e-12
+    )
     assert_close(B @ solution.x, d, 1e-14)
     assert_close(jax.grad(f)(solution.x), -B.T @ solution.multipliers, 1e-11)
     contradictory = jcg.Equality(np.ones((2, 8)), d[:2])
-    assert jcg.nonlinear_cg(f, np.zeros(8), constraint=contradictory).status == Status.INFEASIBLE
+    assert (
+        jcg.nonlinear_cg(f, np.zeros(8), constraint=contradictory).status
+        == Status.INFEASIBLE
+    )
 
 
 @pytest.mark.parametrize(

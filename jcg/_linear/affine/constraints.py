@@ -101,7 +101,10 @@ class _Factored(Constraint):
         if not isinstance(matrix, Array | SparseOperator):
             return None
         matrix = jax.tree.map(
-            lambda x: x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x, matrix
+            lambda x: (
+                x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x
+            ),
+            matrix,
         )
         C, G = matrix.T.conj() if self._spans else matrix, self.G
         plain, weighted, inverse = for_matrix(C), None, None

@@ -1,0 +1,103 @@
+"""Arithmetic on blocks: packed vectors stacked along a new leading axis.
+
+Coefficients are complex if all the arrays are, and otherwise real.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import tree
+from jcg._core.operators import Operator
+from jcg._core.tree import Axis, Vector
+
+Block = list[Array]
+
+
+def zeros(count: int, like: Vector) -> Block:
+    return [lax.broadcast(part, (count,)) for part in tree.zeros_like(like)]
+
+
+def join(first: Block, second: Block) -> Block:
+    return [jnp.concatenate(pair) for pair in zip(first, second, strict=True)]
+
+
+def with_row(U: Block, index: Array, v: Vector) -> Block:
+    """U with one row replaced. An index past the end replaces none."""
+    return [u.at[index].set(part, mode="drop") for u, part in zip(U, v, strict=True)]
+
+
+def each(A: Operator, U: Block) -> Block:
+    """A applied to every row, as one product."""
+    return jax.vmap(lambda v: A(v))(U)
+
+
+def inner(U: Block, v: Vector, axis: Axis = None) -> Array:
+    """u'v for each row u."""
+    return _contract(U, v, 0, axis)
+
+
+def gram(U: Block, V: Block, axis: Axis = None) -> Array:
+    """The matrix of u'v, with a row for each u and a column for each v."""
+    return _contract(U, V, 1, axis)
+
+
+def combine(coefficients: Array, U: Block) -> Vector:
+    """Σ coefficients[i] U[i]. A matrix gives a block, with a row for each column."""
+    return [
+        jnp.tensordot(coefficients, u, (0, 0), precision="highest").astype(u.dtype)
+        for u in U
+    ]
+
+
+def orthonormaliser(G: Array) -> Array:
+    """C with C'GC = I for a Gram matrix G, but for zero columns.
+
+    These stand for the combinations that rounding or indefiniteness has made useless.
+    """
+    diagonal = jnp.diagonal(G).real
+    usable = (diagonal > 0) & jnp.isfinite(diagonal)
+    scaling = jnp.where(usable, lax.rsqrt(diagonal), 0)
+    unit = jnp.where(usable & usable[:, None], scaling[:, None] * G * scaling, 0)
+    values, vectors = jnp.linalg.eigh(unit)
+    kept = values > jnp.finfo(values.dtype).eps ** 0.5
+    return jnp.where(kept, scaling[:, None] * vectors * lax.rsqrt(values), 0)
+
+
+class Conjugate(NamedTuple):
+    """Directions W with W'AW = I, and their products. Rows of zeros are allowed."""
+
+    W: Block
+    AW: Block
+
+    def times(self, coefficients: Array) -> "Conjugate":
+        return Conjugate(combine(coefficients, self.W), combine(coefficients, self.AW))
+
+    def update(
+        self, M: Operator | None, r: Vector, level: Array | float, axis: Axis = None
+    ) -> Vector:
+        """The block BFGS update of M, applied to r. With Π = W W' it is
+
+            level·Π + (I - ΠA) M (I - AΠ),
+
+        which makes W eigenvectors of the preconditioned A, with eigenvalue `level`.
+        Whatever W and AW are, it is symmetric and not indefinite.
+        """
+        along = inner(self.W, r, axis)
+        q = tree.subtract(r, combine(along, self.AW))
+        z = q if M is None else M(q)
+        return tree.add(z, 1, combine(level * along - inner(self.AW, z, axis), self.W))
+
+
+def _contract(U: Block, V: Block, lead: int, axis: Axis) -> Array:
+    def term(u: Array, v: Array) -> Array:
+        axes = tuple(range(1, u.ndim)), tuple(range(lead, v.ndim))
+        return jnp.tensordot(jnp.conj(u), v, axes, precision="highest")
+
+    total = functools.reduce(operator.add, map(term, U, V))
+    total = total if all(map(jnp.iscomplexobj, U)) else total.real
+    return total if axis is None else lax.psum(total, axis)

@@ -1,0 +1,16 @@
+"""Packages that only some features need."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This part of jcg needs {package}. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a clone of jcg.'
+        ) from error

@@ -1,0 +1,81 @@
+"""Methods that run CG in segments, and learn from the directions of each."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import blocks, tree
+from jcg._core.blocks import Conjugate
+from jcg._core.loops import repeat
+from jcg._core.tree import Vector
+from jcg._linear import step as recurrence
+from jcg._linear.cycles import Carry, ConjugateGradients, is_running
+from jcg._linear.step import Move, State
+
+
+class Notes(NamedTuple):
+    """The `count` directions of this segment so far, and what earlier ones taught.
+
+    Attributes:
+        quotient: d'Ad / r'Mr in the last step, which lies within the spectrum of MA.
+    """
+
+    segment: Conjugate
+    count: Array
+    quotient: Array
+    learned: Any
+
+
+class Segmented(ConjugateGradients):
+    """CG that keeps its directions, and stops to `fold` them every `period` steps."""
+
+    period: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def precondition(self, learned: Any, r: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def fold(self, state: State, notes: Notes) -> tuple[State, Any]:
+        """The state to go on from, and all that is learned with this segment."""
+
+    def notes_with(self, learned: Any, like: Vector) -> Notes:
+        blank, one = (
+            blocks.zeros(self.period, like),
+            jnp.ones((), tree.real_dtype(like)),
+        )
+        return Notes(Conjugate(blank, blank), jnp.int32(0), one, learned)
+
+    def step(self, state: State, notes: Notes) -> tuple[State, Move, Notes]:
+        def M(r: Vector) -> Vector:
+            return self.precondition(notes.learned, r)
+
+        state, move = recurrence.step(self.A, M, state, self.settings.axis)
+        index = jnp.where(move.taken, notes.count, self.period)
+        factor = lax.rsqrt(jnp.where(move.taken, move.curvature, 1))
+        segment = Conjugate(
+            blocks.with_row(notes.segment.W, index, tree.scale(factor, state.d)),
+            blocks.with_row(notes.segment.AW, index, tree.scale(factor, move.Ad)),
+        )
+        quotient = 1 / jnp.where(move.taken, move.alpha, 1 / notes.quotient)
+        return (
+            state,
+            move,
+            Notes(segment, notes.count + move.taken, quotient, notes.learned),
+        )
+
+    def iterate(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        bound = self.settings.unrolled
+
+        def has_room(carry: Carry) -> Array:
+            return is_running(carry) & (carry[1].notes.count < self.period)
+
+        def segment(carry: Carry) -> Carry:
+            state, record = repeat(has_room, advance, carry, bound and self.period)
+            state, learned = self.fold(state, record.notes)
+            return state, record._replace(notes=self.notes_with(learned, state.x))
+
+        return repeat(is_running, segment, carry, bound and bound // self.period + 1)
