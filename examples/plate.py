@@ -32,7 +32,8 @@ def temperature(log_k: Array, heat: Array, guess: Array) -> jcg.Solution:
     return jcg.cg(heat_loss, heat, guess, M=jcg.precond.jacobi(diagonal=k[1:-1, 1:-1]))
 
 
-def main() -> None:
+def main(steps: int = 300) -> float:
+    """Train, and return the relative error left in log k."""
     spots = (0.2, 0.5, 0.8)
     heats = jnp.stack([bump(x, y, 0.1) for x in spots for y in spots])
     temperatures = jax.vmap(temperature, in_axes=(None, 0, 0))
@@ -55,7 +56,7 @@ def main() -> None:
     log_k = jnp.zeros((SIDE, SIDE))
     state = optimiser.init(log_k)
     print("step      loss  error in log k  CG steps  converged")
-    for step in range(301):
+    for step in range(steps + 1):
         error = jnp.linalg.norm(log_k - truth) / jnp.linalg.norm(truth)
         log_k, state, value, solution = train(log_k, state, guess)
         guess = solution.x
@@ -66,6 +67,7 @@ def main() -> None:
             )
     print(solution)
     print(solution.message)
+    return float(error)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 """Conjugate-gradient solvers for JAX: checked, differentiable and fast."""
 
-from jcg import precond
+from jcg import compat, nn, optim, precond
 from jcg._core.derivatives import Implicit, Unrolled
 from jcg._core.failure import ConvergenceWarning
+from jcg._core.progress import Progress, progress_bar
 from jcg._core.solution import Solution
 from jcg._core.sparse import SparseOperator, sparse_operator
 from jcg._core.status import Status
@@ -12,6 +13,7 @@ from jcg._linear.history import History
 from jcg._linear.projected import ProjectedSolution, projected_cg
 from jcg._linear.recycled import Memory, RecycledSolution, recycled_cg
 from jcg._linear.restarted import restarted_cg
+from jcg._linear.trust_region import TrustRegionSolution, trust_region_cg
 from jcg._nonlinear.beta import InnerProducts
 from jcg._nonlinear.line_search import LineSearch
 from jcg._nonlinear.loop import NonlinearHistory
@@ -27,6 +29,7 @@ __all__ = [
     "Memory",
     "NonlinearHistory",
     "NonlinearSolution",
+    "Progress",
     "ProjectedSolution",
     "Projector",
     "RecycledSolution",
@@ -34,12 +37,18 @@ __all__ = [
     "SparseOperator",
     "Status",
     "Subspace",
+    "TrustRegionSolution",
     "Unrolled",
     "cg",
+    "compat",
+    "nn",
     "nonlinear_cg",
+    "optim",
     "precond",
+    "progress_bar",
     "projected_cg",
     "recycled_cg",
     "restarted_cg",
     "sparse_operator",
+    "trust_region_cg",
 ]

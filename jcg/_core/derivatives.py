@@ -184,6 +184,9 @@ def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     u, outcome = solve_implicitly(policy, *primals)
     _, d_product = push_forward(lambda system: system.product(u), system, d_system)
     d_rhs = tree.subtract(instantiate(d_rhs), d_product)
+    # On the boundary of a trust region the system does not hold, and is not solved.
+    holds = outcome.status != Status.TRUST_REGION_BOUNDARY
+    d_rhs = tree.where(holds, d_rhs, tree.zeros_like(u))
     du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules.derivative)
     du = poison(du, spoils_derivative(policy, outcome, rules.primal))
     return (u, outcome), (du, no_tangent(outcome))

@@ -92,6 +92,40 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
 
 
+class Lifted(eqx.Module):
+    """A function from pytrees to like ones, itself a pytree that holds only arrays.
+
+    It acts on the inexact arrays of its argument, and passes the other leaves through.
+    """
+
+    function: Staged
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], like: Any) -> "Lifted":
+        space = Space.of(like, "like", join=False)
+        example = space.unpack(space.pack(like, "like"))
+
+        def apply(leaves: Vector) -> Vector:
+            result = space.pack(function(space.unpack(leaves)), "The operator's result")
+            return [r.astype(v.dtype) for r, v in zip(result, leaves, strict=True)]
+
+        return cls(
+            stage(apply, jax.tree.leaves(eqx.filter(example, eqx.is_inexact_array)))
+        )
+
+    def __call__(self, v: Any) -> Any:
+        arrays, rest = eqx.partition(v, eqx.is_inexact_array)
+        leaves, treedef = jax.tree.flatten(arrays)
+        expected = self.function.out_types
+        if [x.shape for x in leaves] != [x.shape for x in expected]:
+            raise ValueError(
+                f"This operator was made for arrays like {expected}; "
+                f"got {eqx.tree_pformat(v)}."
+            )
+        cast = [jnp.asarray(x, y.dtype) for x, y in zip(leaves, expected, strict=True)]
+        return eqx.combine(jax.tree.unflatten(treedef, self.function(cast)), rest)
+
+
 def stage_problem(
     A: Any, b: Any, x0: Any, M: Any
 ) -> tuple[Space, Vector, Vector | None, Staged, Staged | None]:

@@ -53,8 +53,11 @@ class Space(eqx.Module):
     name: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, tree: Any, name: str) -> "Space":
-        """The space that `tree`, the argument called `name`, belongs to."""
+    def of(cls, tree: Any, name: str, join: bool = True) -> "Space":
+        """The space that `tree`, the argument called `name`, belongs to.
+
+        Without `join`, packed vectors have one array for each leaf.
+        """
         leaves, treedef = jax.tree.flatten(tree)
         slots = [
             Slot(index, np.shape(leaves[index]), _inexact_dtype(leaves[index]))
@@ -66,7 +69,7 @@ class Space(eqx.Module):
                 f"{name} must be an array or a pytree that holds arrays; got "
                 f"{type(tree).__name__} with no numerical leaves."
             )
-        join = not may_be_spread(leaves)
+        join = join and not may_be_spread(leaves)
         groups: dict[Any, list[Slot]] = {}
         for slot in slots:
             key = slot.dtype if join and slot.size < _SMALL_LEAF else slot.leaf

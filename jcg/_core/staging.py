@@ -48,6 +48,12 @@ class Staged(eqx.Module):
     captured: list[Any]
     program: Program = eqx.field(static=True)
 
+    @property
+    def out_types(self) -> Any:
+        """The type of each array of the result, in a pytree like it."""
+        types = [var.aval for var in self.program.jaxpr.outvars]
+        return self.program.out_tree.unflatten(types)
+
     def __call__(self, *args: Any) -> Any:
         inputs = [*self.captured, *jax.tree.leaves(args)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jcg._core.derivatives import Implicit, Unrolled
 from jcg._core.failure import OnFailure, check_choice
+from jcg._core.progress import Progress
 from jcg._core.solution import Solution
 from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request
@@ -26,6 +27,7 @@ def cg(
     history: bool = False,
     derivative: Implicit | Unrolled = Implicit(),
     on_failure: OnFailure = "status",
+    progress: Progress | None = None,
 ) -> Solution:
     """Solve A x = b for a symmetric (or Hermitian) positive definite A.
 
@@ -54,6 +56,7 @@ def cg(
         on_failure: "status" only reports, with a `ConvergenceWarning` if called outside
             any transformation. "nan" makes the answer NaN, and "raise" raises a
             `RuntimeError`; these two hold for derivative solves as well.
+        progress: A `Progress` or a `progress_bar`, to watch a long solve.
 
     Returns:
         A `Solution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
@@ -81,6 +84,7 @@ def cg(
         history=history,
         derivative=derivative,
         on_failure=on_failure,
+        progress=progress,
     )
     request = Request.of("jcg.cg", A, b, x0, options)
     method = ConjugateGradients(*request.method_fields)

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jcg._core import tree
 from jcg._core.failure import Outcome
 from jcg._core.loops import repeat, repeat_shrinking
+from jcg._core.progress import Progress, announce_end, announce_step
 from jcg._core.space import representable
 from jcg._core.staging import Staged
 from jcg._core.status import RUNNING, Status, first_status
@@ -53,6 +54,7 @@ class Settings:
     axis: Axis = None
     history: int | None = None
     unrolled: int | None = None
+    progress: Progress | None = None
 
     def plain(self) -> "Settings":
         """The settings of a derivative solve."""
@@ -117,6 +119,10 @@ class ConjugateGradients(eqx.Module):
 
     def first_notes(self, like: Vector) -> Any:
         return None
+
+    def open(self, state: State, notes: Any, unit: Array) -> Any:
+        """The notes for a new cycle, in which x is a multiple of `unit`."""
+        return notes
 
     def last_notes(self, notes: Any) -> Any:
         """The part of the notes that the caller gets."""
@@ -206,6 +212,7 @@ def converge(
         status = jnp.where(status == RUNNING, jnp.int32(Status.MAX_STEPS), status)
 
     lost = jnp.where(status == Status.NONFINITE, jnp.nan, 1.0)
+    announce_end(settings.progress, steps, lost * unit * point.norm)
     record = Record(lax.stop_gradient(record.history), method.last_notes(record.notes))
     return tree.scale(lost, point.x), Outcome(
         status, steps, lost * unit * point.norm, record
@@ -230,6 +237,9 @@ def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:
         state, move, notes = method.step(state, notes)
         if history is not None:
             history = record_step(history, state, move, unit * point.unit)
+        if (progress := method.settings.progress) is not None:
+            norm = unit * point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
+            announce_step(progress, move.taken, state.steps, norm)
         return check(state, state.rr <= lowest), Record(history, notes)
 
     def check(state: State, reached: Array) -> State:
@@ -241,6 +251,6 @@ def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:
         return state._replace(status=status)
 
     state = recurrence.start(point.r, point.rr, solve.steps, solve.status)
-    return method.iterate(
-        advance, (check(state, point.norm <= tolerance), solve.record)
-    )
+    state, (history, notes) = check(state, point.norm <= tolerance), solve.record
+    notes = method.open(state, notes, unit * point.unit)
+    return method.iterate(advance, (state, Record(history, notes)))

@@ -20,6 +20,7 @@ from jcg._core.derivatives import (
 )
 from jcg._core.failure import OnFailure, Outcome, check_choice, enforce
 from jcg._core.operators import stage_problem
+from jcg._core.progress import Progress, check_progress
 from jcg._core.space import Space
 from jcg._core.staging import Staged
 from jcg._core.stopping import Stopping, static_steps
@@ -41,6 +42,7 @@ class Options(TypedDict, total=False):
     history: bool
     derivative: Implicit | Unrolled
     on_failure: OnFailure
+    progress: Progress | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Request:
             if options.get("history")
             else None,
             unrolled=_unrolled_steps(stopping, space) if unrolled else None,
+            progress=check_progress(options.get("progress")),
         )
         implicit = derivative if isinstance(derivative, Implicit) else Implicit()
         rules = Rules(stopping, derivative_stopping(implicit, stopping, space))

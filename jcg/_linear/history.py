@@ -38,7 +38,7 @@ def record_step(history: History, state: State, move: Move, unit: Array) -> Hist
     return History(
         put(history.residual_norm, index + 1, unit * jnp.sqrt(state.rr)),
         put(history.alpha, index, move.alpha),
-        put(history.beta, index, move.beta),
+        put(history.beta, index, move.direction.beta),
     )
 
 

@@ -25,7 +25,6 @@ from jcg._linear.step import Move, State
 
 # Shorter segments say too little about the spectrum.
 _MIN_PERIOD = 24
-# Ritz vectors have settled while together they hold this share of the last direction.
 _SETTLED = 0.02
 
 
@@ -162,32 +161,35 @@ def _compress(kept: Conjugate, notes: Notes, M: Staged | None, axis: Axis) -> Co
     V, AV = map(blocks.join, kept, notes.segment)
     G = blocks.gram(V, AV, axis)
     F = blocks.gram(AV, AV if M is None else blocks.each(M, AV), axis)
-    C = blocks.orthonormaliser(G)
-    F = matmul(C.conj().T, matmul(F, C))
-    # Useless combinations are sent below the spectrum, to be chosen last.
-    useless = ~jnp.any(C != 0, axis=0)
-    F = F / tree.max_abs([F]).clip(min=jnp.finfo(F.dtype).tiny) - jnp.diag(useless)
-    values, vectors = jnp.linalg.eigh(F)
-    values, Y = values[::-1], matmul(C, vectors[:, ::-1])
-    last = jnp.where(notes.count > 0, G[rank + notes.count - 1], 0)
-    chosen = _choose(values, jnp.abs(matmul(last, Y)) ** 2, jnp.sum(~useless), rank)
+    # A Ritz value has settled if the last quarter of the segment hardly moved it.
+    ends = rank + jnp.stack([notes.count, 3 * notes.count // 4])
+    used = jnp.arange(len(G)) < ends[:, None]
+    (values, earlier), (Y, _) = lax.map(lambda u: _ritz(F, G * u * u[:, None]), used)
+    chosen = _choose(values, values - earlier <= _SETTLED * values, rank)
     return Conjugate(V, AV).times(Y[:, chosen])
 
 
-def _choose(values: Array, unsettled: Array, count: Array, rank: int) -> Array:
-    """Which `rank` to keep of `count` Ritz values, given in descending order.
+def _ritz(F: Array, G: Array) -> tuple[Array, Array]:
+    """Solve F y = θ G y, in descending order. Useless combinations get θ = -∞."""
+    C = blocks.orthonormaliser(G)
+    F, useless = matmul(C.conj().T, matmul(F, C)), ~jnp.any(C != 0, axis=0)
+    (F,), unit = tree.normalise([F])
+    values, vectors = jnp.linalg.eigh(F - jnp.diag(useless))
+    values = jnp.where(values < -0.5, -jnp.inf, unit * values)
+    return values[::-1], matmul(C, vectors[:, ::-1])
+
+
+def _choose(values: Array, settled: Array, rank: int) -> Array:
+    """Which `rank` Ritz values to keep.
 
     Large outlying eigenvalues are found quickly and small ones slowly, so only the top
     end can be judged. Values are taken from it while they have settled, and lower the
     top of the spectrum by more than a slot is worth. The other slots go to the bottom.
-    A Ritz vector has settled if the last direction hardly enters into it.
     """
-    taken = jnp.arange(rank + 1)
-    settled = jnp.cumsum(unsettled)[: rank + 1] - unsettled[: rank + 1] <= _SETTLED
+    count, slots, taken = jnp.sum(values > -jnp.inf), jnp.arange(rank), jnp.arange(rank + 1)
+    allowed = (taken <= jnp.sum(jnp.cumprod(settled))) & (taken < count)
     top = values[: rank + 1].clip(min=values[0] * jnp.finfo(values.dtype).eps)
-    worth = -jnp.log(top) - taken / (2 * rank)
-    high = jnp.argmax(jnp.where(settled & (taken < count), worth, -jnp.inf))
-    slots = jnp.arange(rank)
+    high = jnp.argmax(jnp.where(allowed, -jnp.log(top) - taken / (2 * rank), -jnp.inf))
     return jnp.where(slots < high, slots, slots + jnp.maximum(count - rank, 0))
 
 

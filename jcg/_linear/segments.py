@@ -55,10 +55,12 @@ class Segmented(ConjugateGradients):
 
         state, move = recurrence.step(self.A, M, state, self.settings.axis)
         index = jnp.where(move.taken, notes.count, self.period)
-        factor = lax.rsqrt(jnp.where(move.taken, move.curvature, 1))
+        factor = lax.rsqrt(jnp.where(move.taken, move.direction.curvature, 1))
         segment = Conjugate(
             blocks.with_row(notes.segment.W, index, tree.scale(factor, state.d)),
-            blocks.with_row(notes.segment.AW, index, tree.scale(factor, move.Ad)),
+            blocks.with_row(
+                notes.segment.AW, index, tree.scale(factor, move.direction.Ad)
+            ),
         )
         quotient = 1 / jnp.where(move.taken, move.alpha, 1 / notes.quotient)
         return (

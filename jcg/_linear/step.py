@@ -41,14 +41,22 @@ class State(NamedTuple):
     status: Array
 
 
+class Direction(NamedTuple):
+    """Where a step is to go: d with A d, and r'Mr, β and d'Ad."""
+
+    d: Vector
+    Ad: Vector
+    rho: Array
+    beta: Array
+    curvature: Array
+
+
 class Move(NamedTuple):
     """What one step did, beyond the state that it left."""
 
     taken: Array
     alpha: Array
-    beta: Array
-    curvature: Array
-    Ad: Vector
+    direction: Direction
 
 
 def start(r: Vector, rr: Array, steps: Array, status: Array) -> State:
@@ -69,22 +77,36 @@ def step(
     With `project`, each residual is replaced by its projection, which confines the
     iteration to a subspace.
     """
-    x, r, d = state.x, state.r, state.d
-    z = r if M is None else M(r)
-    rho = state.rr if M is None else tree.dot(r, z, axis)
-    beta = quotient(rho, state.rho, state.status == RUNNING)
-    d = tree.add(z, beta, d)
-    Ad = A(d)
-    curvature = tree.dot(d, Ad, axis)
+    direction = turn(A, M, state, axis)
+    state, move = advance(state, direction, diagnose(state, direction))
+    r = state.r if project is None else project(state.r)
+    return state._replace(r=r, rr=tree.dot(r, r, axis)), move
 
-    status = diagnose(state, rho, curvature)
+
+def turn(A: Operator, M: Operator | None, state: State, axis: Axis) -> Direction:
+    """The preconditioned residual, made conjugate to the last direction."""
+    z = state.r if M is None else M(state.r)
+    rho = state.rr if M is None else tree.dot(state.r, z, axis)
+    beta = quotient(rho, state.rho, state.status == RUNNING)
+    d = tree.add(z, beta, state.d)
+    Ad = A(d)
+    return Direction(d, Ad, rho, beta, tree.dot(d, Ad, axis))
+
+
+def advance(
+    state: State, direction: Direction, status: Array, alpha: Array | None = None
+) -> tuple[State, Move]:
+    """Go by `alpha`, or to the line's minimum, if `status` is running.
+
+    The caller brings `rr` up to date.
+    """
+    d, Ad, rho, _, curvature = direction
     taken = status == RUNNING
-    alpha = quotient(rho, curvature, taken)
-    x = tree.add(x, alpha, d)
-    r = tree.add(r, -alpha, Ad)
-    r = r if project is None else project(r)
-    state = State(x, r, d, tree.dot(r, r, axis), rho, state.steps + taken, status)
-    return state, Move(taken, alpha, beta, curvature, Ad)
+    alpha = quotient(rho, curvature, taken) if alpha is None else alpha
+    x = tree.add(state.x, alpha, d)
+    r = tree.add(state.r, -alpha, Ad)
+    state = State(x, r, d, state.rr, rho, state.steps + taken, status)
+    return state, Move(taken, alpha, direction)
 
 
 def roughly_solve(
@@ -106,13 +128,14 @@ def roughly_solve(
     return tree.scale(unit, state.x)
 
 
-def diagnose(state: State, rho: Array, curvature: Array) -> Array:
+def diagnose(state: State, direction: Direction) -> Array:
     """The status once ρ and d'Ad are known. Both must be positive and finite.
 
     Only signs are tested, so no verdict depends on the scale of the problem. Cycles
     start with r'r ≥ 1: a zero that appears after r has shrunk is underflow, which says
     nothing about A or M, and a restart cures it.
     """
+    rho, curvature = direction.rho, direction.curvature
     underflow = (jnp.minimum(rho, curvature) == 0) & (state.rr < 1)
     return first_status(
         (state.status != RUNNING, state.status),

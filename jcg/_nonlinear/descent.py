@@ -119,15 +119,18 @@ def descend(
     here: Evaluation,
     budget: Array,
     aim: Array | float,
+    steer: Vector | None = None,
 ) -> tuple[Descent, Found]:
     """Take one step from `here`. The point found is `here` if none is lower.
 
-    The search ends early at a gradient no larger than `aim`.
+    The search ends early at a gradient no larger than `aim`. The direction is
+    made from `steer`, if that is given, in place of the gradient.
     """
     axis, fresh = method.axis, past.age == 0
-    size = tree.power_of_two(tree.max_abs(here.gradient, axis))
+    steer = here.gradient if steer is None else steer
+    size = tree.power_of_two(tree.max_abs(steer, axis))
     unit = jnp.where(fresh, size, past.unit)
-    g = tree.scale(1 / unit, here.gradient)
+    g = tree.scale(1 / unit, steer)
     pairs, z, d, age = _direction(method, M or (lambda v: v), past, here.x, g)
 
     def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:

@@ -155,7 +155,7 @@ def search(
         return _Bracket(low, high, t, found)
 
     def unfinished(b: _Bracket) -> Array:
-        room = (b.low.t < b.t) & (b.t < b.high.t)
+        room = (b.low.t < b.t) & (b.t < b.high.t) & (zero.slope < 0)
         return room & ~b.found.accepted & (b.found.evaluations < budget)
 
     far = Trial(*3 * [jnp.full_like(t, jnp.inf)])

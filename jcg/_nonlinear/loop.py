@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.failure import Outcome, poison
+from jcg._core.progress import Progress, announce_end, announce_step
 from jcg._core.space import representable
 from jcg._core.staging import Staged
 from jcg._core.status import RUNNING, Status, first_status
@@ -53,6 +54,7 @@ class Settings:
     eps: float
     automatic: bool
     history: int | None
+    progress: Progress | None
 
 
 class Answer(NamedTuple):
@@ -160,6 +162,7 @@ class Minimisation(eqx.Module):
         )
         lost = state.status == Status.NONFINITE
         answer, norm = poison((Answer(x, dual, value, aux), state.norm), lost)
+        announce_end(settings.progress, state.steps, norm)
         extras = Extras(state.history, state.evaluations, tolerance)
         return answer, Outcome(state.status, state.steps, norm, extras)
 
@@ -207,6 +210,8 @@ class Minimisation(eqx.Module):
             distance = tree.norm(tree.subtract(here.x, state.here.x), axis)
             index = jnp.where(moved, state.steps, len(history.value))
             history = _record(history, index, here.value, norm, distance)
+        if self.settings.progress is not None:
+            announce_step(self.settings.progress, moved, state.steps + 1, norm)
         gg = tree.dot(past.g, past.z, axis)
         status = first_status(
             ((state.past.age == 0) & jnp.isnan(gg), Status.NONFINITE),

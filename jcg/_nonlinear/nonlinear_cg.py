@@ -20,6 +20,7 @@ from jcg._core.derivatives import (
 from jcg._core.failure import OnFailure, check_choice
 from jcg._core.operators import packed
 from jcg._core.placement import is_traced
+from jcg._core.progress import Progress, check_progress
 from jcg._core.solution import Solution
 from jcg._core.space import Space
 from jcg._core.staging import stage
@@ -72,6 +73,7 @@ def nonlinear_cg(
     history: bool = False,
     derivative: Implicit | Unrolled = Implicit(),
     on_failure: OnFailure = "status",
+    progress: Progress | None = None,
 ) -> NonlinearSolution:
     """Find a local minimum of a smooth function.
 
@@ -151,6 +153,7 @@ def nonlinear_cg(
         space.eps,
         automatic=rtol is None and atol is None,
         history=static_steps(stopping, "history") if history else None,
+        progress=check_progress(progress),
     )
     limit = as_count(
         2**31 if max_evaluations is None else max_evaluations, "max_evaluations"

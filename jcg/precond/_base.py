@@ -7,10 +7,8 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from jcg._core.operators import as_function, is_matrix, on_entries
-from jcg._core.space import Space
+from jcg._core.operators import Lifted, as_function, is_matrix, on_entries
 from jcg._core.sparse import has_traced_pattern, is_sparse, sparse_operator
-from jcg._core.staging import Staged, stage
 
 
 class OnEntries(eqx.Module):
@@ -30,26 +28,10 @@ class OnEntries(eqx.Module):
         return on_entries(multiply, self.n, "M")(r)
 
 
-class _Lifted(eqx.Module):
-    function: Staged
-
-    def __call__(self, v: Any) -> Any:
-        arrays, rest = eqx.partition(v, eqx.is_inexact_array)
-        return eqx.combine(self.function(arrays), rest)
-
-
 def as_pytree(A: Any, name: str, like: Any) -> Any:
     """An operator in a form whose leaves are all arrays, so that it can be kept."""
     if is_sparse(A) and not has_traced_pattern(A):
         return sparse_operator(A)
     if is_matrix(A):
         return A
-    space, function = Space.of(like, "like"), as_function(A, name)
-    arrays, rest = eqx.partition(
-        space.unpack(space.pack(like, "like")), eqx.is_inexact_array
-    )
-
-    def apply(arrays: Any) -> Any:
-        return eqx.filter(function(eqx.combine(arrays, rest)), eqx.is_inexact_array)
-
-    return _Lifted(stage(apply, arrays))
+    return Lifted.of(as_function(A, name), like)

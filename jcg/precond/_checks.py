@@ -72,7 +72,7 @@ def example_vector(A: Any, like: Any, who: str) -> Any:
             f"{who} cannot tell what vectors the function A takes. Pass an example, "
             "such as like=b."
         )
-    dtype = jnp.result_type(getattr(A, "dtype", float), float)
+    dtype = jnp.result_type(np.zeros((), getattr(A, "dtype", float)), float)
     return jnp.zeros(square_size(A, "A"), dtype)
 
 

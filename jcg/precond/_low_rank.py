@@ -159,5 +159,5 @@ def _spectrum(factor: Array, shift: Array) -> tuple[Array, Array]:
 
 def _from_factor(factor: Array, shift: ArrayLike, valid: Array) -> LowRank:
     U, shrink = _spectrum(factor, jnp.asarray(shift))
-    gain = checked(valid, jnp.ones((), shrink.dtype), NOT_DEFINITE)
-    return LowRank(len(U), U, shrink, gain)
+    factors = U, shrink, jnp.ones((), shrink.dtype)
+    return LowRank(len(U), *checked(valid, factors, NOT_DEFINITE))

@@ -217,7 +217,7 @@ class Equality(_Factored):
                 return self.B(space.unpack(x))
 
         image = stage(B, like)
-        rows = _space_like(jax.eval_shape(lambda x: image(x), like), space, "B(x)")
+        rows = _space_like(image.out_types, space, "B(x)")
         data = rows.pack(self.d, "d")
         function = stage(lambda x: rows.pack(image(x), "B(x)"), like)
         affine, M = self._finish(self.B, function, tree.zeros_like(data), space, like)
@@ -398,7 +398,7 @@ def _space_like(example: Any, space: Space, name: str) -> Space:
     """The space of `example`, at the precision of `space`."""
 
     def zeros(leaf: Any) -> np.ndarray:
-        unit = 1j if jnp.result_type(leaf).kind == "c" else 1.0
+        unit = 1j if jnp.result_type(getattr(leaf, "dtype", leaf)).kind == "c" else 1.0
         zero = np.zeros((), jnp.result_type(space.real_dtype, unit))
         return np.broadcast_to(zero, np.shape(leaf))
 

@@ -1,0 +1,186 @@
+"""CG within a trust region."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jcg._core import tree
+from jcg._core.derivatives import push_forward
+from jcg._core.failure import Outcome, poison
+from jcg._core.placement import is_traced
+from jcg._core.solution import Solution
+from jcg._core.status import RUNNING, Status, first_status
+from jcg._core.stopping import Stopping, as_scalar, check_tolerance
+from jcg._core.tree import Vector
+from jcg._linear import step as recurrence
+from jcg._linear.cycles import ConjugateGradients
+from jcg._linear.frontend import Options, Request
+from jcg._linear.step import Move, State
+
+# The most steps to the boundary that are differentiated by default.
+_REPLAYED_STEPS = 200
+
+
+class TrustRegionSolution(Solution):
+    """The `Solution` of `trust_region_cg`.
+
+    Attributes:
+        predicted_decrease: b'x - x'Ax/2, the decrease of the model at `x`.
+    """
+
+    predicted_decrease: Array
+
+
+class _Region(NamedTuple):
+    """Where the iterate is, in units of the radius.
+
+    Attributes:
+        x, dual_x: The iterate, and M⁻¹ times it. Their product is its squared norm.
+        dual_d: M⁻¹ times the direction, which needs no inverse since M⁻¹ M r = r.
+        unit: The size in radii of one unit of the current cycle.
+        curved: Whether the boundary was reached along negative curvature.
+    """
+
+    x: Vector
+    dual_x: Vector
+    dual_d: Vector
+    unit: Array
+    curved: Array
+
+
+class Steihaug(ConjugateGradients):
+    radius: Array
+
+    def first_notes(self, like: Vector) -> _Region:
+        zero = tree.zeros_like(like)
+        return _Region(zero, zero, zero, jnp.ones_like(self.radius), jnp.bool_(False))
+
+    def open(self, state: State, notes: _Region, unit: Array) -> _Region:
+        # A zero radius makes this infinite, and an infinite one zero. Both work.
+        return notes._replace(unit=unit / self.radius)
+
+    def last_notes(self, notes: _Region) -> Array:
+        return notes.curved
+
+    def step(self, state: State, notes: _Region) -> tuple[State, Move, _Region]:
+        axis = self.settings.axis
+        direction = recurrence.turn(self.A, self.M, state, axis)
+        d, dual_d = direction.d, tree.add(state.r, direction.beta, notes.dual_d)
+        status = recurrence.diagnose(state, direction)
+        curved = (state.status == RUNNING) & (status == Status.NEGATIVE_CURVATURE)
+        curved &= jnp.isfinite(self.radius)
+        status = jnp.where(curved, RUNNING, status)
+        status = first_status(
+            (jnp.isnan(self.radius), Status.NONFINITE), (True, status)
+        )
+        going = status == RUNNING
+
+        # The positive root of ‖x + reach·d‖ = 1, in a form that does not cancel.
+        room = jnp.maximum(1 - tree.dot(notes.x, notes.dual_x, axis), 0)
+        xd, dd = tree.dot(notes.x, dual_d, axis), tree.dot(d, dual_d, axis)
+        root = jnp.sqrt(jnp.where(going, xd**2 + dd * room, 1))
+        reach = recurrence.quotient(room, xd + root, going & (room > 0))
+        alpha = recurrence.quotient(direction.rho, direction.curvature, going & ~curved)
+        leaves = curved | (going & (alpha * notes.unit >= reach))
+        alpha = jnp.where(leaves, recurrence.quotient(reach, notes.unit, leaves), alpha)
+
+        state, move = recurrence.advance(state, direction, status, alpha)
+        status = first_status((leaves, Status.TRUST_REGION_BOUNDARY), (True, status))
+        length = jnp.where(leaves | ~going, 0, alpha * notes.unit)
+        notes = _Region(
+            x=tree.add(notes.x, length, d),
+            dual_x=tree.add(notes.dual_x, length, dual_d),
+            dual_d=dual_d,
+            unit=notes.unit,
+            curved=notes.curved | curved,
+        )
+        rr = tree.dot(state.r, state.r, axis)
+        return state._replace(rr=rr, status=status), move, notes
+
+    def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
+        return ConjugateGradients(self.A, self.M, self.settings.plain())
+
+
+def trust_region_cg(
+    A: Any, b: Any, radius: ArrayLike, **options: Unpack[Options]
+) -> TrustRegionSolution:
+    """Decrease x'Ax/2 - b'x within ‖x‖ ≤ radius, for a symmetric A of any sign.
+
+    CG runs from zero until it converges, crosses the boundary, or meets a direction of
+    negative curvature, which it follows to the boundary. With a preconditioner the
+    norm is that of M⁻¹: ‖x‖² = x'M⁻¹x. A step costs that of `cg` and three more inner
+    products. The keywords and the stopping rule inside the region are those of `cg`.
+
+    The derivative is that of what is returned. Inside the region it is implicit. On the
+    boundary A x = b does not hold, so there the steps are differentiated, in the radius
+    and M too. Reverse mode keeps room for min(max_steps, 200) steps for that, and gives
+    NaN if more were taken; `Unrolled()` has no such limit.
+
+    Args:
+        radius: The radius of the region. It may be traced, or infinite.
+
+    Returns:
+        A `TrustRegionSolution`. `TRUST_REGION_BOUNDARY` and `NEGATIVE_CURVATURE` both
+        mean that x is on the boundary, and are no failure unless the radius is infinite.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> solution = jcg.trust_region_cg(jnp.eye(2), jnp.array([3.0, 4.0]), 1.0)
+        >>> print(solution.x.round(3), jcg.Status(solution.status).name)
+        [0.6 0.8] TRUST_REGION_BOUNDARY
+
+    Reference:
+        Steihaug, The conjugate gradient method and trust regions in large scale
+        optimization, SIAM J. Numer. Anal. 20 (1983), 626-637.
+    """
+    check_tolerance(radius, "radius")
+    request = Request.of("jcg.trust_region_cg", A, b, None, options)
+    settings, stopping = request.settings, request.rules.primal
+    radius = as_scalar(radius, request.space.real_dtype)
+    method = Steihaug(*request.method_fields, jnp.where(radius >= 0, radius, jnp.nan))
+    x, outcome = request.solve(method)
+    if settings.unrolled is None and is_traced(x):
+        bound = _REPLAYED_STEPS
+        if not is_traced(stopping.max_steps):
+            bound = min(bound, int(stopping.max_steps))
+        replay = dataclasses.replace(settings.plain(), unrolled=bound)
+        method = dataclasses.replace(method, settings=replay)
+        x = _with_boundary_derivative(x, outcome, method, request.b, stopping)
+
+    curved = outcome.extras.notes & (outcome.status == Status.TRUST_REGION_BOUNDARY)
+    status = jnp.where(curved, jnp.int32(Status.NEGATIVE_CURVATURE), outcome.status)
+    decrease = tree.dot(x, tree.add(request.b, -0.5, request.A(x)), settings.axis)
+    return TrustRegionSolution(
+        *request.fields(x, outcome._replace(status=status)), decrease
+    )
+
+
+def _with_boundary_derivative(
+    x: Vector, outcome: Outcome, method: Steihaug, b: Vector, stopping: Stopping
+) -> Vector:
+    """Add to x a zero that has the derivative of the steps, if they left the region."""
+    outside = outcome.status == Status.TRUST_REGION_BOUNDARY
+    steps = jnp.where(outside, outcome.steps, 0)
+    return tree.add(x, 1, _replay(method, b, stopping._replace(max_steps=steps)))
+
+
+@jax.custom_jvp
+def _replay(method: Steihaug, b: Vector, stopping: Stopping) -> Vector:
+    return tree.zeros_like(b)
+
+
+@functools.partial(_replay.defjvp, symbolic_zeros=True)
+def _replay_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    stopping = lax.stop_gradient(primals[2])
+
+    def solve(inputs: tuple[Steihaug, Vector]) -> Vector:
+        method, b = inputs
+        return method.solve(b, None, stopping)[0]
+
+    _, dx = push_forward(solve, primals[:2], tangents[:2])
+    return _replay(*primals), poison(dx, stopping.max_steps > _REPLAYED_STEPS)

@@ -1,0 +1,84 @@
+"""jcg as a lineax solver."""
+
+import warnings
+from typing import Any
+
+import jax
+import lineax
+
+from jcg._core.failure import ConvergenceWarning
+from jcg._core.status import Status
+from jcg._linear.cg import cg
+
+_RESULTS = {
+    Status.CONVERGED: lineax.RESULTS.successful,
+    Status.MAX_STEPS: lineax.RESULTS.max_steps_reached,
+    Status.STAGNATED: lineax.RESULTS.stagnation,
+    Status.NONFINITE: lineax.RESULTS.nonfinite_input,
+}
+
+
+class LineaxCG(lineax.AbstractLinearSolver):
+    """`jcg.cg` for `lineax.linear_solve`, and so for optimistix and diffrax.
+
+    The operator must be positive definite, and needs no tag to say so; one tagged
+    negative semidefinite is negated. The options `preconditioner` and `y0` are those
+    of `lineax.CG`. lineax makes the derivatives, and solves for them with this same
+    solver, so prefer `rtol` to `atol`.
+
+    Attributes:
+        rtol, atol, max_steps: As for `jcg.cg`.
+    """
+
+    rtol: Any = None
+    atol: Any = 0.0
+    max_steps: int | None = None
+
+    def init(self, operator: Any, options: dict[str, Any]) -> Any:
+        if operator.in_size() != operator.out_size():
+            raise ValueError(
+                "LineaxCG needs a square operator; got one of shape "
+                f"{operator.out_size(), operator.in_size()}. Wrap it in lineax.Normal."
+            )
+        return lineax.linearise(operator)
+
+    def compute(
+        self, state: Any, vector: Any, options: dict[str, Any]
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        if lineax.is_negative_semidefinite(state):
+            state, vector = -state, jax.tree.map(lambda x: -x, vector)
+        M = options.get("preconditioner")
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solution = cg(
+                state.mv,
+                vector,
+                options.get("y0"),
+                M=None if M is None else M.mv,
+                rtol=self.rtol,
+                atol=self.atol,
+                max_steps=self.max_steps,
+            )
+        result = lineax.RESULTS.breakdown
+        for status, known in _RESULTS.items():
+            result = lineax.RESULTS.where(solution.status == status, known, result)
+        if self.max_steps is not None:
+            fixed = (self.rtol == 0) & (self.atol == 0)
+            used_up = fixed & (solution.status == Status.MAX_STEPS)
+            result = lineax.RESULTS.where(used_up, lineax.RESULTS.successful, result)
+        stats = {"num_steps": solution.steps, "residual_norm": solution.residual_norm}
+        return solution.x, result, stats
+
+    def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+        return state.transpose(), _for_derivative(options, lambda M: M.transpose())
+
+    def conj(self, state: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+        return lineax.conj(state), _for_derivative(options, lineax.conj)
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
+def _for_derivative(options: dict[str, Any], change: Any) -> dict[str, Any]:
+    """The preconditioner carries over. The first guess belongs to another vector."""
+    M = options.get("preconditioner")
+    return {} if M is None else {"preconditioner": change(M)}

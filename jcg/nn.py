@@ -1,0 +1,139 @@
+"""Equinox layers whose output is a minimiser.
+
+Calling a layer returns that output, and `solve` returns the whole `Solution`, with its
+status. Like all equinox layers they take one example; use `jax.vmap` for a batch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core.solution import Solution
+from jcg._core.stopping import check_size, check_tolerance
+from jcg._core.tree import matmul
+from jcg._linear.affine.constraints import Constraint, check_constraint
+from jcg._linear.cg import cg
+from jcg._linear.projected import projected_cg
+from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
+
+__all__ = ["ArgminLayer", "QuadraticLayer"]
+
+
+def _fixed(options: dict[str, Any]) -> Callable[[], dict[str, Any]]:
+    """Hide settings from optimisers and checkpoints. Weight decay would bend a constraint."""
+    if options.get("constraint") is not None:
+        check_constraint(options["constraint"])
+    return lambda: options
+
+
+class QuadraticLayer(eqx.Module):
+    """b ↦ the minimiser of x'Ax/2 - b'x, for a learned positive definite A.
+
+    A = diag(floor + softplus(diagonal)) + factor factor', and is never formed.
+
+    Args:
+        size: The length of b and of x.
+        rank: The number of columns of `factor`. By default `size`.
+        constraint: An affine set that every output lies in. It is not trained. To have
+            one that is learned, or depends on the input, pass it to each call.
+        floor: A bound below the eigenvalues of A.
+        key: A `jax.random` key for the first `factor`.
+        options: Keywords of `jcg.cg`, such as `rtol` and `on_failure`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jcg
+        >>> total = jcg.Equality(jnp.ones((1, 4)), jnp.ones(1))
+        >>> layer = jcg.nn.QuadraticLayer(4, constraint=total, key=jax.random.key(0))
+        >>> print(layer(jnp.arange(4.0)).sum().round(4), layer.solve(jnp.ones(4)).converged)
+        1.0 True
+    """
+
+    diagonal: Array
+    factor: Array
+    floor: float = eqx.field(static=True)
+    _options: Callable[[], dict[str, Any]] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        size: int,
+        rank: int | None = None,
+        *,
+        constraint: Constraint | None = None,
+        floor: float = 1e-2,
+        dtype: Any = float,
+        key: Array,
+        **options: Any,
+    ):
+        size = check_size(size, "size")
+        rank = size if rank is None else check_size(rank, "rank")
+        check_tolerance(floor, "floor")
+        self.diagonal = jnp.zeros(size, dtype)
+        self.factor = jax.random.normal(key, (size, rank), dtype) / (2 * size**0.5)
+        self.floor = floor
+        self._options = _fixed({"constraint": constraint, **options})
+
+    def product(self, x: Array) -> Array:
+        """A x."""
+        low_rank = matmul(self.factor, matmul(x, self.factor))
+        return (self.floor + jax.nn.softplus(self.diagonal)) * x + low_rank
+
+    def solve(self, b: Array, **options: Any) -> Solution:
+        """The whole solution. Keywords, such as `x0` or `constraint`, override the layer's."""
+        if jnp.shape(b) != self.diagonal.shape:
+            raise ValueError(
+                f"b must have shape {self.diagonal.shape}; got {jnp.shape(b)}. Use "
+                "jax.vmap for a batch."
+            )
+        options = self._options() | options
+        if (constraint := options.pop("constraint")) is None:
+            return cg(self.product, b, **options)
+        return projected_cg(self.product, b, constraint, **options)
+
+    def __call__(self, b: Array, *, key: Array | None = None, **options: Any) -> Array:
+        return self.solve(b, **options).x
+
+
+class ArgminLayer(eqx.Module):
+    """inputs ↦ the x that minimises `energy(x, *inputs)`.
+
+    The energy should have one minimum, with a positive definite Hessian: a convex
+    network plus a quadratic, say. It is trained through that minimum.
+
+    Args:
+        energy: A module or a function that returns a real scalar.
+        x0: Where each search starts, which also gives the shape of x: a pytree, or a
+            function of the inputs. By default zeros like the first input.
+        options: Keywords of `jcg.nonlinear_cg`, such as `rtol` and `constraint`.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> layer = jcg.nn.ArgminLayer(lambda x, y: jnp.sum(jnp.exp(x) - y * x))
+        >>> print(jnp.exp(layer(jnp.array([2.0, 3.0]))).round(3))
+        [2. 3.]
+    """
+
+    energy: Callable[..., Array]
+    _options: Callable[[], dict[str, Any]] = eqx.field(static=True, repr=False)
+
+    def __init__(self, energy: Callable[..., Array], x0: Any = None, **options: Any):
+        self.energy = energy
+        self._options = _fixed({"x0": x0, **options})
+
+    def solve(self, *inputs: Any, **options: Any) -> NonlinearSolution:
+        """The whole solution. Keywords, such as `x0`, override the layer's."""
+        options = self._options() | options
+        x0 = options.pop("x0")
+        if x0 is None:
+            if not inputs:
+                raise TypeError("An ArgminLayer with no inputs needs x0.")
+            x0 = jax.tree.map(jnp.zeros_like, inputs[0])
+        elif callable(x0) and not isinstance(x0, eqx.Module):
+            x0 = x0(*inputs)
+        return nonlinear_cg(self.energy, x0, inputs, **options)
+
+    def __call__(self, *inputs: Any, key: Array | None = None, **options: Any) -> Any:
+        return self.solve(*inputs, **options).x

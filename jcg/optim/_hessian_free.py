@@ -1,0 +1,211 @@
+"""Truncated Newton: each update is a few CG steps on a quadratic model."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jcg._core import tree
+from jcg._core.failure import ConvergenceWarning, poison
+from jcg._core.operators import Operator, packed
+from jcg._core.solution import Solution
+from jcg._core.status import Status
+from jcg._core.stopping import check_size, check_tolerance
+from jcg._core.tree import Vector
+from jcg._linear.cg import cg
+from jcg._linear.recycled import Memory, recycled_cg
+from jcg._linear.trust_region import trust_region_cg
+from jcg._nonlinear.objective import real_scalar
+from jcg.optim._arguments import ascent, space_of, with_its_arguments
+from jcg.optim._curvature import hessian
+
+
+class HessianFreeState(NamedTuple):
+    """The state of `hessian_free`.
+
+    Attributes:
+        count: The number of updates made.
+        damping: The multiple of the identity added to the curvature, or None.
+        radius: The radius of the trust region, or None.
+        previous: The last step, with one array for each array of the parameters.
+        memory: The recycled directions, or None.
+        cg_steps: The CG steps of the last update.
+        status: The `Status` of its solve. `MAX_STEPS` is normal.
+        ratio: Its actual decrease over the predicted one. It was rejected, and zero
+            returned, unless this is positive.
+    """
+
+    count: Array  # type: ignore[assignment]
+    damping: Array | None
+    radius: Array | None
+    previous: Vector
+    memory: Memory | None
+    cg_steps: Array
+    status: Array
+    ratio: Array
+
+
+def hessian_free(
+    *,
+    damping: ArrayLike = 1.0,
+    radius: ArrayLike | None = None,
+    rtol: ArrayLike = 1e-2,
+    max_steps: int = 50,
+    warm_start: float = 0.9,
+    rank: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Truncated Newton as an optax optimiser, with no learning rate to tune.
+
+    Call it like `optax.lbfgs`: `update(grad, state, params, value=, value_fn=)`. It
+    uses the Hessian of `value_fn`, unless `update` is given `curvature=`, an operator
+    such as `gauss_newton(...)`, which suits neural networks better. `update` also takes
+    a preconditioner `M=`. Each update evaluates `value_fn` once to judge the step, and
+    rejects one that does not lower it. The batch may change between updates.
+
+    Args:
+        damping: The first multiple of the identity to add to the curvature. It is
+            adapted by the Levenberg-Marquardt rule.
+        radius: The first radius of a trust region, to use in place of damping.
+        rtol: The tolerance of each solve.
+        max_steps: The most CG steps in each.
+        warm_start: The multiple of the last step from which a damped solve starts.
+        rank: The number of directions to recycle between damped solves, if any.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jcg, optax
+        >>> def loss(w):
+        ...     return jnp.sum(jnp.cosh(w - jnp.arange(1.0, 4)))
+        >>> optimiser, w = jcg.optim.hessian_free(radius=1.0), jnp.zeros(3)
+        >>> state = optimiser.init(w)
+        >>> for _ in range(8):
+        ...     value, grad = jax.value_and_grad(loss)(w)
+        ...     updates, state = optimiser.update(grad, state, w, value=value, value_fn=loss)
+        ...     w = optax.apply_updates(w, updates)
+        >>> print(w.round(2))
+        [1. 2. 3.]
+
+    Reference:
+        Martens, Deep learning via Hessian-free optimization, ICML (2010).
+    """
+    for number, name in (
+        (damping, "damping"),
+        (rtol, "rtol"),
+        (warm_start, "warm_start"),
+    ):
+        check_tolerance(number, name)
+    if radius is not None:
+        check_tolerance(radius, "radius")
+        if rank is not None:
+            raise ValueError(
+                "rank cannot be used with radius: recycling needs damping."
+            )
+    rank = None if rank is None else check_size(rank, "rank")
+
+    def init(params: Any) -> HessianFreeState:
+        space = space_of(params)
+        zero = tree.zeros_like(space.pack(params, "params"))
+        first = _in_range(
+            jnp.asarray(damping if radius is None else radius, space.real_dtype)
+        )
+        return HessianFreeState(
+            count=jnp.int32(0),
+            damping=first if radius is None else None,
+            radius=None if radius is None else first,
+            previous=zero,
+            memory=None if rank is None else Memory.empty(zero, rank),
+            cg_steps=jnp.int32(0),
+            status=jnp.int32(Status.CONVERGED),
+            ratio=jnp.ones_like(first),
+        )
+
+    def solve(
+        H: Operator, b: Vector, M: Operator | None, state: HessianFreeState
+    ) -> Solution:
+        options: Any = {"M": M, "rtol": rtol, "max_steps": max_steps}
+        if state.radius is not None:
+            return trust_region_cg(H, b, state.radius, **options)
+
+        def damped(v: Vector) -> Vector:
+            return tree.add(H(v), state.damping, v)
+
+        x0 = tree.scale(warm_start, state.previous)
+        if state.memory is None:
+            return cg(damped, b, x0, **options)
+        return recycled_cg(damped, b, state.memory, x0, **options)
+
+    def update(
+        updates: Any,
+        state: HessianFreeState,
+        params: Any = None,
+        *,
+        value: Array,
+        value_fn: Callable[..., Array],
+        grad: Any = None,
+        curvature: Any = None,
+        M: Any = None,
+        **extra: Any,
+    ) -> tuple[Any, HessianFreeState]:
+        space, objective = space_of(params), with_its_arguments(value_fn, extra)
+        x, (steer, gradient) = (
+            space.pack(params, "params"),
+            ascent(space, updates, grad),
+        )
+        curvature = hessian(objective, params) if curvature is None else curvature
+        H = packed(curvature, "curvature", space)
+        # A truncated solve is the intent, and the ratio below judges it.
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            M = None if M is None else packed(M, "M", space)
+            solution = solve(H, tree.scale(-1, steer), M, state)
+
+        step = solution.x
+        predicted = -tree.dot(step, tree.add(gradient, 0.5, H(step)))
+        after = objective(space.unpack(tree.add(x, 1, step)))
+        before, after = (real_scalar(v, space.real_dtype) for v in (value, after))
+        ratio = _agreement(before, after, predicted)
+        step = tree.where(ratio > 0, step, tree.zeros_like(step))
+        lost = (solution.status == Status.NONFINITE) | ~jnp.isfinite(before)
+        return space.without_passengers().unpack(poison(step, lost)), HessianFreeState(
+            count=optax.safe_increment(state.count),
+            damping=None
+            if state.damping is None
+            else _adapt_damping(state.damping, ratio),
+            radius=None
+            if state.radius is None
+            else _adapt_radius(state.radius, ratio, solution),
+            previous=step,
+            memory=getattr(solution, "memory", None),
+            cg_steps=solution.steps,
+            status=solution.status,
+            ratio=ratio,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _agreement(before: Array, after: Array, predicted: Array) -> Array:
+    """The actual decrease over the predicted one. It tends to 1 as both become rounding."""
+    rounding = 10 * jnp.finfo(before.dtype).eps * jnp.abs(before)
+    ratio = (before - after + rounding) / (predicted + rounding)
+    return jnp.where((predicted > 0) & jnp.isfinite(ratio), ratio, 0)
+
+
+def _adapt_damping(damping: Array, ratio: Array) -> Array:
+    factor = jnp.select([ratio <= 0, ratio < 0.25, ratio > 0.75], [4, 1.5, 0.5], 1)
+    return _in_range(damping * factor.astype(damping.dtype))
+
+
+def _adapt_radius(radius: Array, ratio: Array, solution: Solution) -> Array:
+    ends = jnp.array([Status.TRUST_REGION_BOUNDARY, Status.NEGATIVE_CURVATURE])
+    cramped = (ratio > 0.75) & jnp.isin(solution.status, ends)
+    factor = jnp.select([ratio < 0.25, cramped], [0.25, 2], 1)
+    return _in_range(radius * factor.astype(radius.dtype))
+
+
+def _in_range(value: Array) -> Array:
+    """Keep a setting that is adapted by factors from running to zero or infinity."""
+    info = jnp.finfo(value.dtype)
+    return jnp.clip(value, info.tiny**0.4, info.max**0.4)

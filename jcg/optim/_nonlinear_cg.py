@@ -1,0 +1,143 @@
+"""Nonlinear CG, one step at a time."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.failure import poison
+from jcg._core.operators import packed
+from jcg._core.space import representable
+from jcg._core.staging import Staged, stage
+from jcg._core.tree import Vector
+from jcg._nonlinear.beta import Beta, Restart, Rule
+from jcg._nonlinear.descent import Descent, Evaluation, Method, begin, descend
+from jcg._nonlinear.line_search import Found, Kind, LineSearch
+from jcg._nonlinear.objective import stage_objective
+from jcg.optim._arguments import ascent, space_of, with_its_arguments
+
+
+class NonlinearCGState(NamedTuple):
+    """The state of `nonlinear_cg`.
+
+    Attributes:
+        count: The number of updates made.
+        value: The objective after the last update. Infinite before the first.
+        grad: Its gradient there.
+        evaluations: The calls of `value_fn` in the last update.
+        accepted: Whether the last line search succeeded. If it fails twice in a row,
+            the objective is as low as rounding allows, or is not smooth.
+        past: What the next direction is made from.
+    """
+
+    count: Array  # type: ignore[assignment]
+    value: Array
+    grad: Any
+    evaluations: Array
+    accepted: Array
+    past: Descent
+
+
+def nonlinear_cg(
+    *,
+    beta: Beta | Rule = "hager_zhang",
+    line_search: Kind | LineSearch = "approximate_wolfe",
+    restart: Restart | Collection[Restart] | None = ("periodic", "powell"),
+    M: Any = None,
+    rank: int | None = 12,
+) -> optax.GradientTransformationExtraArgs:
+    """`jcg.nonlinear_cg` as an optax optimiser, with the same arguments.
+
+    It is called like `optax.lbfgs`, and like that is for objectives that do not change
+    between steps. The direction is made from the incoming updates, so earlier links of
+    a chain act on it, and the line search uses `value`, `grad` and `value_fn`. Further
+    keywords of `update` go to `value_fn` if it takes them.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg, optax
+        >>> def loss(w):
+        ...     return jnp.sum(jnp.cosh(w - jnp.arange(1.0, 4)))
+        >>> optimiser, w = jcg.optim.nonlinear_cg(), jnp.zeros(3)
+        >>> state = optimiser.init(w)
+        >>> for _ in range(8):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        ...     updates, state = optimiser.update(
+        ...         grad, state, w, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     w = optax.apply_updates(w, updates)
+        >>> print(w.round(2))
+        [1. 2. 3.]
+    """
+    method = Method.of(beta, line_search, restart, rank)
+
+    def init(params: Any) -> NonlinearCGState:
+        space = space_of(params).without_passengers()
+        zero = tree.zeros_like(space.pack(params, "params"))
+        return NonlinearCGState(
+            count=jnp.int32(0),
+            value=jnp.full((), jnp.inf, space.real_dtype),
+            grad=space.unpack(zero),
+            evaluations=jnp.int32(0),
+            accepted=jnp.bool_(True),
+            past=begin(method, zero),
+        )
+
+    def update(
+        updates: Any,
+        state: NonlinearCGState,
+        params: Any = None,
+        *,
+        value: Array,
+        value_fn: Callable[..., Array],
+        grad: Any = None,
+        **extra: Any,
+    ) -> tuple[Any, NonlinearCGState]:
+        space = space_of(params)
+        x, (steer, gradient) = (
+            space.pack(params, "params"),
+            ascent(space, updates, grad),
+        )
+        here = Evaluation(x, jnp.asarray(value, space.real_dtype), gradient)
+        objective, _ = stage_objective(
+            with_its_arguments(value_fn, extra), space, x, False
+        )
+        operator = None if M is None else stage(packed(M, "M", space), x)
+        step, past, found = _step(
+            method, space.dtypes, objective, operator, state.past, here, steer
+        )
+        arrays = space.without_passengers()
+        return arrays.unpack(step), NonlinearCGState(
+            count=optax.safe_increment(state.count),
+            value=found.point.value,
+            grad=arrays.unpack(tree.conj(found.point.gradient)),
+            evaluations=found.evaluations,
+            accepted=found.accepted,
+            past=past,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    method: Method,
+    dtypes: tuple[Any, ...],
+    objective: Staged,
+    M: Staged | None,
+    past: Descent,
+    here: Evaluation,
+    steer: Vector,
+) -> tuple[Vector, Descent, Found]:
+    def evaluate(x: Vector) -> Evaluation:
+        x = representable(x, dtypes)
+        return Evaluation(x, *objective(x)[:2])
+
+    budget = jnp.int32(method.line_search.max_evaluations)
+    past, found = descend(method, evaluate, M, past, here, budget, 0.0, steer)
+    lost = ~jnp.isfinite(here.value + 0 * tree.max_abs(here.gradient + steer))
+    return poison(tree.subtract(found.point.x, here.x), lost), past, found

@@ -1,0 +1,45 @@
+"""Each example, run briefly."""
+
+import subprocess
+import sys
+
+import numpy as np
+import scipy.io
+
+from examples import conservation, hessian_free, hypergradient, implicit_layer, plate
+from tests.problems import ROOT, poisson
+
+
+def test_plate():
+    assert plate.main(steps=100) < 0.2
+
+
+def test_matrix_market(tmp_path):
+    scipy.io.mmwrite(tmp_path / "grid.mtx", poisson(6))
+    files = [tmp_path / "grid.mtx", tmp_path / "absent.mtx"]
+    command = [sys.executable, ROOT / "examples" / "matrix_market.py", *files]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert "= -2.000000" in run.stdout and "absent.mtx" in run.stderr
+    assert run.returncode == 1
+
+
+def test_implicit_layer(x64):
+    results = implicit_layer.main(steps=40)
+    assert results["accuracy"] > 0.8 and results["gradient error"] < 1e-6
+    assert results["Implicit"][0] == results["Implicit"][1]
+    assert results["Unrolled"][1] > 10 * results["Unrolled"][0]
+
+
+def test_conservation():
+    results = conservation.main(steps=30)
+    assert results["loss ratio"] < 0.3 and results["violation"] < 2e-6
+
+
+def test_hypergradient():
+    assert hypergradient.main(steps=25)["test error ratio"] < 0.8
+
+
+def test_hessian_free():
+    """It runs on the clock, so only what holds after any number of steps is checked."""
+    for losses in hessian_free.main(seconds=0.3).values():
+        assert np.isfinite(losses).all() and losses[-1] < losses[0]

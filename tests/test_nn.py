@@ -1,0 +1,80 @@
+import io
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jcg
+from tests.problems import assert_close, normal
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+class Energy(eqx.Module):
+    weight: jax.Array
+
+    def __call__(self, x, y):
+        return jnp.sum(jnp.exp(x) - self.weight * y * x)
+
+
+def quadratic(seed, **options):
+    return jcg.nn.QuadraticLayer(5, 2, key=jax.random.key(seed), rtol=1e-12, **options)
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_quadratic_layer(constrained):
+    ones = np.ones((1, 5))
+    layer = quadratic(0, constraint=jcg.Equality(ones, [0.0]) if constrained else None)
+
+    def dense(layer, b):
+        A = (
+            jnp.diag(0.01 + jax.nn.softplus(layer.diagonal))
+            + layer.factor @ layer.factor.T
+        )
+        if constrained:
+            A, b = (
+                jnp.block([[A, ones.T], [ones, np.zeros((1, 1))]]),
+                jnp.pad(b, (0, 1)),
+            )
+        return jnp.linalg.solve(A, b)[:5]
+
+    def gradient(apply):
+        def loss(layer):
+            return jnp.sum(jax.vmap(lambda b: apply(layer, b))(normal(3, 5)) ** 3)
+
+        return eqx.filter_jit(eqx.filter_value_and_grad(loss))(layer)
+
+    assert_close(gradient(lambda layer, b: layer(b)), gradient(dense), 1e-9)
+    with pytest.raises(ValueError, match="vmap"):
+        layer(normal(3, 5))
+
+
+def test_argmin_layer():
+    """The minimiser is log(weight · y)."""
+    layer, y = jcg.nn.ArgminLayer(Energy(jnp.full(2, 2.0))), 1 + normal(3, 2) ** 2
+
+    def loss(layer):
+        solution = jax.vmap(layer.solve)(y)
+        return solution.x.sum(), solution
+
+    gradient, solution = eqx.filter_jit(eqx.filter_grad(loss, has_aux=True))(layer)
+    assert solution.converged.all()
+    assert_close((solution.x, gradient.energy.weight), (np.log(2 * y), 1.5), 1e-6)
+
+
+def test_checkpoints_hold_the_parameters_alone():
+    total = jcg.Equality(np.ones((1, 5)), [1.0])
+
+    def model(seed):
+        energy = Energy(jnp.full(2, seed + 1.0))
+        return quadratic(seed, constraint=total), jcg.nn.ArgminLayer(energy, np.ones(2))
+
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, model(0))
+    file.seek(0)
+    assert [np.load(file).shape for _ in range(3)] == [(5,), (5, 2), (2,)]
+    assert not file.read()
+    file.seek(0)
+    assert_close(eqx.tree_deserialise_leaves(file, model(1)), model(0), 0)

@@ -1,0 +1,45 @@
+"""Checks that import lineax. `test_compat.py` runs them as a script."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jcg
+from tests.problems import ONES, G, K, assert_close, conditioned, normal
+
+
+def main():
+    import lineax
+    import optimistix
+
+    solver, A = jcg.compat.LineaxCG(rtol=1e-6), conditioned(20, 5, dtype="c8")
+
+    def solve(A, b, tags=(), **options):
+        operator = lineax.MatrixLinearOperator(A, tags)
+        return lineax.linear_solve(operator, jnp.asarray(b), solver, **options)
+
+    def gradient(solve):
+        b = normal(20, dtype="c8")
+        return jax.jit(jax.grad(lambda *p: abs(solve(*p).sum()), (0, 1)))(A, b)
+
+    assert_close(gradient(lambda *p: solve(*p).value), gradient(jnp.linalg.solve), 1e-4)
+    assert_close(solve(-K, ONES, lineax.negative_semidefinite_tag).value, -G, 1e-5)
+    assert solve(-K, ONES, throw=False).result == lineax.RESULTS.breakdown
+    exact = lineax.MatrixLinearOperator(jnp.linalg.inv(K))
+    assert solve(K, ONES, options={"preconditioner": exact}).stats["num_steps"] == 1
+
+    newton = optimistix.Newton(1e-4, 1e-4, linear_solver=solver)
+    root = optimistix.root_find(
+        lambda y, _: K @ y + y**3 - 1, newton, jnp.zeros(20)
+    ).value
+    assert_close(K @ root + root**3, 1.0, 1e-4)
+
+    minimiser = optimistix.OptaxMinimiser(jcg.optim.nonlinear_cg(), 1e-5, 1e-5)
+    found = optimistix.minimise(
+        lambda y, _: y @ K @ y / 2 - y.sum(), minimiser, jnp.zeros(20)
+    )
+    assert_close(np.asarray(found.value), G, 1e-3)
+
+
+if __name__ == "__main__":
+    main()
