@@ -112,8 +112,8 @@ class ArgminLayer(eqx.Module):
     Example:
         >>> import jax.numpy as jnp, jcg
         >>> layer = jcg.nn.ArgminLayer(lambda x, y: jnp.sum(jnp.exp(x) - y * x))
-        >>> print(jnp.exp(layer(jnp.array([2.0, 3.0]))).round(3))
-        [2. 3.]
+        >>> print(layer(jnp.array([2.0, 3.0])))  # log 2 and log 3
+        [0.693 1.099]
     """
 
     energy: Callable[..., Array]

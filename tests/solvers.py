@@ -3,6 +3,8 @@
 Each entry solves A x = b and is called like `jcg.cg`.
 """
 
+import functools
+
 import jax
 import pytest
 
@@ -27,6 +29,8 @@ def recycled(A, b, x0=None, **options):
 
 LINEAR = {
     "cg": jcg.cg,
+    "single_reduction": functools.partial(jcg.cg, variant="single_reduction"),
+    "steepest_descent": jcg.steepest_descent,
     "projected_cg": projected,
     "restarted_cg": restarted,
     "recycled_cg": recycled,

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jcg._core.placement import may_be_spread
+from jcg._core.placement import automatically, may_be_spread, replicated
 from jcg._core.staging import Staged
 
 # A tile should fit a core's second-level cache, and the smaller it is, the less it
@@ -40,7 +40,8 @@ def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(arrays: list[Any]) -> Any:
             return function(*treedef.unflatten(eqx.combine(arrays, list(rest))))
 
-        return tiled(call, members=1)(lax.stop_gradient(arrays))
+        looped = tiled(call, members=1)
+        return automatically(looped, replicated(arrays), lax.stop_gradient(arrays))
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.operators import Operator
+from jcg._core.placement import explicit_sharding, replicated
 from jcg._core.tree import Axis, Vector
 
 Block = list[Array]
@@ -26,9 +27,18 @@ def join(first: Block, second: Block) -> Block:
     return [jnp.concatenate(pair) for pair in zip(first, second, strict=True)]
 
 
+def put(array: Array, index: Array, value: Array) -> Array:
+    """Set one entry along the first axis. An index past the end sets none."""
+    if explicit_sharding(value) or not len(array):
+        # A scatter cannot be told how the batch axis of a vmap is sharded.
+        chosen = lax.broadcasted_iota(jnp.int32, array.shape, 0) == index
+        return jnp.where(chosen, value, array)
+    return array.at[index].set(value, mode="drop")
+
+
 def with_row(U: Block, index: Array, v: Vector) -> Block:
     """U with one row replaced. An index past the end replaces none."""
-    return [u.at[index].set(part, mode="drop") for u, part in zip(U, v, strict=True)]
+    return [put(u, index, part) for u, part in zip(U, v, strict=True)]
 
 
 def each(A: Operator, U: Block) -> Block:
@@ -96,7 +106,11 @@ class Conjugate(NamedTuple):
 def _contract(U: Block, V: Block, lead: int, axis: Axis) -> Array:
     def term(u: Array, v: Array) -> Array:
         axes = tuple(range(1, u.ndim)), tuple(range(lead, v.ndim))
-        return jnp.tensordot(jnp.conj(u), v, axes, precision="highest")
+        whole = replicated((u, v))
+        out = whole and whole.update(spec=jax.P(*(1 + lead) * [None]))
+        return jnp.tensordot(
+            jnp.conj(u), v, axes, precision="highest", out_sharding=out
+        )
 
     total = functools.reduce(operator.add, map(term, U, V))
     total = total if all(map(jnp.iscomplexobj, U)) else total.real

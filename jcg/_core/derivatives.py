@@ -23,7 +23,13 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jcg._core import tree
 from jcg._core.batching import batched_like, call_per_member, tiled
 from jcg._core.failure import OnFailure, Outcome, enforce, failed, poison, warn_if_eager
-from jcg._core.placement import is_traced
+from jcg._core.placement import (
+    explicit_sharding,
+    is_traced,
+    mesh_of,
+    vary,
+    varying_axes,
+)
 from jcg._core.space import Space
 from jcg._core.status import Status
 from jcg._core.stopping import Stopping, as_count, as_scalar, check_tolerance
@@ -138,7 +144,8 @@ def run(
         quiet = dataclasses.replace(policy, on_failure="status")
         answer, outcome = solve(quiet, *args, rules)
         return enforce(on_failure, answer, outcome, fixed, name)
-    answer, outcome = solve(policy, *args, rules)
+    with mesh_of(args):
+        answer, outcome = solve(policy, *args, rules)
     if on_failure == "status":
         warn_if_eager(answer, outcome, fixed, name)
     return answer, outcome
@@ -160,13 +167,15 @@ def solve_implicitly(
     def solve_and_remember(rhs: Vector) -> tuple[Vector, Outcome]:
         nonlocal extras
         u, outcome = solve(rhs)
-        extras = jax.tree.map(jax.typeof, outcome.extras)
+        extras = jax.tree.map(_shape_of, outcome.extras)
         return u, outcome
 
     def solve_transposed(rhs: Vector) -> tuple[Vector, Outcome]:
         plain = system.for_derivatives(None)
         u, outcome = _run_derivative(policy, plain, rules.derivative, rhs)
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), extras)
+        blank = jax.tree.map(
+            lambda x: jnp.zeros(x.shape, x.dtype, out_sharding=x.sharding), extras
+        )
         return u, outcome._replace(extras=blank)
 
     u, outcome = as_linear_map(
@@ -183,7 +192,7 @@ def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     d_system, d_rhs, _, _ = tangents
     u, outcome = solve_implicitly(policy, *primals)
     _, d_product = push_forward(lambda system: system.product(u), system, d_system)
-    d_rhs = tree.subtract(instantiate(d_rhs), d_product)
+    d_rhs = tree.subtract(_instantiate(d_rhs, u), d_product)
     # On the boundary of a trust region the system does not hold, and is not solved.
     holds = outcome.status != Status.TRUST_REGION_BOUNDARY
     d_rhs = tree.where(holds, d_rhs, tree.zeros_like(u))
@@ -218,16 +227,39 @@ def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> A
     )
 
 
+def derivative_only(
+    function: Callable[[Any], Vector], inputs: Any, like: Vector
+) -> Vector:
+    """Zeros with the derivative of `function(inputs)`, which runs only to give that.
+
+    `function` must capture no traced arrays.
+    """
+
+    @jax.custom_jvp
+    def zero(inputs: Any, like: Vector) -> Vector:
+        return tree.zeros_like(like)
+
+    @functools.partial(zero.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+        return zero(*primals), push_forward(function, primals[0], tangents[0])[1]
+
+    return zero(inputs, lax.stop_gradient(like))
+
+
+def _shape_of(x: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=explicit_sharding(x))
+
+
 def no_tangent(value: Any) -> Any:
     """The tangent of an output that has no derivative."""
     return zero_from_primal(value, symbolic_zeros=True)
 
 
-def instantiate(tangent: Vector) -> Vector:
+def _instantiate(tangent: Vector, primal: Vector) -> Vector:
     """A tangent with real zeros in place of symbolic ones."""
     return [
-        jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t
-        for t in tangent
+        jnp.zeros_like(p) if isinstance(t, SymbolicZero) else t
+        for t, p in zip(tangent, primal, strict=True)
     ]
 
 
@@ -240,11 +272,12 @@ def as_linear_map(
     """`solve(rhs)`, known to JAX as the inverse of the self-adjoint `product`."""
     # A Hermitian A is not its own transpose in JAX's sense, but u ↦ conj(A u) is. So
     # the system is stated as conj(A u) = conj(rhs), and A is never transposed.
+    axes = varying_axes(rhs)
     u, aux = lax.custom_linear_solve(
         lambda u: _tie(tree.conj(product(u))),
         _tie(tree.conj(rhs)),
-        solve=lambda _, c: solve(tree.conj(c)),
-        transpose_solve=lambda _, c: solve_transposed(tree.conj(c)),
+        solve=lambda _, c: vary(solve(tree.conj(c)), axes),
+        transpose_solve=lambda _, c: vary(solve_transposed(tree.conj(c)), axes),
         symmetric=True,
         has_aux=True,
     )

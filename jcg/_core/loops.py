@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jcg._core.placement import may_be_spread
+from jcg._core.placement import may_be_spread, on_one_mesh, vary, varying_axes
 from jcg._core.staging import Staged, stage
 
 T = TypeVar("T")
@@ -38,6 +38,20 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return anywhere(jnp.any(flags)), False
 
 
+def while_loop(running: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, for a carry that starts with constants and is then sharded."""
+    settle = _settler(carry)
+    return lax.while_loop(
+        lambda c: running(c), lambda c: settle(body(c)), settle(carry)
+    )
+
+
+def _settler(carry: T) -> Callable[[T], T]:
+    """What gives every leaf of a carry the mesh and the varying axes of the whole."""
+    axes = varying_axes(carry)
+    return lambda carry: vary(on_one_mesh(carry), axes)
+
+
 def repeat(
     running: Callable[[T], Array],
     body: Callable[[T], T],
@@ -50,13 +64,15 @@ def repeat(
     stores that many carries.
     """
     if bound is None:
-        return lax.while_loop(lambda c: anywhere(running(c)), lambda c: body(c), carry)
+        return while_loop(lambda c: anywhere(running(c)), body, carry)
+    settle = _settler(carry)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def maybe(carry: T, _: Any) -> tuple[T, None]:
-        return lax.cond(anywhere(running(carry)), body, lambda c: c, carry), None
+        go = anywhere(running(carry))
+        return lax.cond(go, lambda c: settle(body(c)), lambda c: c, carry), None
 
-    return lax.scan(maybe, carry, length=bound)[0]
+    return lax.scan(maybe, settle(carry), length=bound)[0]
 
 
 def repeat_shrinking(
@@ -68,6 +84,7 @@ def repeat_shrinking(
     """`repeat` for a long loop, in which members may need very different times."""
     if bound is not None:
         return repeat(running, body, carry, bound)
+    carry = _settler(carry)(carry)
     return _shrinking(stage(running, carry), stage(body, carry), carry)
 
 
@@ -78,6 +95,11 @@ _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carr
 def _shrinking_batch(
     size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
 ) -> tuple[Any, Any]:
+    if size < _WORTH_SHRINKING or may_be_spread((body, carry)):
+        in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        carry = jax.vmap(repeat, in_axes)(running, body, carry)
+        return carry, jax.tree.map(lambda _: True, carry)
+
     def spread_out(flag: bool, leaf: Array) -> Array:
         return leaf if flag else lax.broadcast(leaf, (size,))
 
@@ -117,6 +139,5 @@ def _shrinking_batch(
         carry, _ = repeat(keep_all, advance_all, (carry, jnp.int32(0)))
         return lax.cond(anywhere(left(carry) > 0), shrink, lambda c: c, carry)
 
-    shrinks = size >= _WORTH_SHRINKING and not may_be_spread((body, carry))
-    sizes = [size // factor for factor in _SHRINK_FACTORS] if shrinks else []
+    sizes = [size // factor for factor in _SHRINK_FACTORS]
     return finish(running, body, carry, sizes), everything

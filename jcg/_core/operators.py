@@ -10,6 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core.placement import (
+    automatically,
+    explicit_sharding,
+    replicated,
+    vary,
+    varying_axes,
+)
 from jcg._core.space import Space
 from jcg._core.sparse import is_sparse, sparse_product
 from jcg._core.staging import Staged, stage
@@ -36,7 +43,7 @@ def product(matrix: Any) -> Callable[[Array], Array]:
     """The fastest way to multiply an array by a dense or sparse matrix."""
     if is_sparse(matrix):
         return sparse_product(matrix)
-    return functools.partial(matmul, jnp.asarray(matrix))
+    return jax.tree_util.Partial(matmul, jnp.asarray(matrix))
 
 
 def as_function(A: Any, name: str) -> Callable[[Any], Any]:
@@ -61,10 +68,17 @@ def on_entries(
     """Extend the product with an n×n matrix to pytrees.
 
     An array of shape (n,) or (n, k) is multiplied as it is. Any other pytree must
-    have n entries, which are taken in the order of its leaves.
+    have n entries, which are taken in the order of its leaves. `multiply` is a pytree.
     """
 
     def apply(v: Any) -> Any:
+        if not replicated(v):
+            return on_arrays(multiply, v)
+        arrays, rest = eqx.partition(v, eqx.is_inexact_array)
+        out = jax.tree.map(lambda x: explicit_sharding(x) or replicated(v), arrays)
+        return eqx.combine(automatically(on_arrays, out, multiply, arrays), rest)
+
+    def on_arrays(multiply: Callable[[Array], Array], v: Any) -> Any:
         if eqx.is_array(v) and v.ndim in (1, 2) and v.shape[0] == n:
             return multiply(v)
         flat, unravel = ravel(v)
@@ -127,26 +141,31 @@ class Lifted(eqx.Module):
 
 
 def stage_problem(
-    A: Any, b: Any, x0: Any, M: Any
+    A: Any, b: Any, x0: Any, M: Any, others: Any = None
 ) -> tuple[Space, Vector, Vector | None, Staged, Staged | None]:
     """Check a linear problem, and restate b, x0, A and M on packed vectors.
 
-    The space is that of `b`, made complex wherever the others need it.
+    The space is that of `b`, made complex wherever the rest need it. Inside
+    `shard_map`, b is marked as varying wherever they or `others` are.
     """
     apply_A = functools.partial(_apply, as_function(A, "A"), "A")
     apply_M = None if M is None else functools.partial(_apply, as_function(M, "M"), "M")
     space = Space.of(b, "b")
     if x0 is not None:
         space = space.admitting(x0, "x0")
+    axes = varying_axes((b, x0, others))
     while True:
-        rhs = space.pack(b, "b")
+        rhs = vary(space.pack(b, "b"), axes)
         try:
             A = stage(functools.partial(apply_A, space), rhs)
             M = apply_M and stage(functools.partial(apply_M, space), rhs)
         except _NeedsComplex as needed:
             space = needed.space
-        else:
-            return space, rhs, None if x0 is None else space.pack(x0, "x0"), A, M
+            continue
+        if not (reached := A.varying_axes | (M.varying_axes if M else axes)) - axes:
+            start = None if x0 is None else vary(space.pack(x0, "x0"), axes)
+            return space, rhs, start, A, M
+        axes |= reached
 
 
 def packed(A: Any, name: str, space: Space) -> Operator:

@@ -1,9 +1,15 @@
 """What can be known, while tracing, about where arrays live."""
 
-from typing import Any
+import contextlib
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
@@ -20,3 +26,92 @@ def may_be_spread(tree: Any) -> bool:
     arrays = filter(eqx.is_array, jax.tree.leaves(tree))
     meshes = (jax.typeof(array).sharding.mesh for array in arrays)
     return jax.device_count() > 1 or any(mesh.size > 1 for mesh in meshes)
+
+
+def explicit_sharding(array: Any) -> Any:
+    """The sharding in the type of an array on a mesh with explicit axes, else None."""
+    sharding = jax.typeof(array).sharding
+    return sharding if sharding.mesh.explicit_axes else None
+
+
+def replicated(tree: Any) -> Any:
+    """The sharding of a whole copy on every device, if `tree` has explicit axes."""
+    arrays = filter(eqx.is_array, jax.tree.leaves(tree))
+    sharding = next(filter(None, map(explicit_sharding, arrays)), None)
+    return sharding and sharding.update(spec=jax.P())
+
+
+def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context with the explicit mesh of `tree`, for callers who have not set it."""
+    if (whole := replicated(tree)) and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(whole.mesh)
+    return contextlib.nullcontext()
+
+
+def on_one_mesh(tree: T) -> T:
+    """Put the leaves that have no mesh, such as constants, on that of the others."""
+    if not (whole := replicated(tree)):
+        return tree
+    with mesh_of(tree):
+        return jax.tree.map(
+            lambda x: x if explicit_sharding(x) else jax.reshard(x, whole.spec), tree
+        )
+
+
+def automatically(function: Callable[..., T], out: Any, *args: Any) -> T:
+    """Call `function`, leaving it to the compiler to place what is inside.
+
+    Under explicit axes, products, gathers and factorisations would each have to say how
+    their results are sharded. `out` says it for the result alone, or is None if there
+    are no such axes.
+    """
+    if not (shardings := jax.tree.leaves(out)):
+        return function(*args)
+    mesh = shardings[0].mesh
+    specs = jax.tree.map(lambda sharding: sharding.spec, out)
+    with jax.sharding.use_abstract_mesh(mesh):
+        within = jax.sharding.auto_axes(
+            function, axes=mesh.explicit_axes, out_sharding=specs
+        )
+        return within(*args)
+
+
+def varying_axes(tree: Any) -> frozenset[Hashable]:
+    """The axes of an enclosing `shard_map` along which some leaf may differ."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers))
+
+
+def vary(tree: T, axes: frozenset[Hashable]) -> T:
+    """Mark every array as differing along `axes`. It changes types alone."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf), key=str))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def agreed(tree: T, axis: Hashable | None) -> T:
+    """Values that are equal all along `axis`, with a type that says so."""
+
+    def first(leaf: Array) -> Array:
+        mine = jnp.where(lax.axis_index(axis) == 0, leaf, jnp.zeros_like(leaf))
+        return lax.psum(mine, axis).astype(leaf.dtype)
+
+    return tree if axis is None else jax.tree.map(first, tree)
+
+
+def check_axis(axis_name: Any) -> int:
+    """The number of shards along `axis_name`."""
+    if axis_name is None:
+        return 1
+    try:
+        return lax.axis_size(axis_name)
+    except NameError:
+        raise ValueError(
+            f"axis_name={axis_name!r} is not an axis of an enclosing jax.shard_map. "
+            "Sharded arrays outside shard_map need no axis_name."
+        ) from None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcg._core.placement import may_be_spread
+from jcg._core.placement import explicit_sharding, may_be_spread
 from jcg._core.tree import Vector
 
 # Below this many entries, launching a leaf's own kernels costs more than copying it.
@@ -20,11 +20,12 @@ _SMALL_LEAF = 4096
 
 
 class Slot(NamedTuple):
-    """One leaf that holds unknowns."""
+    """One leaf that holds unknowns, with its sharding if that is explicit."""
 
     leaf: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    sharding: Any
 
     @property
     def size(self) -> int:
@@ -60,7 +61,12 @@ class Space(eqx.Module):
         """
         leaves, treedef = jax.tree.flatten(tree)
         slots = [
-            Slot(index, np.shape(leaves[index]), _inexact_dtype(leaves[index]))
+            Slot(
+                index,
+                np.shape(leaves[index]),
+                _inexact_dtype(leaves[index]),
+                explicit_sharding(leaves[index]),
+            )
             for index, unknown in enumerate(_unknowns(tree))
             if unknown
         ]
@@ -111,7 +117,7 @@ class Space(eqx.Module):
                     f"{name} is complex where {self.name} is real. Make {self.name} "
                     "complex too."
                 )
-            parts = [jnp.asarray(leaves[slot.leaf], dtype) for slot in group]
+            parts = [_placed(jnp.asarray(leaves[s.leaf], dtype), s) for s in group]
             packed.append(parts[0] if len(parts) == 1 else _join(parts))
         return packed
 
@@ -226,6 +232,13 @@ def _inexact_dtype(leaf: Any) -> np.dtype:
 
 def _complex(dtype: np.dtype) -> np.dtype:
     return np.dtype("complex128" if jnp.finfo(dtype).bits == 64 else "complex64")
+
+
+def _placed(array: Array, slot: Slot) -> Array:
+    if slot.sharding in (None, explicit_sharding(array)):
+        return array
+    with jax.sharding.use_abstract_mesh(slot.sharding.mesh):
+        return jax.reshard(array, slot.sharding.spec)
 
 
 def _join(parts: list[Array]) -> Array:

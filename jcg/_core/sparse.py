@@ -121,7 +121,7 @@ class SparseOperator(eqx.Module):
                 f"A sparse matrix of shape {self.shape} multiplies arrays of shape "
                 f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
             )
-        return _by_columns(self._multiply, v)
+        return by_columns(self._multiply, v)
 
     __call__ = __matmul__
 
@@ -235,13 +235,12 @@ def sparse_product(A: Any) -> Callable[[Array], Array]:
 
     by_entry = functools.partial(multiply, rows, columns[None], values[None])
     if len(rows) <= _TRACED_WIDTH * m:
-        return functools.partial(_by_columns, by_entry)
+        return jax.tree_util.Partial(functools.partial(by_columns, by_entry))
     # Sorting would cost more than it saves, but most matrices are sorted already.
     in_order = jnp.all(rows[:-1] <= rows[1:])
     by_chunk = functools.partial(multiply, *_chunk(rows, columns, values, m, n))
-    return functools.partial(
-        _by_columns, lambda v: lax.cond(in_order, by_chunk, by_entry, v)
-    )
+    either = functools.partial(lax.cond, in_order, by_chunk, by_entry)
+    return jax.tree_util.Partial(functools.partial(by_columns, either))
 
 
 def _chunk(
@@ -281,7 +280,8 @@ def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:
     ]
 
 
-def _by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
+def by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
+    """Multiply a vector, or each column of a matrix."""
     return multiply(v) if v.ndim == 1 else jax.vmap(multiply, 1, 1)(v)
 
 

@@ -54,6 +54,12 @@ class Staged(eqx.Module):
         types = [var.aval for var in self.program.jaxpr.outvars]
         return self.program.out_tree.unflatten(types)
 
+    @property
+    def varying_axes(self) -> frozenset[Hashable]:
+        """The axes of an enclosing `shard_map` along which the result may differ."""
+        types = jax.tree.leaves(self.out_types)
+        return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
     def __call__(self, *args: Any) -> Any:
         inputs = [*self.captured, *jax.tree.leaves(args)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)

@@ -34,21 +34,23 @@ _MESSAGES = {
     Status.MAX_STEPS: (
         "The step limit was reached before the tolerance. The problem is probably "
         "ill-conditioned, or A is not symmetric: pass a preconditioner M, raise "
-        "max_steps or loosen rtol."
+        "max_steps or loosen rtol, and try jcg.diagnostics.check_operator(A)."
     ),
     Status.STAGNATED: (
         "The true residual stopped falling before it met the tolerance. Rounding "
         "allows about eps times the condition number: loosen rtol or use a wider "
-        "dtype. If the residual is large, A may be singular or not symmetric."
+        "dtype. If the residual is large, A may be singular or not symmetric: "
+        "try jcg.diagnostics.check_operator(A)."
     ),
     Status.NEGATIVE_CURVATURE: (
         "A direction d with d'Ad <= 0 was found, so A is not positive definite. Check "
         "its sign, add a multiple of the identity, or use a solver for indefinite "
-        "systems."
+        "systems. jcg.diagnostics.check_operator(A) tests A."
     ),
     Status.INDEFINITE_PRECONDITIONER: (
         "A residual r with r'Mr <= 0 was found, so M is not positive definite. M must "
-        "be a symmetric positive definite approximation of the inverse of A."
+        "be a symmetric positive definite approximation of the inverse of A. "
+        "jcg.diagnostics.check_operator(M) tests that."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity went in, or a value overflowed. Check the inputs and "

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jcg._core.placement import explicit_sharding
+
 Vector = list[Array]
 # The axes of a `shard_map` over which one vector is split, if any.
 Axis = Hashable | None
@@ -77,6 +79,12 @@ def dot(u: Vector, v: Vector, axis: Axis = None) -> Array:
     return total if axis is None else lax.psum(total, axis)
 
 
+def dots(pairs: list[tuple[Vector, Vector]], axis: Axis = None) -> list[Array]:
+    """Several inner products, with one all-reduce between them."""
+    totals = jnp.stack([dot(u, v) for u, v in pairs])
+    return list(totals if axis is None else lax.psum(totals, axis))
+
+
 def max_abs(v: Vector, axis: Axis = None) -> Array:
     """‖v‖∞."""
     largest = (jnp.max(jnp.abs(part), initial=0) for part in v)
@@ -116,4 +124,6 @@ def _times(a: Any, part: Array) -> Array:
 
 
 def _dot(p: Array, q: Array) -> Array:
+    if explicit_sharding(p) or explicit_sharding(q):
+        return jnp.sum((jnp.conj(p) * q).real)
     return jnp.tensordot(jnp.conj(p), q, p.ndim, precision="highest").real

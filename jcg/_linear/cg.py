@@ -1,5 +1,6 @@
 """Conjugate gradients for A x = b."""
 
+from collections.abc import Hashable
 from typing import Any, Literal
 
 from jax.typing import ArrayLike
@@ -10,8 +11,9 @@ from jcg._core.progress import Progress
 from jcg._core.solution import Solution
 from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request
+from jcg._linear.single_reduction import SingleReduction
 
-Variant = Literal["standard"]
+Variant = Literal["standard", "single_reduction"]
 
 
 def cg(
@@ -24,10 +26,11 @@ def cg(
     atol: ArrayLike = 0.0,
     max_steps: ArrayLike | None = None,
     variant: Variant = "standard",
-    history: bool = False,
+    history: bool | Literal["iterates"] = False,
     derivative: Implicit | Unrolled = Implicit(),
     on_failure: OnFailure = "status",
     progress: Progress | None = None,
+    axis_name: Hashable | None = None,
 ) -> Solution:
     """Solve A x = b for a symmetric (or Hermitian) positive definite A.
 
@@ -49,14 +52,18 @@ def cg(
         atol: The absolute tolerance.
         max_steps: The step limit, by default ten times the number of unknowns. With
             `rtol=0` and `atol=0` it is a fixed budget, and using it up is no failure.
-        variant: The form of the recurrence.
-        history: Whether to record each step in a `History`.
+        variant: "standard", or "single_reduction", which needs one all-reduce a step
+            when vectors are split over devices. It stores more, and rounds worse.
+        history: Whether to record each step in a `History`. "iterates" adds x and the
+            directions, and then `max_steps` defaults to at most 1,000.
         derivative: `Implicit()` differentiates the exact solution in b and in all that
             A holds or captures. `Unrolled()` differentiates the steps.
         on_failure: "status" only reports, with a `ConvergenceWarning` if called outside
             any transformation. "nan" makes the answer NaN, and "raise" raises a
             `RuntimeError`; these two hold for derivative solves as well.
         progress: A `Progress` or a `progress_bar`, to watch a long solve.
+        axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors of one
+            global system are split. Without it, each shard solves a system of its own.
 
     Returns:
         A `Solution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
@@ -66,9 +73,9 @@ def cg(
         >>> import jax, jax.numpy as jnp, jcg
         >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
         >>> solution = jcg.cg(A, jnp.array([6.0, 7.0]))
-        >>> print(solution.x.round(4), solution.converged, solution.steps)
+        >>> print(solution.x, solution.converged, solution.steps)
         [1. 2.] True 2
-        >>> print(jax.grad(lambda b: 11 * jcg.cg(A, b).x.sum())(jnp.ones(2)).round(4))
+        >>> print(jax.grad(lambda b: 11 * jcg.cg(A, b).x.sum())(jnp.ones(2)))
         [2. 3.]
 
     Reference:
@@ -85,7 +92,9 @@ def cg(
         derivative=derivative,
         on_failure=on_failure,
         progress=progress,
+        axis_name=axis_name,
     )
     request = Request.of("jcg.cg", A, b, x0, options)
-    method = ConjugateGradients(*request.method_fields)
+    kind = ConjugateGradients if variant == "standard" else SingleReduction
+    method = kind(*request.method_fields)
     return Solution(*request.fields(*request.solve(method)))

@@ -29,7 +29,7 @@ from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Axis, Vector
 from jcg._linear import step as recurrence
-from jcg._linear.history import History, empty_history, record_residual, record_step
+from jcg._linear.history import History, empty_history, record_point, record_step
 from jcg._linear.step import Move, State
 
 # A later cycle asks for at most this reduction, so that a futile one is short,
@@ -47,12 +47,14 @@ class Settings:
     Attributes:
         dtypes: The user's dtype for each array of the answer.
         history: The number of steps to leave room for, if they are recorded.
+        iterates: Whether that record includes the vectors.
         unrolled: The bound on the steps, if they are to be differentiated.
     """
 
     dtypes: tuple[np.dtype, ...]
     axis: Axis = None
     history: int | None = None
+    iterates: bool = False
     unrolled: int | None = None
     progress: Progress | None = None
 
@@ -117,6 +119,9 @@ class ConjugateGradients(eqx.Module):
     def product(self, x: Vector) -> Vector:
         return self.A(x)
 
+    def may_drop_guess(self, stopping: Stopping) -> Array | bool:
+        return ~stopping.fixed
+
     def first_notes(self, like: Vector) -> Any:
         return None
 
@@ -135,6 +140,10 @@ class ConjugateGradients(eqx.Module):
         """Run one cycle, in which `advance` is `step` with its bookkeeping."""
         return repeat_shrinking(is_running, advance, carry, self.settings.unrolled)
 
+    def plain(self) -> "ConjugateGradients":
+        """Standard CG for the same A and M."""
+        return ConjugateGradients(self.A, self.M, self.settings.plain())
+
     def for_derivatives(self, outcome: Outcome | None) -> "ConjugateGradients":
         return dataclasses.replace(self, settings=self.settings.plain())
 
@@ -143,6 +152,7 @@ class ConjugateGradients(eqx.Module):
     ) -> tuple[Vector, Outcome]:
         axis = self.settings.axis
         zero, b, unit, rr = Point.of(tree.zeros_like(b), b, axis)
+        unit = jnp.where(rr == 0, 1, unit)
         point = Point(zero, b, jnp.ones_like(unit), rr)
         tolerance = jnp.maximum(stopping.rtol * point.norm, stopping.atol / unit)
 
@@ -151,8 +161,13 @@ class ConjugateGradients(eqx.Module):
             return Point.of(x, tree.subtract(b, self.A(tree.scale(1 / unit, x))), axis)
 
         if x0 is not None:
-            # A zero b has the answer zero, whatever the guess, and a NaN is kept.
-            point = measure(tree.scale(jnp.where(rr == 0, 0.0, 1.0), x0))
+            # No relative tolerance can be met for a zero b except by its answer, zero.
+            point = measure(
+                tree.scale(
+                    jnp.where((rr == 0) & self.may_drop_guess(stopping), 0.0, 1.0), x0
+                )
+            )
+            # The residual alone would miss a NaN that A does not reach.
             point = point._replace(rr=point.rr + 0 * tree.max_abs(x0, axis))
         return converge(self, point, measure, Goal(tolerance, unit, stopping))
 
@@ -172,7 +187,7 @@ def converge(
 
     def settle(point: Point, steps: Array, status: Array, record: Record) -> _Solve:
         if record.history is not None:
-            history = record_residual(record.history, steps, unit * point.norm)
+            history = record_point(record.history, steps, point.x, unit * point.norm)
             record = record._replace(history=history)
         return _Solve(point, steps, status, record)
 
@@ -200,7 +215,7 @@ def converge(
 
     history = None
     if settings.history is not None:
-        history = empty_history(settings.history, point.rr.dtype)
+        history = empty_history(settings.history, point.x, settings.iterates)
     record = Record(history, method.first_notes(point.x))
     # The first cycle always runs, even if it takes no step: it finds a NaN in A.
     solve = settle(point, jnp.int32(0), jnp.int32(RUNNING), record)
@@ -236,7 +251,7 @@ def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:
         state, (history, notes) = carry
         state, move, notes = method.step(state, notes)
         if history is not None:
-            history = record_step(history, state, move, unit * point.unit)
+            history = record_step(history, state, move, point.x, unit * point.unit)
         if (progress := method.settings.progress) is not None:
             norm = unit * point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
             announce_step(progress, move.taken, state.steps, norm)

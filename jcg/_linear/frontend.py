@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, TypedDict
+from collections.abc import Hashable
+from typing import Any, Literal, TypedDict
 
 import jax
 from jax.typing import ArrayLike
@@ -20,16 +21,18 @@ from jcg._core.derivatives import (
 )
 from jcg._core.failure import OnFailure, Outcome, check_choice, enforce
 from jcg._core.operators import stage_problem
+from jcg._core.placement import agreed, check_axis
 from jcg._core.progress import Progress, check_progress
 from jcg._core.space import Space
 from jcg._core.staging import Staged
 from jcg._core.stopping import Stopping, static_steps
 from jcg._core.tree import Vector
 from jcg._linear.cycles import Settings
+from jcg._linear.history import History, numbers
 
-_UNROLLED_DEFAULT_STEPS = 1000
-_UNROLLED_MAX_STEPS = 1_000_000
-_UNROLLED_MAX_BYTES = 16 << 30
+_DEFAULT_STORED_STEPS = 1000
+_MAX_STORED_STEPS = 1_000_000
+_MAX_STORED_BYTES = 16 << 30
 
 
 class Options(TypedDict, total=False):
@@ -39,10 +42,11 @@ class Options(TypedDict, total=False):
     rtol: ArrayLike | None
     atol: ArrayLike
     max_steps: ArrayLike | None
-    history: bool
+    history: bool | Literal["iterates"]
     derivative: Implicit | Unrolled
     on_failure: OnFailure
     progress: Progress | None
+    axis_name: Hashable | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +63,21 @@ class Request:
     policy: Policy
 
     @classmethod
-    def of(cls, name: str, A: Any, b: Any, x0: Any, options: Options) -> "Request":
-        """The request that these arguments make to the solver `name`."""
+    def of(
+        cls,
+        name: str,
+        A: Any,
+        b: Any,
+        x0: Any,
+        options: Options,
+        *,
+        others: Any = None,
+        default_steps: int | None = None,
+    ) -> "Request":
+        """The request that these arguments make to the solver `name`.
+
+        `others` are the solver's own arguments, in case they vary inside `shard_map`.
+        """
         if unknown := set(options) - set(Options.__annotations__):
             raise TypeError(
                 f"{name} got an unexpected keyword argument {min(unknown)!r}. It shares "
@@ -70,22 +87,28 @@ class Request:
         derivative = options.get("derivative", Implicit())
         check_choice(on_failure, OnFailure, "on_failure")
         check_derivative(derivative)
-        space, b, x0, A, M = stage_problem(A, b, x0, options.get("M"))
+        space, b, x0, A, M = stage_problem(
+            A, b, x0, options.get("M"), (options, others)
+        )
 
         unrolled = isinstance(derivative, Unrolled)
-        default_steps = 10 * space.size
-        if unrolled:
-            default_steps = min(default_steps, _UNROLLED_DEFAULT_STEPS)
+        axis, history = options.get("axis_name"), options.get("history", False)
+        default_steps = default_steps or 10 * space.size * check_axis(axis)
+        if unrolled or history == "iterates":
+            default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
         rtol, atol = options.get("rtol"), options.get("atol", 0.0)
         stopping = Stopping.of(
             space, rtol, atol, options.get("max_steps"), default_steps
         )
+        bound = None
+        if unrolled:
+            bound = static_steps(stopping, "Unrolled()", _most_steps(space, vectors=3))
         settings = Settings(
             space.dtypes,
-            history=static_steps(stopping, "history")
-            if options.get("history")
-            else None,
-            unrolled=_unrolled_steps(stopping, space) if unrolled else None,
+            axis,
+            history=_history_steps(history, stopping, space),
+            iterates=history == "iterates",
+            unrolled=bound,
             progress=check_progress(options.get("progress")),
         )
         implicit = derivative if isinstance(derivative, Implicit) else Implicit()
@@ -109,14 +132,28 @@ class Request:
 
     def fields(self, x: Vector, outcome: Outcome) -> tuple[Any, Any, Any, Any, Any]:
         """The fields that every `Solution` begins with."""
-        status, steps, residual_norm, record = outcome
-        return self.space.unpack(x), status, steps, residual_norm, record.history
+        axis, history = self.settings.axis, outcome.extras.history
+        if history is not None:
+            unpack = jax.vmap(self.space.without_passengers().unpack)
+            vectors = [v and unpack(v) for v in (history.x, history.direction)]
+            history = History(*agreed(numbers(history), axis), *vectors)
+        return self.space.unpack(x), *agreed(outcome[:3], axis), history
 
 
-def _unrolled_steps(stopping: Stopping, space: Space) -> int:
-    per_step = 3 * max(space.size, 1) * space.real_dtype.itemsize
-    most = min(_UNROLLED_MAX_STEPS, _UNROLLED_MAX_BYTES // per_step)
-    return static_steps(stopping, "Unrolled()", most)
+def _history_steps(history: Any, stopping: Stopping, space: Space) -> int | None:
+    if history not in (False, None, True, "iterates"):
+        raise ValueError(f"history must be True, False or 'iterates'; got {history!r}.")
+    if history == "iterates":
+        return static_steps(
+            stopping, "history='iterates'", _most_steps(space, vectors=2)
+        )
+    return static_steps(stopping, "history") if history else None
+
+
+def _most_steps(space: Space, vectors: int) -> int:
+    """The most steps for which there is thought to be room to store `vectors` each."""
+    per_step = vectors * max(space.size, 1) * space.real_dtype.itemsize
+    return min(_MAX_STORED_STEPS, _MAX_STORED_BYTES // per_step)
 
 
 _implicit = jax.jit(solve_implicitly, static_argnums=0)

@@ -50,9 +50,9 @@ class ProjectedGradients(ConjugateGradients):
         self, rhs: Vector, x0: Vector | None, stopping: Stopping
     ) -> tuple[Vector, Outcome]:
         affine, (b, data) = self.affine, self._split(rhs)
-        load = affine.load(b, data)
+        axis, load = self.settings.axis, affine.load(b, data)
         nearest = affine.restore(tree.zeros_like(b), data)
-        size = jnp.maximum(tree.norm(load), tree.norm(self.A(nearest)))
+        size = jnp.maximum(tree.norm(load, axis), tree.norm(self.A(nearest), axis))
         size = lax.stop_gradient(size)
         unit = tree.power_of_two(size)
         tolerance = jnp.maximum(stopping.rtol * (size / unit), stopping.atol / unit)
@@ -62,18 +62,18 @@ class ProjectedGradients(ConjugateGradients):
             x = representable(x, self.settings.dtypes)
             Ax = self.A(tree.scale(1 / unit, x))
             r = tree.subtract(tree.scale(1 / unit, load), Ax)
-            return Point.of(x, twice(affine.project, r), self.settings.axis)
+            return Point.of(x, twice(affine.project, r), axis)
 
         start = nearest if x0 is None else tree.scale(jnp.sign(size), x0)
         point = measure(start)
         # An empty set is not worth a step.
-        feasible = affine.contains(point.x, data)
+        feasible = affine.contains(point.x, data, axis)
         tolerance = jnp.where(feasible, tolerance, jnp.inf)
         x, outcome = converge(self, point, measure, Goal(tolerance, unit, stopping))
 
         dual = affine.dual(x, tree.subtract(b, self.A(x)), data)
         lost = outcome.status == Status.NONFINITE
-        feasible &= affine.contains(x, data)
+        feasible &= affine.contains(x, data, axis)
         status = jnp.where(
             feasible | lost, outcome.status, jnp.int32(Status.INFEASIBLE)
         )
@@ -122,7 +122,7 @@ def projected_cg(
         >>> A = jnp.diag(jnp.array([1.0, 2.0, 4.0]))
         >>> total = jcg.Equality(jnp.ones((1, 3)), jnp.array([7.0]))
         >>> solution = jcg.projected_cg(A, jnp.zeros(3), total)
-        >>> print(solution.x.round(3), solution.multipliers.round(3))
+        >>> print(solution.x, solution.multipliers)
         [4. 2. 1.] [-4.]
 
     Reference:
@@ -131,10 +131,16 @@ def projected_cg(
         1376-1395.
     """
     check_constraint(constraint)
-    request = Request.of("jcg.projected_cg", A, constraint.promote(b), x0, options)
+    request = Request.of(
+        "jcg.projected_cg", A, constraint.promote(b), x0, options, others=constraint
+    )
     settings, count = request.settings, len(request.b)
     affine, data, M, multipliers = constraint.bind(
-        request.space, request.b, request.M, unrolled=settings.unrolled is not None
+        request.space,
+        request.b,
+        request.M,
+        settings.axis,
+        unrolled=settings.unrolled is not None,
     )
     u, outcome = request.solve(ProjectedGradients(request.A, M, settings, affine), data)
     return ProjectedSolution(

@@ -11,6 +11,7 @@ from jcg._core import blocks, tree
 from jcg._core.blocks import Block, Conjugate
 from jcg._core.derivatives import Unrolled
 from jcg._core.failure import Outcome
+from jcg._core.placement import vary, varying_axes
 from jcg._core.solution import Solution
 from jcg._core.space import Space
 from jcg._core.staging import Staged
@@ -118,10 +119,9 @@ class Recycling(Segmented):
         return x, outcome._replace(extras=outcome.extras._replace(notes=(ritz, memory)))
 
     def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
-        plain = self.A, self.M, self.settings.plain()
         if outcome is None:
-            return ConjugateGradients(*plain)
-        return Deflated(*plain, outcome.extras.notes[0])
+            return self.plain()
+        return Deflated(self.A, self.M, self.settings.plain(), outcome.extras.notes[0])
 
     def _refresh(self) -> Conjugate:
         """Make the remembered directions conjugate for today's A. Old products harm."""
@@ -186,7 +186,11 @@ def _choose(values: Array, settled: Array, rank: int) -> Array:
     end can be judged. Values are taken from it while they have settled, and lower the
     top of the spectrum by more than a slot is worth. The other slots go to the bottom.
     """
-    count, slots, taken = jnp.sum(values > -jnp.inf), jnp.arange(rank), jnp.arange(rank + 1)
+    count, slots, taken = (
+        jnp.sum(values > -jnp.inf),
+        jnp.arange(rank),
+        jnp.arange(rank + 1),
+    )
     allowed = (taken <= jnp.sum(jnp.cumprod(settled))) & (taken < count)
     top = values[: rank + 1].clip(min=values[0] * jnp.finfo(values.dtype).eps)
     high = jnp.argmax(jnp.where(allowed, -jnp.log(top) - taken / (2 * rank), -jnp.inf))
@@ -242,12 +246,13 @@ def recycled_cg(
             "recycled_cg does not take derivative=jcg.Unrolled(): its steps are not a "
             "smooth function of A. Use jcg.Implicit(), or jcg.cg."
         )
-    request = Request.of("jcg.recycled_cg", A, b, x0, options)
+    request = Request.of("jcg.recycled_cg", A, b, x0, options, others=memory)
     space, stored = (
         request.space.without_passengers(),
         lax.stop_gradient(memory.directions),
     )
     directions = jax.vmap(lambda w: space.pack(w, "Each direction of memory"))(stored)
+    directions = vary(directions, varying_axes(request.b))
     period = max(memory.rank, _MIN_PERIOD)
     x, outcome = request.solve(Recycling(*request.method_fields, period, directions))
     learned = jax.vmap(space.unpack)(outcome.extras.notes[1])

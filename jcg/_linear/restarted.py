@@ -54,7 +54,7 @@ class Restarted(Segmented):
         return restarted, _Remembered(Conjugate(D, AD), basis, level)
 
     def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
-        return ConjugateGradients(self.A, self.M, self.settings.plain())
+        return self.plain()
 
 
 def restarted_cg(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jcg._core import blocks, tree
 from jcg._core.blocks import Conjugate
@@ -14,6 +14,7 @@ from jcg._core.loops import repeat
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import Carry, ConjugateGradients, is_running
+from jcg._linear.gram_schmidt import extended
 from jcg._linear.step import Move, State
 
 
@@ -55,13 +56,8 @@ class Segmented(ConjugateGradients):
 
         state, move = recurrence.step(self.A, M, state, self.settings.axis)
         index = jnp.where(move.taken, notes.count, self.period)
-        factor = lax.rsqrt(jnp.where(move.taken, move.direction.curvature, 1))
-        segment = Conjugate(
-            blocks.with_row(notes.segment.W, index, tree.scale(factor, state.d)),
-            blocks.with_row(
-                notes.segment.AW, index, tree.scale(factor, move.direction.Ad)
-            ),
-        )
+        d, Ad, _, _, curvature = move.direction
+        segment = extended(notes.segment, index, d, Ad, curvature, move.taken)
         quotient = 1 / jnp.where(move.taken, move.alpha, 1 / notes.quotient)
         return (
             state,

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import tree
+from jcg._core.loops import while_loop
 from jcg._core.operators import Operator
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.tree import Axis, Vector
@@ -122,9 +123,7 @@ def roughly_solve(
         return within & (state.status == RUNNING) & (state.steps < limit)
 
     state = start(r, rr, jnp.int32(0), jnp.int32(RUNNING))
-    state = jax.lax.while_loop(
-        running, lambda s: step(A, None, s, None, project)[0], state
-    )
+    state = while_loop(running, lambda s: step(A, None, s, None, project)[0], state)
     return tree.scale(unit, state.x)
 
 

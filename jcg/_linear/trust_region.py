@@ -1,16 +1,14 @@
 """CG within a trust region."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jcg._core import tree
-from jcg._core.derivatives import push_forward
+from jcg._core.derivatives import derivative_only
 from jcg._core.failure import Outcome, poison
 from jcg._core.placement import is_traced
 from jcg._core.solution import Solution
@@ -103,7 +101,7 @@ class Steihaug(ConjugateGradients):
         return state._replace(rr=rr, status=status), move, notes
 
     def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
-        return ConjugateGradients(self.A, self.M, self.settings.plain())
+        return self.plain()
 
 
 def trust_region_cg(
@@ -131,7 +129,7 @@ def trust_region_cg(
     Example:
         >>> import jax.numpy as jnp, jcg
         >>> solution = jcg.trust_region_cg(jnp.eye(2), jnp.array([3.0, 4.0]), 1.0)
-        >>> print(solution.x.round(3), jcg.Status(solution.status).name)
+        >>> print(solution.x, jcg.Status(solution.status).name)
         [0.6 0.8] TRUST_REGION_BOUNDARY
 
     Reference:
@@ -139,7 +137,7 @@ def trust_region_cg(
         optimization, SIAM J. Numer. Anal. 20 (1983), 626-637.
     """
     check_tolerance(radius, "radius")
-    request = Request.of("jcg.trust_region_cg", A, b, None, options)
+    request = Request.of("jcg.trust_region_cg", A, b, None, options, others=radius)
     settings, stopping = request.settings, request.rules.primal
     radius = as_scalar(radius, request.space.real_dtype)
     method = Steihaug(*request.method_fields, jnp.where(radius >= 0, radius, jnp.nan))
@@ -166,21 +164,12 @@ def _with_boundary_derivative(
     """Add to x a zero that has the derivative of the steps, if they left the region."""
     outside = outcome.status == Status.TRUST_REGION_BOUNDARY
     steps = jnp.where(outside, outcome.steps, 0)
-    return tree.add(x, 1, _replay(method, b, stopping._replace(max_steps=steps)))
+    inputs = method, b, lax.stop_gradient(stopping._replace(max_steps=steps))
+    return tree.add(x, 1, derivative_only(_replay, inputs, x))
 
 
-@jax.custom_jvp
-def _replay(method: Steihaug, b: Vector, stopping: Stopping) -> Vector:
-    return tree.zeros_like(b)
-
-
-@functools.partial(_replay.defjvp, symbolic_zeros=True)
-def _replay_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    stopping = lax.stop_gradient(primals[2])
-
-    def solve(inputs: tuple[Steihaug, Vector]) -> Vector:
-        method, b = inputs
-        return method.solve(b, None, stopping)[0]
-
-    _, dx = push_forward(solve, primals[:2], tangents[:2])
-    return _replay(*primals), poison(dx, stopping.max_steps > _REPLAYED_STEPS)
+def _replay(inputs: tuple[Steihaug, Vector, Stopping]) -> Vector:
+    method, b, stopping = inputs
+    return poison(
+        method.solve(b, None, stopping)[0], stopping.max_steps > _REPLAYED_STEPS
+    )

@@ -13,6 +13,7 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.failure import check_choice
 from jcg._core.operators import Operator
+from jcg._core.placement import check_axis
 from jcg._core.stopping import check_size
 from jcg._core.tree import Axis, Vector
 from jcg._nonlinear import memory
@@ -50,6 +51,7 @@ class Method:
         line_search: Kind | LineSearch,
         restart: Restart | Collection[Restart] | None,
         rank: int | None,
+        axis: Axis = None,
     ) -> "Method":
         if not callable(beta):
             check_choice(beta, Beta, "beta")
@@ -61,7 +63,7 @@ class Method:
         for rule in rules:
             check_choice(rule, Restart, "restart")
         rank = None if rank is None else check_size(rank, "rank")
-        return cls(beta, line_search, frozenset(rules), rank)
+        return cls(beta, line_search, frozenset(rules), rank, axis)
 
     @property
     def remembers_last_step(self) -> bool:
@@ -157,7 +159,7 @@ def descend(
         t,
         curvature=jnp.asarray(curvature),
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
-        exact_on_parabolas=_dimension(here.x) <= (method.rank or 0),
+        exact_on_parabolas=_dimension(here.x, axis) <= (method.rank or 0),
         sufficient=lambda point: tree.max_abs(point.gradient, axis) <= aim,
         noise=noise / unit,
         budget=budget,
@@ -179,8 +181,9 @@ def descend(
     return descent, found
 
 
-def _dimension(x: Vector) -> int:
-    return sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
+def _dimension(x: Vector, axis: Axis) -> int:
+    local = sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
+    return local * check_axis(axis)
 
 
 def _direction(
@@ -214,7 +217,7 @@ def _direction(
     beta = jnp.asarray(method.beta(products), products.gg.dtype)
     if beta.shape != ():
         raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
-    period_over = past.age >= min(_dimension(x), 2**31 - 1)
+    period_over = past.age >= min(_dimension(x, axis), 2**31 - 1)
     restart = fresh | must_restart(method.restart, products, beta, period_over)
     d = tree.scale(-1, z)
     d = tree.where(restart, d, tree.add(d, beta, past.d))

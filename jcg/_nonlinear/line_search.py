@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jcg._core import tree
 from jcg._core.failure import check_choice
+from jcg._core.loops import while_loop
 
 Kind = Literal["armijo", "wolfe", "strong_wolfe", "approximate_wolfe"]
 
@@ -160,7 +161,7 @@ def search(
 
     far = Trial(*3 * [jnp.full_like(t, jnp.inf)])
     nothing = Found(*origin, jnp.bool_(False), jnp.int32(0), jnp.zeros_like(t))
-    low, high, _, found = lax.while_loop(
+    low, high, _, found = while_loop(
         unfinished, advance, _Bracket(zero, far, t, nothing)
     )
     denied = ~found.accepted & (high.slope < 0) & jnp.isfinite(high.value)

@@ -4,12 +4,16 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jcg._core import tree
+from jcg._core.blocks import put
 from jcg._core.failure import Outcome, poison
+from jcg._core.loops import while_loop
+from jcg._core.placement import agreed, varying_axes
 from jcg._core.progress import Progress, announce_end, announce_step
 from jcg._core.space import representable
 from jcg._core.staging import Staged
@@ -17,7 +21,6 @@ from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear.affine.sets import AffineSet, twice
-from jcg._linear.history import put
 from jcg._nonlinear.descent import Descent, Evaluation, Method, begin, descend
 
 # Steps without a new lowest value or gradient, after which rounding has the last word.
@@ -110,7 +113,7 @@ class Minimisation(eqx.Module):
         first_norm = tree.max_abs(start.gradient, axis)
         tolerance, aim, evaluations = self._tolerances(start, first_norm, stopping)
         finite = jnp.isfinite(start.value + 0 * first_norm + 0 * tree.max_abs(x0, axis))
-        feasible = True if affine is None else affine.contains(start.x, self.data)
+        feasible = True if affine is None else affine.contains(start.x, self.data, axis)
 
         def judge(state: _State) -> _State:
             met = state.norm <= tolerance
@@ -148,7 +151,7 @@ class Minimisation(eqx.Module):
             status=jnp.int32(RUNNING),
             history=history,
         )
-        state = lax.while_loop(
+        state = while_loop(
             lambda s: s.status == RUNNING,
             lambda s: judge(self._step(s, aim)),
             judge(state),
@@ -164,7 +167,19 @@ class Minimisation(eqx.Module):
         answer, norm = poison((Answer(x, dual, value, aux), state.norm), lost)
         announce_end(settings.progress, state.steps, norm)
         extras = Extras(state.history, state.evaluations, tolerance)
-        return answer, Outcome(state.status, state.steps, norm, extras)
+        outcome = Outcome(state.status, state.steps, norm, extras)
+        return self._retyped(answer), agreed(outcome, axis)
+
+    def _retyped(self, answer: Answer) -> Answer:
+        """The loop marks all as varying over shards. Undo that for global results."""
+        axis, (value, _, aux) = self.settings.method.axis, self.objective.out_types
+
+        def retype(leaf: Array, original: Any) -> Array:
+            same = varying_axes(leaf) == original.manual_axis_type.varying
+            return leaf if same else agreed(leaf, axis)
+
+        value, aux = jax.tree.map(retype, (answer.value, answer.aux), (value, aux))
+        return answer._replace(value=value, aux=aux)
 
     def _tolerances(
         self, start: Evaluation, norm: Array, stopping: Stopping

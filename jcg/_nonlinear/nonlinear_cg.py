@@ -1,6 +1,6 @@
 """Nonlinear conjugate gradients."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from jcg._core.derivatives import (
 )
 from jcg._core.failure import OnFailure, check_choice
 from jcg._core.operators import packed
-from jcg._core.placement import is_traced
+from jcg._core.placement import check_axis, is_traced, vary, varying_axes
 from jcg._core.progress import Progress, check_progress
 from jcg._core.solution import Solution
 from jcg._core.space import Space
@@ -74,6 +74,7 @@ def nonlinear_cg(
     derivative: Implicit | Unrolled = Implicit(),
     on_failure: OnFailure = "status",
     progress: Progress | None = None,
+    axis_name: Hashable | None = None,
 ) -> NonlinearSolution:
     """Find a local minimum of a smooth function.
 
@@ -108,6 +109,7 @@ def nonlinear_cg(
             in is recognised; and float32 is taken on to 2⁻¹⁷ where it can be.
         max_steps: By default 10,000, or ten times the number of unknowns if more.
         max_evaluations: A limit on the calls of `fun`. Reaching it gives `MAX_STEPS`.
+        axis_name: As for `cg`. `fun` must then return the global value, by `lax.psum`.
         derivative: `Implicit(...)`. `Unrolled()` is refused, since a line search is
             not a smooth function of the problem.
 
@@ -129,21 +131,25 @@ def nonlinear_cg(
     """
     _check(fun, args, max_evaluations, derivative, on_failure)
     assert isinstance(derivative, Implicit)
-    method = Method.of(beta, line_search, restart, rank)
+    method = Method.of(beta, line_search, restart, rank, axis_name)
     if constraint is not None:
         check_constraint(constraint)
         x0 = constraint.promote(x0)
     space = Space.of(x0, "x0")
-    start = space.pack(x0, "x0")
+    others = args, M, constraint, rtol, atol, max_steps, max_evaluations
+    start = vary(space.pack(x0, "x0"), varying_axes((x0, others)))
     objective, passengers = stage_objective(
         lambda x: fun(x, *args), space, start, has_aux
     )
+    if objective.varying_axes - varying_axes(start):
+        start = vary(start, objective.varying_axes)
+        objective, _ = stage_objective(lambda x: fun(x, *args), space, start, has_aux)
     M = None if M is None else stage(packed(M, "M", space), start)
     affine, data, multipliers = None, [], None
     if constraint is not None:
-        affine, data, M, multipliers = constraint.bind(space, start, M)
+        affine, data, M, multipliers = constraint.bind(space, start, M, axis_name)
 
-    default_steps = max(10_000, 10 * space.size)
+    default_steps = max(10_000, 10 * space.size * check_axis(axis_name))
     stopping = Stopping.of(
         space, rtol, 0 if atol is None else atol, max_steps, default_steps
     )

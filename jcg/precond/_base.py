@@ -4,11 +4,10 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 from jax import Array
 
 from jcg._core.operators import Lifted, as_function, is_matrix, on_entries
-from jcg._core.sparse import has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.sparse import by_columns, has_traced_pattern, is_sparse, sparse_operator
 
 
 class OnEntries(eqx.Module):
@@ -21,11 +20,10 @@ class OnEntries(eqx.Module):
         """The product with one vector."""
 
     def __call__(self, r: Any) -> Any:
-        def multiply(v: Array) -> Array:
-            one = self._multiply
-            return one(v) if v.ndim == 1 else jax.vmap(lambda c: one(c), 1, 1)(v)
+        return on_entries(self._multiply_columns, self.n, "M")(r)
 
-        return on_entries(multiply, self.n, "M")(r)
+    def _multiply_columns(self, v: Array) -> Array:
+        return by_columns(lambda column: self._multiply(column), v)
 
 
 def as_pytree(A: Any, name: str, like: Any) -> Any:

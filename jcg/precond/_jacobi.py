@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jcg._core.operators import is_matrix, on_entries
 from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
@@ -18,7 +19,9 @@ class Jacobi(eqx.Module):
     def __call__(self, r: Any) -> Any:
         if eqx.is_array(self.inverse) and self.inverse.ndim == 1:
             n = len(self.inverse)
-            return on_entries(lambda v: (v.T * self.inverse).T, n, "M")(r)
+            return on_entries(jax.tree_util.Partial(_scale_rows, self.inverse), n, "M")(
+                r
+            )
         arrays, rest = eqx.partition(r, eqx.is_inexact_array)
         shapes = [jax.tree.map(jnp.shape, x) for x in (self.inverse, arrays)]
         if not eqx.tree_equal(*shapes):
@@ -27,6 +30,10 @@ class Jacobi(eqx.Module):
                 f"it must act on has {shapes[1]}. Give it the structure of b."
             )
         return eqx.combine(jax.tree.map(jnp.multiply, self.inverse, arrays), rest)
+
+
+def _scale_rows(factors: Array, v: Array) -> Array:
+    return (v.T * factors).T
 
 
 def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:

@@ -86,7 +86,9 @@ def multigrid(A: Any) -> Multigrid:
     pyamg = require("pyamg", "multigrid")
     hierarchy = A if isinstance(A, pyamg.MultilevelSolver) else _coarsen(A, pyamg)
     stages, coarsest = hierarchy.levels, None
-    dtype = jnp.result_type(np.zeros((), (stages[0].A if hierarchy is A else A).dtype), float)
+    dtype = jnp.result_type(
+        np.zeros((), (stages[0].A if hierarchy is A else A).dtype), float
+    )
     if stages[-1].A.shape[0] <= _COARSEST:
         *stages, last = stages
         coarsest = jnp.asarray(_pseudo_inverse(last.A.toarray(), dtype), dtype)

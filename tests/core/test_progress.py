@@ -18,7 +18,7 @@ def test_callbacks_under_jit_vmap_and_grad():
 
     _, solution = jax.jit(jax.grad(loss, has_aux=True))(np.stack([RAMP, 0 * RAMP]))
     jax.effects_barrier()
-    norms = solution.history.residual_norm[0]
+    norms = np.asarray(solution.history.residual_norm[0])
     assert heard == [
         (k, pytest.approx(norms[k], 1e-2)) for k in range(4, solution.steps[0] + 1, 4)
     ]

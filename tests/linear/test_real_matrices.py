@@ -33,13 +33,15 @@ def test_jacobi_needs_no_more_steps_than_scipy(name):
 
 
 @pytest.mark.parametrize("row", published())
-def test_published_step_counts(row):
-    A, count = read_matrix(row["matrix"]), int(row["steps"])
+@pytest.mark.parametrize("variant", ["standard", "single_reduction"])
+def test_published_step_counts(row, variant):
+    column = "steps" if variant == "standard" else "steps_single_reduction"
+    A, count = read_matrix(row["matrix"]), int(row[column])
     exact = np.full(A.shape[0], A.shape[0] ** -0.5)
     M = jcg.precond.jacobi(A) if row["preconditioner"] == "jacobi" else None
 
     def error(steps):
-        x = jcg.cg(A, A @ exact, M=M, rtol=0, max_steps=steps).x
+        x = jcg.cg(A, A @ exact, M=M, rtol=0, max_steps=steps, variant=variant).x
         return a_norm(A, x - exact) / a_norm(A, exact)
 
     # The A-norm error falls at every step, so this brackets the first to reach 1e-5.

@@ -15,6 +15,13 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.batching import factorising
 from jcg._core.operators import Operator, adjoint, is_matrix, packed, product
+from jcg._core.placement import (
+    automatically,
+    explicit_sharding,
+    replicated,
+    vary,
+    varying_axes,
+)
 from jcg._core.space import Space, from_row, to_row
 from jcg._core.sparse import (
     SparseOperator,
@@ -23,7 +30,7 @@ from jcg._core.sparse import (
     sparse_operator,
 )
 from jcg._core.staging import Staged, stage
-from jcg._core.tree import Vector
+from jcg._core.tree import Axis, Vector
 from jcg._linear.affine import metric
 from jcg._linear.affine.nearest import (
     Nearest,
@@ -66,9 +73,19 @@ class Constraint(eqx.Module):
     """An affine set."""
 
     def bind(
-        self, space: Space, like: Vector, M: Operator | None, unrolled: bool = False
+        self,
+        space: Space,
+        like: Vector,
+        M: Operator | None,
+        axis: Axis,
+        unrolled: bool = False,
     ) -> Bound:
         """Restate the set on the packed vectors of `space`, with a preconditioner."""
+        if axis is not None and not isinstance(self, Projector):
+            raise ValueError(
+                f"With axis_name, the constraint must be a Projector; got {type(self).__name__}. "
+                "For the other sets, shard the arrays and call the solver outside shard_map."
+            )
         bound = self._bind(space, like)
         if bound.M is not None and M is not None:
             raise ValueError("Give one preconditioner: the constraint's G, or M.")
@@ -209,7 +226,9 @@ class Equality(_Factored):
             multiply = product(self.B)
 
             def B(x: Vector) -> Any:
-                return multiply(to_row(space.groups, x))
+                return automatically(
+                    lambda f, x: f(to_row(space.groups, x)), replicated(x), multiply, x
+                )
 
         else:
 
@@ -218,7 +237,7 @@ class Equality(_Factored):
 
         image = stage(B, like)
         rows = _space_like(image.out_types, space, "B(x)")
-        data = rows.pack(self.d, "d")
+        data = vary(rows.pack(self.d, "d"), varying_axes(like))
         function = stage(lambda x: rows.pack(image(x), "B(x)"), like)
         affine, M = self._finish(self.B, function, tree.zeros_like(data), space, like)
         return Bound(affine, data, M, rows.unpack)
@@ -270,7 +289,12 @@ class Subspace(_Factored):
             multiply, zero = product(self.Z), [jnp.zeros(self.Z.shape[1], dtype)]
 
             def Z(y: Vector) -> Vector:
-                return from_row(space.groups, multiply(y[0]).astype(dtype), like)
+                def lift(multiply: Any, y: Vector, like: Vector) -> Vector:
+                    return from_row(space.groups, multiply(y[0]).astype(dtype), like)
+
+                return automatically(
+                    lift, list(map(explicit_sharding, like)), multiply, y, like
+                )
 
         else:
             example = self._argument(space, dtype) if self.like is None else self.like
@@ -280,6 +304,7 @@ class Subspace(_Factored):
             def Z(y: Vector) -> Vector:
                 return space.pack(self.Z(coordinates.unpack(y)), "The result of Z")
 
+        zero = vary(zero, varying_axes(like))
         affine, M = self._finish(self.Z, stage(Z, zero), zero, space, like)
         return _bind_span(affine, M, self.offset, space, like)
 
@@ -331,6 +356,7 @@ def _bind_span(
     affine: AffineSet, M: Staged | None, offset: Any, space: Space, like: Vector
 ) -> Bound:
     origin = tree.zeros_like(like) if offset is None else space.pack(offset, "offset")
+    origin = vary(origin, varying_axes(like))
     return Bound(
         affine, origin + affine.zero, M, lambda dual: space.unpack(dual[: len(like)])
     )

@@ -16,8 +16,9 @@ from jax.scipy.linalg import solve_triangular
 
 from jcg._core import tree
 from jcg._core.batching import factorising
-from jcg._core.loops import anywhere
+from jcg._core.loops import anywhere, while_loop
 from jcg._core.operators import Operator, adjoint
+from jcg._core.placement import automatically, explicit_sharding, replicated
 from jcg._core.space import Groups, from_row, to_row
 from jcg._core.sparse import SparseOperator
 from jcg._core.staging import stage
@@ -99,7 +100,7 @@ class NormalEquations(eqx.Module):
             return tree.where(new.size < old.size, new, old)._replace(passes=passes)
 
         start = at(v, tree.zeros_like(d), jnp.int32(0))
-        done = lax.while_loop(unfinished, refine, start)
+        done = while_loop(unfinished, refine, start)
         # A NaN in C or d ends the loop at once, and must not be lost with it.
         return tree.scale(1 + 0 * done.size, done.x), done.mu
 
@@ -135,8 +136,12 @@ class OnPacked(eqx.Module):
         return self.solver.scaling
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
-        (x,), mu = self.solver([to_row(self.groups, v)], d)
-        return from_row(self.groups, x, v), mu
+        def solve(solver: Nearest, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+            (x,), mu = solver([to_row(self.groups, v)], d)
+            return from_row(self.groups, x, v), mu
+
+        out = list(map(explicit_sharding, v)), replicated(v)
+        return automatically(solve, out, self.solver, v, d)
 
 
 def is_small(matrix: Any) -> bool:

@@ -25,7 +25,7 @@ from jcg._core import tree
 from jcg._core.derivatives import as_linear_map
 from jcg._core.operators import Operator, adjoint
 from jcg._core.staging import Staged
-from jcg._core.tree import Vector
+from jcg._core.tree import Axis, Vector
 from jcg._linear.affine.nearest import Nearest, Projection, negligible
 
 
@@ -58,7 +58,7 @@ class AffineSet(eqx.Module):
         """The point of the set that is nearest to x."""
 
     @abc.abstractmethod
-    def contains(self, x: Vector, data: Vector) -> Array:
+    def contains(self, x: Vector, data: Vector, axis: Axis) -> Array:
         """Whether x is in the set, to rounding."""
 
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class Kernel(AffineSet):
     def restore(self, x: Vector, data: Vector) -> Vector:
         return self.nearest(x, data)[0]
 
-    def contains(self, x: Vector, data: Vector) -> Array:
+    def contains(self, x: Vector, data: Vector, axis: Axis) -> Array:
         scaling = self.nearest.scaling
         violation = tree.multiply(scaling, tree.subtract(self.matrix(x), data))
         size = tree.norm(x) + tree.norm(tree.multiply(scaling, data))
@@ -122,15 +122,15 @@ class Span(AffineSet):
         offset = data[: len(x)]
         return tree.add(offset, 1, self.project(tree.subtract(x, offset)))
 
-    def contains(self, x: Vector, data: Vector) -> Array:
+    def contains(self, x: Vector, data: Vector, axis: Axis) -> Array:
         # A user's projection is not to be trusted, so it is tried on a random vector.
         # An inexact solver could not represent the set either, and fails here too.
         probe = tree.random_like(jax.random.key(0), x)
         inside = self.project(probe)
-        outside, size = tree.subtract(probe, inside), tree.norm(probe)
-        slack = self.eps**0.5 * tree.norm(outside) + negligible(self.eps) * size
-        orthogonal = jnp.abs(tree.dot(inside, outside)) <= slack * size
-        return orthogonal & (tree.norm(self.project(outside)) <= slack)
+        outside, size = tree.subtract(probe, inside), tree.norm(probe, axis)
+        slack = self.eps**0.5 * tree.norm(outside, axis) + negligible(self.eps) * size
+        orthogonal = jnp.abs(tree.dot(inside, outside, axis)) <= slack * size
+        return orthogonal & (tree.norm(self.project(outside), axis) <= slack)
 
     def couple(self, x: Vector, dual: Vector) -> tuple[Vector, Vector]:
         force, y = dual[: len(x)], dual[len(x) :]

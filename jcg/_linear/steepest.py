@@ -1,0 +1,51 @@
+"""Steepest descent: CG that forgets its direction at every step."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+
+from jcg._core.failure import Outcome
+from jcg._core.solution import Solution
+from jcg._linear.cycles import ConjugateGradients
+from jcg._linear.frontend import Options, Request
+from jcg._linear.step import Move, State
+
+# Its steps grow with the condition number, however small the system.
+DEFAULT_STEPS = 10_000
+
+
+class SteepestDescent(ConjugateGradients):
+    def step(self, state: State, notes: None) -> tuple[State, Move, None]:
+        return super().step(
+            state._replace(rho=jnp.full_like(state.rho, jnp.inf)), notes
+        )
+
+    def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
+        return self.plain()
+
+
+def steepest_descent(
+    A: Any, b: Any, x0: Any = None, **options: Unpack[Options]
+) -> Solution:
+    """Solve A x = b by exact steps along the preconditioned residual.
+
+    It needs about κ steps where `cg` needs √κ, and is here for comparison. A step costs
+    the same. The arguments, stopping rule and statuses are those of `cg`, except that
+    `max_steps` defaults to 10,000. Derivative solves use CG.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> A, b = jnp.diag(jnp.array([1.0, 9.0])), jnp.ones(2)
+        >>> print(jcg.steepest_descent(A, b, rtol=1e-2).steps, jcg.cg(A, b).steps)
+        21 2
+
+    Reference:
+        Cauchy, Méthode générale pour la résolution des systèmes d'équations
+        simultanées, C. R. Acad. Sci. Paris 25 (1847), 536-538.
+    """
+    request = Request.of(
+        "jcg.steepest_descent", A, b, x0, options, default_steps=DEFAULT_STEPS
+    )
+    return Solution(
+        *request.fields(*request.solve(SteepestDescent(*request.method_fields)))
+    )

@@ -1,0 +1,107 @@
+"""CG one step at a time, for a loop of your own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.operators import stage_problem
+from jcg._core.staging import Staged
+from jcg._core.status import RUNNING, Status, first_status
+from jcg._core.tree import Vector
+from jcg._linear import step as recurrence
+
+
+class CGState(eqx.Module):
+    """The recurrence between two steps. A pytree whose shapes and dtypes do not change.
+
+    Attributes:
+        x: The iterate.
+        r: The recurrence's residual, which drifts from b - A x. Nothing is checked here,
+            so recompute it before you trust x.
+        d: The last direction.
+        residual_norm: ‖r‖₂.
+        alpha, beta: Those of the last step, as in `History`.
+        root_rho: √(r'Mr) for the residual that made `d`. Set it to infinity to restart.
+        steps: The number of steps taken.
+        status: `MAX_STEPS` while more steps can be taken, `STAGNATED` once r is zero, or
+            the status of a breakdown. Steps after those change nothing.
+    """
+
+    x: Any
+    r: Any
+    d: Any
+    residual_norm: Array
+    alpha: Array
+    beta: Array
+    root_rho: Array
+    steps: Array
+    status: Array
+
+
+def cg_init(A: Any, b: Any, x0: Any = None) -> CGState:
+    """The state from which `cg_step` solves A x = b. The arguments are those of `cg`."""
+    space, b, x0, A, _ = stage_problem(A, b, x0, None)
+    zero = tree.zeros_like(b)
+    r = b if x0 is None else tree.subtract(b, A(x0))
+    norm = tree.norm(jax.lax.stop_gradient(r))
+    vectors = map(space.unpack, (x0 or zero, r, zero))
+    nothing, never = jnp.zeros_like(norm), jnp.full_like(norm, jnp.inf)
+    counters = jnp.int32(0), jnp.int32(Status.MAX_STEPS)
+    return CGState(*vectors, norm, nothing, nothing, never, *counters)  # type: ignore[call-arg]
+
+
+def cg_step(A: Any, state: CGState, *, M: Any = None) -> CGState:
+    """Take the step that `cg` would. It is differentiated as ordinary JAX code.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> A = jnp.diag(jnp.array([1.0, 2.0, 4.0]))
+        >>> state = jcg.cg_init(A, jnp.ones(3))
+        >>> while state.residual_norm > 1e-5:
+        ...     state = jcg.cg_step(A, state)
+        >>> print(state.x, state.steps)
+        [1.   0.5  0.25] 3
+    """
+    space, r, x, A, M = stage_problem(A, state.r, state.x, M)
+    d, scalars = (
+        space.pack(state.d, "state.d"),
+        (state.root_rho, state.steps, state.status),
+    )
+    vectors, numbers = _step(A, M, x, r, d, *scalars)
+    return CGState(*map(space.unpack, vectors), *numbers)
+
+
+@jax.jit
+def _step(
+    A: Staged,
+    M: Staged | None,
+    x: Vector,
+    r: Vector,
+    d: Vector,
+    root_rho: Array,
+    steps: Array,
+    status: Array,
+) -> tuple[tuple[Vector, ...], tuple[Array, ...]]:
+    r, unit = tree.normalise(r)
+    rr, fresh = tree.dot(r, r), jnp.isinf(root_rho)
+    status = first_status(
+        (status != Status.MAX_STEPS, status), (rr == 0, Status.STAGNATED)
+    )
+    rho = jnp.where(fresh, jnp.inf, jnp.square(jnp.where(fresh, 1, root_rho) / unit))
+    d = tree.scale(jnp.where(status == RUNNING, 1 / unit, 0), d)
+    state = recurrence.State(tree.zeros_like(r), r, d, rr, rho, steps, status)
+    state, move = recurrence.step(A, M, state, None)
+    lost = jnp.where(state.status == Status.NONFINITE, jnp.nan, 1.0)
+    x = tree.scale(lost, tree.add(x, unit, state.x))
+    return (x, tree.scale(unit, state.r), tree.scale(unit, state.d)), (
+        unit * jnp.sqrt(jax.lax.stop_gradient(state.rr)),
+        move.alpha,
+        move.direction.beta,
+        unit * jnp.sqrt(jnp.where(move.taken, state.rho, 1)),
+        state.steps,
+        jnp.where(move.taken, jnp.int32(Status.MAX_STEPS), state.status),
+    )

@@ -1,0 +1,237 @@
+"""Tests that need several devices. `test_distributed.py` runs them with four."""
+
+import itertools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+from jax import P, lax
+from jax.sharding import AxisType
+
+import jcg
+from tests.problems import assert_close, conditioned, normal
+
+N = 4000
+SPECTRUM, B = np.linspace(1, 20, N, dtype="f4"), normal(N, dtype="f4")
+ROWS = normal(2, N, seed=1, dtype="f4")
+
+
+def mesh_of(kind):
+    return jax.make_mesh((4,), ("i",), axis_types=(kind,))
+
+
+def collectives(text):
+    """The collectives of a compiled program, by the computation that they are in."""
+    pattern = r"= (\(.*?\)|\S+) (all-gather|all-reduce|all-to-all)(?:-start)?\("
+    return [re.findall(pattern, computation) for computation in text.split("\n\n")]
+
+
+def minimise(a, b, **options):
+    def total(v):
+        axis = options.get("axis_name")
+        return jnp.sum(v) if axis is None else lax.psum(jnp.sum(v), axis)
+
+    return jcg.nonlinear_cg(lambda x: total(a * x**2 / 2 - b * x), 0 * b, **options)
+
+
+def centred(a, b, **options):
+    def centre(v):
+        axis = options.get("axis_name")
+        return v - (v.mean() if axis is None else lax.pmean(v.mean(), axis))
+
+    return jcg.projected_cg(lambda v: a * v, b, jcg.Projector(centre), **options)
+
+
+def constrained(a, b, **options):
+    constraint = jcg.Equality(ROWS[:, : b.size], np.ones(2, "f4"))
+    return jcg.projected_cg(lambda v: a * v, b, constraint, **options)
+
+
+SOLVERS = {
+    "cg": lambda a, b, **options: jcg.cg(
+        lambda v: a * v, b, history=True, max_steps=99, **options
+    ),
+    "single_reduction": lambda a, b, **options: jcg.cg(
+        lambda v: a * v, b, variant="single_reduction", **options
+    ),
+    "recycled_cg": lambda a, b, **options: jcg.recycled_cg(
+        lambda v: a * v, b, jcg.Memory.empty(b, 3), **options
+    ),
+    "projector": centred,
+    "equality": constrained,
+    "nonlinear_cg": minimise,
+}
+
+
+def with_gradient(solve):
+    def loss(a, b):
+        x = solve(a, b)
+        return jnp.sum(x**2), x
+
+    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+
+
+def exact(name):
+    """The dense answer: the solution of the KKT equations, by their Schur complement."""
+    rows, d = {"projector": (np.ones((1, N)), 0), "equality": (ROWS, 1)}.get(
+        name, (None, 0)
+    )
+
+    def solve(a, b):
+        if rows is None:
+            return b / a
+        C = rows[:, : b.size]
+        return (b - C.T @ jnp.linalg.solve((C / a) @ C.T, C @ (b / a) - d)) / a
+
+    return solve
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_one_system_split_over_devices(name, kind):
+    truth = with_gradient(exact(name))(SPECTRUM, B)
+    with jax.set_mesh(mesh_of(kind)):
+        args = jax.device_put((SPECTRUM, B), P("i"))
+        run = with_gradient(lambda a, b: SOLVERS[name](a, b, rtol=1e-5).x)
+        compiled = run.lower(*args).compile()
+        result = compiled(*args)
+    assert_close(result, truth, 1e-3)
+    assert all(x.sharding.spec == P("i") for x in jax.tree.leaves(result))
+    for shape, operation in itertools.chain(*collectives(compiled.as_text())):
+        assert operation == "all-reduce" and not re.search(r"\d{4}", shape)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("name", ["cg", "recycled_cg", "equality", "nonlinear_cg"])
+def test_batch_split_over_devices(name, kind):
+    args = SPECTRUM.reshape(8, 500), B.reshape(8, 500)
+    truth = with_gradient(jax.vmap(exact(name)))(*args)
+    with jax.set_mesh(mesh_of(kind)):
+        args = jax.device_put(args, P("i"))
+        run = with_gradient(jax.vmap(lambda a, b: SOLVERS[name](a, b, rtol=1e-5).x))
+        compiled = run.lower(*args).compile()
+        result = compiled(*args)
+    assert_close(result, truth, 1e-3)
+    assert all(x.sharding.spec[0] == "i" for x in jax.tree.leaves(result))
+    for shape, operation in itertools.chain(*collectives(compiled.as_text())):
+        assert operation == "all-reduce", shape
+
+
+def test_batch_split_with_no_mesh_set():
+    args = SPECTRUM.reshape(40, 100), B.reshape(40, 100)
+    rows = jax.NamedSharding(mesh_of(AxisType.Explicit), P("i"))
+    x = jax.jit(jax.vmap(SOLVERS["cg"]))(*jax.device_put(args, rows)).x
+    assert_close(x, args[1] / args[0], 1e-3)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_shard_map(name):
+    mesh = mesh_of(AxisType.Auto)
+
+    def local(a, b):
+        return SOLVERS[name](a, b, rtol=1e-5).x
+
+    def together(a, b):
+        solution = SOLVERS[name](a, b, rtol=1e-5, axis_name="i")
+        return solution.x, solution.converged
+
+    def by_shard(a, b):
+        return jax.vmap(exact(name))(a.reshape(4, -1), b.reshape(4, -1)).ravel()
+
+    apart = jax.shard_map(local, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+    whole = jax.shard_map(together, mesh=mesh, in_specs=P("i"), out_specs=(P("i"), P()))
+    assert_close(
+        with_gradient(apart)(SPECTRUM, B), with_gradient(by_shard)(SPECTRUM, B), 1e-3
+    )
+    if name == "equality":
+        with pytest.raises(ValueError, match="must be a Projector"):
+            whole(SPECTRUM, B)
+        return
+    result = with_gradient(lambda a, b: whole(a, b)[0])(SPECTRUM, B)
+    assert_close(result, with_gradient(exact(name))(SPECTRUM, B), 1e-3)
+
+
+def test_shard_map_with_a_shared_right_hand_side():
+    def solve(a):
+        solution = jcg.cg(lambda v: a * v, B[:1000], rtol=1e-5)
+        return solution.x, solution.steps[None]
+
+    mapped = jax.shard_map(
+        solve, mesh=mesh_of(AxisType.Auto), in_specs=P("i"), out_specs=P("i")
+    )
+    x, steps = jax.jit(mapped)(SPECTRUM)
+    assert_close(x, np.tile(B[:1000], 4) / SPECTRUM, 1e-3)
+    assert steps[0] > steps[3]
+
+
+@pytest.mark.parametrize(
+    ("variant", "preconditioned", "count"),
+    [("standard", False, 2), ("standard", True, 3), ("single_reduction", True, 1)],
+)
+def test_all_reduces_in_a_step(variant, preconditioned, count):
+    def solve(a, b):
+        def A(v):
+            return jax.tree.map(lambda x: a * x, v)
+
+        return jcg.cg(A, [b, 2 * b], M=A if preconditioned else None, variant=variant).x
+
+    with jax.set_mesh(mesh_of(AxisType.Auto)):
+        text = (
+            jax.jit(solve)
+            .lower(*jax.device_put((SPECTRUM, B), P("i")))
+            .compile()
+            .as_text()
+        )
+    in_inner_loops = [
+        len(found)
+        for found, computation in zip(
+            collectives(text), text.split("\n\n"), strict=True
+        )
+        if found and " while(" not in computation
+    ]
+    assert in_inner_loops == [count]
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_matrices_on_sharded_vectors_with_no_mesh_set(kind):
+    A = conditioned(64, 10, dtype="f4")
+    rows = jax.NamedSharding(mesh_of(kind), P("i"))
+    b, dense = jax.device_put((B[:64], A), rows)
+    for matrix in (dense, jcg.sparse_operator(scipy.sparse.csr_array(A))):
+        x = jax.jit(
+            lambda A, b: jcg.cg(A, b, B[:64], M=jcg.precond.jacobi(np.ones(64))).x
+        )(matrix, b)
+        assert_close(x, np.linalg.solve(A, B[:64]), 1e-2)
+        assert x.sharding.spec == P("i")
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "optimiser", [jcg.optim.nonlinear_cg(), jcg.optim.hessian_free()]
+)
+def test_optimisers(optimiser, kind):
+    @jax.jit
+    def train(a, b):
+        def loss(x):
+            return jnp.sum(a * x**2 / 2 - b * x)
+
+        def step(_, carry):
+            x, state = carry
+            value, grad = jax.value_and_grad(loss)(x)
+            updates, state = optimiser.update(
+                grad, state, x, value=value, grad=grad, value_fn=loss
+            )
+            return optax.apply_updates(x, updates), state
+
+        return lax.fori_loop(0, 30, step, (0 * b, optimiser.init(b)))[0]
+
+    with jax.set_mesh(mesh_of(kind)):
+        args = jax.device_put((SPECTRUM, B), P("i"))
+        compiled = train.lower(*args).compile()
+        x = compiled(*args)
+    assert_close(x, B / SPECTRUM, 1e-2)
+    assert x.sharding.spec == P("i") and "all-gather" not in compiled.as_text()

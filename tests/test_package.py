@@ -1,0 +1,41 @@
+"""The layers of the package, and what importing it does."""
+
+import ast
+import subprocess
+import sys
+
+from tests.problems import ROOT
+
+LAYERS = ["_core", "precond", "_linear", "_nonlinear"]
+
+
+def layer(module):
+    part = [*module.split("."), ""][1]
+    return LAYERS.index(part) if part in LAYERS else len(LAYERS)
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_and_are_public():
+    for path in (ROOT / "jcg").rglob("*.py"):
+        own = layer(".".join(path.relative_to(ROOT).parts))
+        for name in imports(path):
+            if name.startswith("jcg"):
+                assert layer(name) <= own, f"{path.name} imports {name}"
+            else:
+                assert "._" not in name and ".internal" not in name
+
+
+def test_import_loads_nothing_optional_and_makes_no_array():
+    script = (
+        "import sys, jax, jcg; "
+        "assert not {'matplotlib', 'pyamg', 'lineax', 'tqdm'} & set(sys.modules); "
+        "assert not jax.live_arrays() and not jax.config.jax_enable_x64"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, timeout=120)
