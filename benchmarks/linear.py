@@ -69,16 +69,38 @@ def with_gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
     return jax.value_and_grad(loss, (0, 1))
 
 
+def products_alone(apply: Callable[[Any], Any], v: Any, count: int) -> Any:
+    """A solve with everything but its products left out: the limit of this machine."""
+
+    def step(_: int, v: Any) -> Any:
+        return jax.tree.map(lambda x: x / 128, apply(v))
+
+    return jax.lax.fori_loop(0, count, step, v)
+
+
+def limit(work: Workload, steps: int) -> Entrant:
+    """All the products of a solve. Those of a large batch are made in cache."""
+    members, args = min(16, len(work.matrices)), (work.data, work.b)
+    if work.axes == (0, 0):
+        args = jax.tree.map(lambda x: x[:members], args)
+    product = posed(work, lambda A, v: A(v) if callable(A) else A @ v)
+    return compiled(
+        lambda data, b: products_alone(lambda v: product(data, v), b, steps // members),
+        *args,
+    )
+
+
 def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     """The rows of one workload in the table of times and in that of resources."""
     args = work.data, work.b
     count = posed(work, lambda A, b: jcg.cg(A, b, rtol=RTOL).steps)
-    steps = int(jax.jit(count)(*args).max())
+    counts = jax.jit(count)(*args)
+    steps, bare = int(counts.max()), limit(work, int(counts.sum()))
     ours, theirs = (compiled(posed(work, f), *args) for f in (with_jcg, with_jax))
     lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
     numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
-    race([ours, theirs, lx, gradient], rounds=11)
+    race([ours, theirs, lx, gradient, bare], rounds=11)
     # Apart, because the threads of its BLAS go on spinning and slow whatever is next.
     again = Entrant(ours.run)
     race([again, numpy], rounds=2, pause=0.2)
@@ -96,6 +118,7 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
             for ratio, fair in zip(ratios, reached[1:], strict=True)
         ),
         f"{ours.speedup_over(gradient):.2f}",
+        f"{bare.speedup_over(ours):.1f}",
         f"{np.nanmax(residuals):.2e}",
     ]
     resources = [
@@ -117,7 +140,14 @@ def dense() -> None:
             yield times
 
     peers = ["vs jax.scipy", "vs lineax", "vs SciPy"]
-    header = ["work", "jcg", *peers, "with gradient ÷ without", "worst residual"]
+    header = [
+        "work",
+        "jcg",
+        *peers,
+        "with gradient ÷ without",
+        "÷ products alone",
+        "worst residual",
+    ]
     table("Dense and matrix-free, float32", header, rows())
     header = ["work", "compile, s", "peak MB", "peak MB with gradient"]
     table("Resources: jcg / jax.scipy / lineax", header, resources)
@@ -149,7 +179,8 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
         compiled(functools.partial(with_lineax, steps=steps), bcoo, rhs),
         Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)[0]),
     ]
-    race([ours, traced, gradient, *peers], pause=0.02)
+    bare = compiled(functools.partial(products_alone, count=steps), operator, rhs)
+    race([ours, traced, gradient, bare, *peers], pause=0.02)
     errors = [e.result - 1.0 for e in (ours, traced, *peers)]
     norms = [np.sqrt(error @ (A @ np.asarray(error))) for error in errors]
     if not np.max(norms) <= 1.5 * np.min(norms):
@@ -157,7 +188,8 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
     ratios = [*map(ours.speedup_over, peers), traced.speedup_over(peers[0])]
     cells = [f"{A.nnz:,}", duration(set_up), duration(ours.seconds / steps)]
     cells += [f"{ratio:.2f}×" for ratio in ratios]
-    return [*cells, f"{ours.speedup_over(gradient):.2f}"], ratios
+    costs = ours.speedup_over(gradient), bare.speedup_over(ours)
+    return [*cells, *(f"{cost:.2f}" for cost in costs)], ratios
 
 
 def sparse_rows() -> Iterator[list[str]]:
@@ -169,12 +201,13 @@ def sparse_rows() -> Iterator[list[str]]:
             ratios.append(row)
             yield [name, *cells]
     means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
-    yield ["geometric mean", "", "", "", *(f"{mean:.2f}×" for mean in means), ""]
+    yield ["geometric mean", "", "", "", *(f"{mean:.2f}×" for mean in means), "", ""]
 
 
 def sparse() -> None:
     header = ["matrix", "entries", "set-up", "a step", "vs jax.scipy", "vs lineax"]
     header += ["vs SciPy", "traced BCOO vs jax.scipy", "with gradient ÷ without"]
+    header += ["÷ products alone"]
     if have_data("spd"):
         with jax.enable_x64():
             table("Sparse, float64", header, sparse_rows())
@@ -200,6 +233,21 @@ def growth() -> None:
     table("Cost for each unknown, sparse Poisson, float32", header, growth_rows())
 
 
+def first_call_rows() -> Iterator[list[str]]:
+    args = jnp.eye(32), noise(32)
+    for name, wrap in (("solve", lambda f: f), ("gradient", with_gradient)):
+        rounds = [
+            [compiled(wrap(f), *args).compile_seconds for f in (with_jcg, with_jax)]
+            for _ in range(5)
+        ]
+        ours, theirs = np.median(rounds, axis=0)
+        yield [name, duration(ours), duration(theirs), f"{ours / theirs:.1f}"]
+
+
+def first_call() -> None:
+    table("Tracing and compiling", ["", "jcg", "jax.scipy", "ratio"], first_call_rows())
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["dense", "sparse", "growth"]:
+    for part in sys.argv[1:] or ["dense", "sparse", "growth", "first_call"]:
         globals()[part]()

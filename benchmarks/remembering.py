@@ -13,6 +13,7 @@ import numpy as np
 import optax
 import pyamg
 from jax import Array, lax
+from numpy.linalg import norm
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix, read_regression
@@ -158,7 +159,7 @@ def kernels() -> None:
             name,
             duration(e.seconds),
             f"{e.speedup_over(peer):.1f}×",
-            f"{np.linalg.norm(y - K @ e.result - 0.1 * e.result) / np.linalg.norm(y):.1e}",
+            f"{norm(y - K @ e.result - 0.1 * e.result) / norm(y):.1e}",
         ]
         for name, e in entrants.items()
     ]
@@ -259,7 +260,7 @@ def multigrid_rows() -> Iterator[list[Any]]:
         amg = Entrant(functools.partial(hierarchy.solve, b, tol=1e-8, accel="cg"))
         race([ours, theirs, amg], rounds=1, pause=0.2)
         answers = ours.result.x, theirs.result, amg.result
-        worst = max(np.linalg.norm(b - matrix @ np.asarray(x)) for x in answers)
+        worst = max(norm(b - matrix @ np.asarray(x)) for x in answers)
         times = map(duration, (set_up, ours.compile_seconds, ours.seconds))
         ratios = (f"{ours.speedup_over(peer):.1f}×" for peer in (theirs, amg))
         yield [
@@ -267,7 +268,7 @@ def multigrid_rows() -> Iterator[list[Any]]:
             ours.result.steps,
             *times,
             *ratios,
-            f"{worst / np.linalg.norm(b):.0e}",
+            f"{worst / norm(b):.0e}",
         ]
 
 
@@ -291,7 +292,8 @@ def restart_rows() -> Iterator[list[Any]]:
         ]
         race(entrants, rounds=1)
         cells = [
-            f"{e.result.steps}{'' if e.result.converged else '+'}, {duration(e.seconds)}"
+            f"{e.result.steps}{'' if e.result.converged else '+'}, "
+            + duration(e.seconds)
             for e in entrants
         ]
         yield [f"{name}, n = {n}", *cells]

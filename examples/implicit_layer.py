@@ -76,9 +76,8 @@ def main(steps: int = 300) -> dict[str, Any]:
     accuracy = np.mean(jax.vmap(model)(images[1500:]).argmax(1) == labels[1500:])
     batch = images[:16], labels[:16]
     error = gradient_error(model, *batch)
-    print(
-        f"held-out accuracy {accuracy:.1%}; gradient differs by {error:.0e} from finite differences"
-    )
+    print(f"held-out accuracy {accuracy:.1%}")
+    print(f"the gradient differs from finite differences by {error:.0e}")
     memory = {
         type(derivative).__name__: [
             megabytes(model, *batch, max_steps=k, derivative=derivative)

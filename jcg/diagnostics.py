@@ -51,7 +51,8 @@ def ritz_values(solution: Solution) -> np.ndarray:
 
     Example:
         >>> import jax.numpy as jnp, jcg
-        >>> solution = jcg.cg(jnp.diag(jnp.array([1.0, 2, 5])), jnp.ones(3), history=True)
+        >>> A = jnp.diag(jnp.array([1.0, 2, 5]))
+        >>> solution = jcg.cg(A, jnp.ones(3), history=True)
         >>> print(jcg.diagnostics.ritz_values(solution))
         [1. 2. 5.]
     """
@@ -83,7 +84,7 @@ def condition_estimate(solution: Solution) -> np.ndarray:
 
 
 def error_estimates(solution: Solution, delay: int | None = None) -> np.ndarray:
-    """Lower bounds on the A-norm of the error after 0, 1, … steps, and NaN past the end.
+    """Lower bounds on the A-norm of the error after 0, 1, … steps; NaN past the end.
 
     Each step lowers the squared error by its own squared A-norm (Hestenes and Stiefel,
     1952), and this holds in floating point too (Strakoš and Tichý, 2002). So the sum
@@ -107,18 +108,18 @@ def error_estimates(solution: Solution, delay: int | None = None) -> np.ndarray:
 
 
 def steepest_descent_bound(condition: ArrayLike, steps: ArrayLike) -> np.ndarray:
-    """((κ - 1) / (κ + 1))ᵏ, the most of its A-norm error that steepest descent keeps."""
+    """((κ - 1) / (κ + 1))ᵏ, a bound on steepest descent's relative A-norm error."""
     kappa = _checked(condition)
     return (1 - 2 / (kappa + 1)) ** np.asarray(steps)
 
 
 def chebyshev_bound(condition: ArrayLike, steps: ArrayLike) -> np.ndarray:
-    """2 ((√κ - 1) / (√κ + 1))ᵏ, the most of its A-norm error that CG keeps."""
+    """2 ((√κ - 1) / (√κ + 1))ᵏ, a bound on CG's relative A-norm error."""
     return 2 * steepest_descent_bound(np.sqrt(_checked(condition)), steps)
 
 
 def outlier_bound(eigenvalues: ArrayLike, steps: ArrayLike) -> np.ndarray:
-    """A bound like `chebyshev_bound` that spends a step on each of the largest eigenvalues.
+    """A `chebyshev_bound` that spends a step on each of the largest eigenvalues.
 
     For each k it is the best choice of how many. It holds in exact arithmetic; rounding
     makes CG pay for a far outlier more than once.
@@ -175,8 +176,8 @@ def check_operator(
 ) -> OperatorCheck:
     """Test on random vectors that A is linear, symmetric and positive definite.
 
-    A few negative eigenvalues hide from a random vector, so CG is sent to look for them.
-    Call it outside jit.
+    A few negative eigenvalues hide from a random vector, so CG is sent to look for
+    them. Call it outside jit.
 
     Args:
         A: An operator in any form: a matrix to solve with, or a preconditioner.
@@ -243,5 +244,5 @@ def _for_each(solution: Solution, function: Callable[[Any], np.ndarray]) -> np.n
 
 def _checked(condition: ArrayLike) -> np.ndarray:
     if not np.all((kappa := np.asarray(condition, float)) >= 1):
-        raise ValueError(f"condition must be at least 1; got {condition}.")
+        raise ValueError(f"condition must be at least 1; got {kappa}.")
     return kappa

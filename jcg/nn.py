@@ -15,7 +15,7 @@ from jax import Array
 from jcg._core.solution import Solution
 from jcg._core.stopping import check_size, check_tolerance
 from jcg._core.tree import matmul
-from jcg._linear.affine.constraints import Constraint, check_constraint
+from jcg._linear.affine.binding import Constraint, check_constraint
 from jcg._linear.cg import cg
 from jcg._linear.projected import projected_cg
 from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
@@ -24,7 +24,7 @@ __all__ = ["ArgminLayer", "QuadraticLayer"]
 
 
 def _fixed(options: dict[str, Any]) -> Callable[[], dict[str, Any]]:
-    """Hide settings from optimisers and checkpoints. Weight decay would bend a constraint."""
+    """Hide settings from optimisers, whose weight decay would bend a constraint."""
     if options.get("constraint") is not None:
         check_constraint(options["constraint"])
     return lambda: options
@@ -48,8 +48,9 @@ class QuadraticLayer(eqx.Module):
         >>> import jax, jax.numpy as jnp, jcg
         >>> total = jcg.Equality(jnp.ones((1, 4)), jnp.ones(1))
         >>> layer = jcg.nn.QuadraticLayer(4, constraint=total, key=jax.random.key(0))
-        >>> print(layer(jnp.arange(4.0)).sum().round(4), layer.solve(jnp.ones(4)).converged)
-        1.0 True
+        >>> solution = layer.solve(jnp.arange(4.0))
+        >>> print(solution.x.sum(keepdims=True), solution.converged)
+        [1.] True
     """
 
     diagonal: Array
@@ -82,7 +83,7 @@ class QuadraticLayer(eqx.Module):
         return (self.floor + jax.nn.softplus(self.diagonal)) * x + low_rank
 
     def solve(self, b: Array, **options: Any) -> Solution:
-        """The whole solution. Keywords, such as `x0` or `constraint`, override the layer's."""
+        """The whole solution. Keywords, such as `constraint`, override the layer's."""
         if jnp.shape(b) != self.diagonal.shape:
             raise ValueError(
                 f"b must have shape {self.diagonal.shape}; got {jnp.shape(b)}. Use "

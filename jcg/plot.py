@@ -1,7 +1,7 @@
 """Pictures of solves made with a history. They need matplotlib.
 
-Each takes one `Solution`, a batch of them from vmap, a list, or a dictionary from labels
-to any of these. It draws on `ax`, or on a new figure, and returns the axes.
+Each takes one `Solution`, a batch of them from vmap, a list, or a dictionary from
+labels to any of these. It draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Iterator

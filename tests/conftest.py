@@ -1,5 +1,19 @@
+import os
+
 import jax
 import pytest
+
+# The suite spends its time compiling, so it asks for quicker, plainer machine code.
+# XLA's algebraic rewrites, which are what could change a result, stay on.
+if jax.__version_info__ < (0, 11):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.fixture(autouse=True)
+def _optimise_only_where_marked(request):
+    plain = request.node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", plain)
 
 
 @pytest.fixture

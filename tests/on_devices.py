@@ -1,5 +1,6 @@
 """Tests that need several devices. `test_distributed.py` runs them with four."""
 
+import functools
 import itertools
 import re
 
@@ -76,7 +77,7 @@ def with_gradient(solve):
 
 
 def exact(name):
-    """The dense answer: the solution of the KKT equations, by their Schur complement."""
+    """The solution of the KKT equations, by their Schur complement."""
     rows, d = {"projector": (np.ones((1, N)), 0), "equality": (ROWS, 1)}.get(
         name, (None, 0)
     )
@@ -209,29 +210,37 @@ def test_matrices_on_sharded_vectors_with_no_mesh_set(kind):
         assert x.sharding.spec == P("i")
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize(
-    "optimiser", [jcg.optim.nonlinear_cg(), jcg.optim.hessian_free()]
-)
-def test_optimisers(optimiser, kind):
-    @jax.jit
-    def train(a, b):
-        def loss(x):
-            return jnp.sum(a * x**2 / 2 - b * x)
+def train(make, a, b, axis_name=None):
+    optimiser = make(axis_name=axis_name)
 
-        def step(_, carry):
-            x, state = carry
-            value, grad = jax.value_and_grad(loss)(x)
-            updates, state = optimiser.update(
-                grad, state, x, value=value, grad=grad, value_fn=loss
-            )
-            return optax.apply_updates(x, updates), state
+    def loss(x):
+        total = jnp.sum(a * x**2 / 2 - b * x)
+        return total if axis_name is None else lax.psum(total, axis_name)
 
-        return lax.fori_loop(0, 30, step, (0 * b, optimiser.init(b)))[0]
+    def step(_, carry):
+        x, state = carry
+        value, grad = jax.value_and_grad(loss)(x)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=loss
+        )
+        return optax.apply_updates(x, updates), state
 
-    with jax.set_mesh(mesh_of(kind)):
+    return lax.fori_loop(0, 30, step, (0 * b, optimiser.init(b)))[0]
+
+
+@pytest.mark.parametrize("kind", ["automatic", "explicit", "manual"])
+@pytest.mark.parametrize("make", [jcg.optim.nonlinear_cg, jcg.optim.hessian_free])
+def test_optimisers(make, kind):
+    run = functools.partial(train, make)
+    if kind == "manual":
+        run = jax.shard_map(
+            functools.partial(run, axis_name="i"), in_specs=P("i"), out_specs=P("i")
+        )
+    with jax.set_mesh(
+        mesh_of(AxisType.Explicit if kind == "explicit" else AxisType.Auto)
+    ):
         args = jax.device_put((SPECTRUM, B), P("i"))
-        compiled = train.lower(*args).compile()
+        compiled = jax.jit(run).lower(*args).compile()
         x = compiled(*args)
     assert_close(x, B / SPECTRUM, 1e-2)
     assert x.sharding.spec == P("i") and "all-gather" not in compiled.as_text()

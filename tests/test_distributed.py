@@ -20,7 +20,7 @@ from tests.solvers import LINEAR
     "part", ["one_system", "shard_map", "not one_system and not shard_map"]
 )
 def test_on_four_devices(part):
-    """The number of devices is fixed when JAX starts, so these need their own process."""
+    """The number of devices is fixed when JAX starts, so these need a process."""
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     command = [sys.executable, "-m", "pytest", "-q", "tests/on_devices.py", "-k", part]
     run = subprocess.run(

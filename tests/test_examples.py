@@ -4,10 +4,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import scipy.io
 
 from examples import conservation, hessian_free, hypergradient, implicit_layer, plate
 from tests.problems import ROOT, poisson
+
+pytestmark = pytest.mark.optimised
 
 
 def test_plate():

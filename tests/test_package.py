@@ -1,9 +1,11 @@
 """The layers of the package, and what importing it does."""
 
 import ast
+import inspect
 import subprocess
 import sys
 
+import jcg
 from tests.problems import ROOT
 
 LAYERS = ["_core", "precond", "_linear", "_nonlinear"]
@@ -30,6 +32,15 @@ def test_imports_point_down_and_are_public():
                 assert layer(name) <= own, f"{path.name} imports {name}"
             else:
                 assert "._" not in name and ".internal" not in name
+
+
+def test_shared_keywords_have_the_same_defaults():
+    shared = inspect.signature(jcg.cg).parameters
+    names = "projected_cg recycled_cg restarted_cg trust_region_cg steepest_descent"
+    for name in [*names.split(), "conjugate_directions"]:
+        own = inspect.signature(getattr(jcg, name)).parameters
+        for keyword in list(shared)[3:]:
+            assert own[keyword].default == shared[keyword].default
 
 
 def test_import_loads_nothing_optional_and_makes_no_array():

@@ -1,11 +1,13 @@
 """Checks that import lineax. `test_compat.py` runs them as a script."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jcg
-from tests.problems import ONES, G, K, assert_close, conditioned, normal
+from tests.problems import ONES, ROOT, G, K, assert_close, conditioned, normal
 
 
 def main():
@@ -39,6 +41,10 @@ def main():
         lambda y, _: y @ K @ y / 2 - y.sum(), minimiser, jnp.zeros(20)
     )
     assert_close(np.asarray(found.value), G, 1e-3)
+
+    manual = (ROOT / "docs" / "migrating.md").read_text()
+    (block,) = re.findall(r"```python\n([^`]*import lineax[^`]*)```", manual)
+    exec(block, {})
 
 
 if __name__ == "__main__":

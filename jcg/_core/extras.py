@@ -11,6 +11,6 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"This part of jcg needs {package}. Install it with `pip install {package}`, "
-            f'or with `pip install ".[{extra}]"` in a clone of jcg.'
+            f"This part of jcg needs {package}. Run `pip install {package}`, or "
+            f'`pip install ".[{extra}]"` in a clone of jcg.'
         ) from error

@@ -44,7 +44,8 @@ def progress_bar(every: int = 10, **options: Any) -> Progress:
         every: The number of steps between updates.
         options: Keywords for `tqdm`, such as `desc`, or `total` for a fixed budget.
     """
-    tqdm, bars = require("tqdm.auto", "progress").tqdm, []
+    tqdm = require("tqdm.auto", "progress").tqdm
+    bars: list[Any] = []
 
     def update(steps: int, residual_norm: float) -> None:
         if not bars:

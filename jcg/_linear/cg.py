@@ -10,10 +10,8 @@ from jcg._core.failure import OnFailure, check_choice
 from jcg._core.progress import Progress
 from jcg._core.solution import Solution
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request
+from jcg._linear.frontend import Options, Request, Variant
 from jcg._linear.single_reduction import SingleReduction
-
-Variant = Literal["standard", "single_reduction"]
 
 
 def cg(
@@ -62,8 +60,9 @@ def cg(
             any transformation. "nan" makes the answer NaN, and "raise" raises a
             `RuntimeError`; these two hold for derivative solves as well.
         progress: A `Progress` or a `progress_bar`, to watch a long solve.
-        axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors of one
-            global system are split. Without it, each shard solves a system of its own.
+        axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors of
+            one global system are split. Without it, each shard solves a system of its
+            own.
 
     Returns:
         A `Solution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,

@@ -82,7 +82,7 @@ class Point(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What is written down along the way: for the user, and by the method for itself."""
+    """What is written down along the way: for the user, and for the method."""
 
     history: History | None
     notes: Any

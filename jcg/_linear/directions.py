@@ -20,7 +20,7 @@ from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request
+from jcg._linear.frontend import Options, Request, shows_options
 from jcg._linear.gram_schmidt import (
     as_columns,
     conjugated,
@@ -74,6 +74,7 @@ class Directions(ConjugateGradients):
         return state._replace(rr=tree.dot(state.r, state.r, axis)), move, notes
 
 
+@shows_options
 def conjugate_directions(
     A: Any,
     b: Any,
@@ -85,10 +86,10 @@ def conjugate_directions(
 ) -> Solution:
     """Minimise x'Ax/2 - b'x along each of the given directions in turn.
 
-    Each is first made conjugate to those before it, so after j steps x is the optimum on
-    x0 plus their span, and after n independent ones it solves A x = b. One that depends
-    on those before it gives a step of length zero. A step costs one product with A, and
-    two vectors are stored for each direction.
+    Each is first made conjugate to those before it, so after j steps x is the optimum
+    on x0 plus their span, and after n independent ones it solves A x = b. One that
+    depends on those before it gives a step of length zero. A step costs one product
+    with A, and two vectors are stored for each direction.
 
     With fewer than n directions the solve ends after the last, with `MAX_STEPS` unless
     the residual happens to meet the tolerance, and that is no failure. The implicit
@@ -110,8 +111,8 @@ def conjugate_directions(
         [2. 0.]
 
     Reference:
-        Fox, Huskey and Wilkinson, Notes on the solution of algebraic linear simultaneous
-        equations, Quart. J. Mech. Appl. Math. 1 (1948), 149-173.
+        Fox, Huskey and Wilkinson, Notes on the solution of algebraic linear
+        simultaneous equations, Quart. J. Mech. Appl. Math. 1 (1948), 149-173.
     """
     if options.get("M") is not None:
         raise TypeError("conjugate_directions takes no M: the directions are given.")

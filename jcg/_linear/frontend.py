@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
-from typing import Any, Literal, TypedDict
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, Literal, TypedDict, TypeVar
 
 import jax
 from jax.typing import ArrayLike
@@ -35,6 +36,10 @@ _MAX_STORED_STEPS = 1_000_000
 _MAX_STORED_BYTES = 16 << 30
 
 
+Variant = Literal["standard", "single_reduction"]
+F = TypeVar("F", bound=Callable[..., Any])
+
+
 class Options(TypedDict, total=False):
     """The keywords of `cg`, for the solvers that share them."""
 
@@ -42,11 +47,36 @@ class Options(TypedDict, total=False):
     rtol: ArrayLike | None
     atol: ArrayLike
     max_steps: ArrayLike | None
+    variant: Variant
     history: bool | Literal["iterates"]
     derivative: Implicit | Unrolled
     on_failure: OnFailure
     progress: Progress | None
     axis_name: Hashable | None
+
+
+_DEFAULTS = Options(
+    M=None,
+    rtol=None,
+    atol=0.0,
+    max_steps=None,
+    variant="standard",
+    history=False,
+    derivative=Implicit(),
+    on_failure="status",
+    progress=None,
+    axis_name=None,
+)
+
+
+def shows_options(solver: F) -> F:
+    """Make `help` and editors list the shared keywords in place of `**options`."""
+    signature = inspect.signature(solver)
+    *own, _ = signature.parameters.values()
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    shared = [inspect.Parameter(k, keyword, default=v) for k, v in _DEFAULTS.items()]
+    solver.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    return solver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,28 +108,28 @@ class Request:
 
         `others` are the solver's own arguments, in case they vary inside `shard_map`.
         """
-        if unknown := set(options) - set(Options.__annotations__):
+        if unknown := set(options) - set(_DEFAULTS):
             raise TypeError(
-                f"{name} got an unexpected keyword argument {min(unknown)!r}. It shares "
-                f"these with jcg.cg: {', '.join(Options.__annotations__)}."
+                f"{name} got an unexpected keyword argument {min(unknown)!r}. It "
+                f"shares these with jcg.cg: {', '.join(_DEFAULTS)}."
             )
-        on_failure = options.get("on_failure", "status")
-        derivative = options.get("derivative", Implicit())
-        check_choice(on_failure, OnFailure, "on_failure")
-        check_derivative(derivative)
-        space, b, x0, A, M = stage_problem(
-            A, b, x0, options.get("M"), (options, others)
+        given = _DEFAULTS | options
+        derivative, history, axis = (
+            given["derivative"],
+            given["history"],
+            given["axis_name"],
         )
+        check_choice(given["on_failure"], OnFailure, "on_failure")
+        check_choice(given["variant"], Literal["standard"], f"In {name}, variant")
+        check_derivative(derivative)
+        space, b, x0, A, M = stage_problem(A, b, x0, given["M"], (options, others))
 
         unrolled = isinstance(derivative, Unrolled)
-        axis, history = options.get("axis_name"), options.get("history", False)
         default_steps = default_steps or 10 * space.size * check_axis(axis)
         if unrolled or history == "iterates":
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
-        rtol, atol = options.get("rtol"), options.get("atol", 0.0)
-        stopping = Stopping.of(
-            space, rtol, atol, options.get("max_steps"), default_steps
-        )
+        limits = given["rtol"], given["atol"], given["max_steps"]
+        stopping = Stopping.of(space, *limits, default_steps)
         bound = None
         if unrolled:
             bound = static_steps(stopping, "Unrolled()", _most_steps(space, vectors=3))
@@ -109,11 +139,11 @@ class Request:
             history=_history_steps(history, stopping, space),
             iterates=history == "iterates",
             unrolled=bound,
-            progress=check_progress(options.get("progress")),
+            progress=check_progress(given["progress"]),
         )
         implicit = derivative if isinstance(derivative, Implicit) else Implicit()
         rules = Rules(stopping, derivative_stopping(implicit, stopping, space))
-        policy = Policy(name, on_failure, implicit.report)
+        policy = Policy(name, given["on_failure"], implicit.report)
         return cls(space, A, M, b, x0, settings, rules, policy)
 
     @property

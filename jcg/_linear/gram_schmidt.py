@@ -28,9 +28,9 @@ def gram_schmidt(A: Any, directions: Any) -> tuple[Any, Any]:
             along a last axis of length k.
 
     Returns:
-        D and A D in the same form. D'AD = I, and the first j columns of D span the first
-        j directions. A direction that depends on earlier ones gives a column of zeros,
-        and one with u'Au ≤ 0 gives NaN.
+        D and A D in the same form. D'AD = I, and the first j columns of D span the
+        first j directions. A direction that depends on earlier ones gives a column of
+        zeros, and one with u'Au ≤ 0 gives NaN.
 
     Example:
         >>> import jax.numpy as jnp, jcg
@@ -48,8 +48,8 @@ def oblique_projection(A: Any, directions: Any) -> Callable[[Any], Any]:
     """The operator Π = D (D'AD)⁻¹ D', as a callable pytree.
 
     Π A projects onto the span of the directions D, orthogonally in the inner product of
-    A. So x + Π(b - Ax) is the best that can be done from x along them. The arguments are
-    those of `gram_schmidt`, and a vector of shape (n,) is one direction.
+    A. So x + Π(b - Ax) is the best that can be done from x along them. The arguments
+    are those of `gram_schmidt`, and a vector of shape (n,) is one direction.
 
     Example:
         >>> import jax.numpy as jnp, jcg
@@ -66,7 +66,7 @@ def oblique_projection(A: Any, directions: Any) -> Callable[[Any], Any]:
 
 
 def conjugated(basis: Conjugate, u: Vector, axis: Axis) -> tuple[Vector, Array]:
-    """What is left of u when made conjugate to a basis, and whether that is anything."""
+    """What is left of u when made conjugate to a basis, and whether anything is."""
     d = u
     for _ in range(2):  # The second pass removes what the first rounded off.
         d = tree.subtract(d, blocks.combine(blocks.inner(basis.AW, d, axis), basis.W))
@@ -86,7 +86,7 @@ def extended(
 
 
 def as_columns(directions: Any) -> Any:
-    """The arrays of the user's directions, checked to end in one axis that counts them."""
+    """The arrays of `directions`, checked to end in one axis that counts them."""
     if eqx.is_array(directions) and directions.ndim == 1:
         return directions[:, None]
     arrays = eqx.filter(directions, eqx.is_array)

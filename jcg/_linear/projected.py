@@ -13,10 +13,10 @@ from jcg._core.status import Status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
-from jcg._linear.affine.constraints import Constraint, check_constraint
+from jcg._linear.affine.binding import Constraint, check_constraint
 from jcg._linear.affine.sets import AffineSet, twice
 from jcg._linear.cycles import ConjugateGradients, Goal, Point, converge
-from jcg._linear.frontend import Options, Request
+from jcg._linear.frontend import Options, Request, shows_options
 from jcg._linear.step import Move, State
 
 
@@ -85,6 +85,7 @@ class ProjectedGradients(ConjugateGradients):
         return u[:count], u[count:]
 
 
+@shows_options
 def projected_cg(
     A: Any,
     b: Any,

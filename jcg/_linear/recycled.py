@@ -20,7 +20,7 @@ from jcg._core.stopping import Stopping, check_size
 from jcg._core.tree import Axis, Vector, matmul
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request
+from jcg._linear.frontend import Options, Request, shows_options
 from jcg._linear.segments import Notes, Segmented
 from jcg._linear.step import Move, State
 
@@ -162,7 +162,7 @@ def _compress(kept: Conjugate, notes: Notes, M: Staged | None, axis: Axis) -> Co
     G = blocks.gram(V, AV, axis)
     F = blocks.gram(AV, AV if M is None else blocks.each(M, AV), axis)
     # A Ritz value has settled if the last quarter of the segment hardly moved it.
-    ends = rank + jnp.stack([notes.count, 3 * notes.count // 4])
+    ends = rank + jnp.stack([notes.filled, 3 * notes.filled // 4])
     used = jnp.arange(len(G)) < ends[:, None]
     (values, earlier), (Y, _) = lax.map(lambda u: _ritz(F, G * u * u[:, None]), used)
     chosen = _choose(values, values - earlier <= _SETTLED * values, rank)
@@ -206,6 +206,7 @@ def _stored_like(new: Array, old: Array) -> Array:
     return new.astype(old.dtype)
 
 
+@shows_options
 def recycled_cg(
     A: Any, b: Any, memory: Memory, x0: Any = None, **options: Unpack[Options]
 ) -> RecycledSolution:
@@ -216,18 +217,20 @@ def recycled_cg(
     derivative solves. A may change in any way between solves. After a breakdown or a
     NaN the memory comes back as it went in.
 
-    A solve costs one product of A with `rank` vectors at once. A step costs that of `cg`,
-    one more product with M, and about 20·rank operations for each unknown, so time is
-    saved where A is dear. The stopping rule, the statuses and the other arguments are
-    those of `cg`, except that `Unrolled()` is refused.
+    A solve costs one product of A with `rank` vectors at once. A step costs that of
+    `cg`, one more product with M, and about 20·rank operations for each unknown, so
+    time is saved where A is dear. The stopping rule, the statuses and the other
+    arguments are those of `cg`, except that `Unrolled()` is refused.
 
     Args:
-        memory: `Memory.empty(b, rank)` at first, then the `memory` of the last solution.
+        memory: `Memory.empty(b, rank)` at first, then the `memory` of the last
+            solution.
 
     Example:
         >>> import jax.numpy as jnp, jcg
-        >>> A = jnp.diag(jnp.concatenate([jnp.linspace(1, 2, 96), 1e2 * jnp.arange(1, 5)]))
-        >>> first = jcg.recycled_cg(A, jnp.ones(100), jcg.Memory.empty(jnp.ones(100), 8))
+        >>> b, outliers = jnp.ones(100), jnp.array([100.0, 200, 300, 400])
+        >>> A = jnp.diag(jnp.linspace(1, 2, 100).at[:4].set(outliers))
+        >>> first = jcg.recycled_cg(A, b, jcg.Memory.empty(b, 8))
         >>> second = jcg.recycled_cg(1.1 * A, jnp.arange(100.0), first.memory)
         >>> print(second.converged, second.steps < first.steps / 2)
         True True

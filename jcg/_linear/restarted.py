@@ -14,7 +14,7 @@ from jcg._core.solution import Solution
 from jcg._core.stopping import check_size
 from jcg._core.tree import Vector
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request
+from jcg._linear.frontend import Options, Request, shows_options
 from jcg._linear.segments import Notes, Segmented
 from jcg._linear.step import State
 
@@ -40,7 +40,7 @@ class Restarted(Segmented):
 
     def fold(self, state: State, notes: Notes) -> tuple[State, _Remembered]:
         pairs = zip(notes.learned.directions, notes.segment, strict=True)
-        latest = jnp.arange(self.rank) + notes.count
+        latest = jnp.arange(self.rank) + notes.filled
         D, AD = ([part[latest] for part in blocks.join(*pair)] for pair in pairs)
         # Updating by one direction after another is the block update while they are
         # conjugate, and stays sound when they are not. Its compact form needs only
@@ -49,7 +49,7 @@ class Restarted(Segmented):
         identity = jnp.eye(self.rank, dtype=G.dtype)
         inverse = solve_triangular(G, identity, unit_diagonal=True)
         basis = Conjugate(blocks.combine(inverse.conj().T, D), AD)
-        level = jnp.where(notes.count > 0, notes.quotient, notes.learned.level)
+        level = jnp.where(notes.filled > 0, notes.quotient, notes.learned.level)
         restarted = state._replace(rho=jnp.full_like(state.rho, jnp.inf))
         return restarted, _Remembered(Conjugate(D, AD), basis, level)
 
@@ -57,6 +57,7 @@ class Restarted(Segmented):
         return self.plain()
 
 
+@shows_options
 def restarted_cg(
     A: Any,
     b: Any,

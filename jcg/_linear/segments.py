@@ -19,14 +19,14 @@ from jcg._linear.step import Move, State
 
 
 class Notes(NamedTuple):
-    """The `count` directions of this segment so far, and what earlier ones taught.
+    """The `filled` directions of this segment so far, and what earlier ones taught.
 
     Attributes:
         quotient: d'Ad / r'Mr in the last step, which lies within the spectrum of MA.
     """
 
     segment: Conjugate
-    count: Array
+    filled: Array
     quotient: Array
     learned: Any
 
@@ -55,21 +55,21 @@ class Segmented(ConjugateGradients):
             return self.precondition(notes.learned, r)
 
         state, move = recurrence.step(self.A, M, state, self.settings.axis)
-        index = jnp.where(move.taken, notes.count, self.period)
+        index = jnp.where(move.taken, notes.filled, self.period)
         d, Ad, _, _, curvature = move.direction
         segment = extended(notes.segment, index, d, Ad, curvature, move.taken)
         quotient = 1 / jnp.where(move.taken, move.alpha, 1 / notes.quotient)
         return (
             state,
             move,
-            Notes(segment, notes.count + move.taken, quotient, notes.learned),
+            Notes(segment, notes.filled + move.taken, quotient, notes.learned),
         )
 
     def iterate(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
         bound = self.settings.unrolled
 
         def has_room(carry: Carry) -> Array:
-            return is_running(carry) & (carry[1].notes.count < self.period)
+            return is_running(carry) & (carry[1].notes.filled < self.period)
 
         def segment(carry: Carry) -> Carry:
             state, record = repeat(has_room, advance, carry, bound and self.period)

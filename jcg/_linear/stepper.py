@@ -20,15 +20,15 @@ class CGState(eqx.Module):
 
     Attributes:
         x: The iterate.
-        r: The recurrence's residual, which drifts from b - A x. Nothing is checked here,
-            so recompute it before you trust x.
+        r: The recurrence's residual, which drifts from b - A x. Nothing is checked
+            here, so recompute it before you trust x.
         d: The last direction.
         residual_norm: ‖r‖₂.
         alpha, beta: Those of the last step, as in `History`.
         root_rho: √(r'Mr) for the residual that made `d`. Set it to infinity to restart.
         steps: The number of steps taken.
-        status: `MAX_STEPS` while more steps can be taken, `STAGNATED` once r is zero, or
-            the status of a breakdown. Steps after those change nothing.
+        status: `MAX_STEPS` while more steps can be taken, `STAGNATED` once r is zero,
+            or the status of a breakdown. Steps after those change nothing.
     """
 
     x: Any
@@ -43,7 +43,7 @@ class CGState(eqx.Module):
 
 
 def cg_init(A: Any, b: Any, x0: Any = None) -> CGState:
-    """The state from which `cg_step` solves A x = b. The arguments are those of `cg`."""
+    """The state from which `cg_step` solves A x = b, with arguments as for `cg`."""
     space, b, x0, A, _ = stage_problem(A, b, x0, None)
     zero = tree.zeros_like(b)
     r = b if x0 is None else tree.subtract(b, A(x0))

@@ -17,7 +17,7 @@ from jcg._core.stopping import Stopping, as_scalar, check_tolerance
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request
+from jcg._linear.frontend import Options, Request, shows_options
 from jcg._linear.step import Move, State
 
 # The most steps to the boundary that are differentiated by default.
@@ -104,6 +104,7 @@ class Steihaug(ConjugateGradients):
         return self.plain()
 
 
+@shows_options
 def trust_region_cg(
     A: Any, b: Any, radius: ArrayLike, **options: Unpack[Options]
 ) -> TrustRegionSolution:
@@ -124,7 +125,8 @@ def trust_region_cg(
 
     Returns:
         A `TrustRegionSolution`. `TRUST_REGION_BOUNDARY` and `NEGATIVE_CURVATURE` both
-        mean that x is on the boundary, and are no failure unless the radius is infinite.
+        mean that x is on the boundary, and are no failure unless the radius is
+        infinite.
 
     Example:
         >>> import jax.numpy as jnp, jcg

@@ -147,7 +147,7 @@ def descend(
         guess = jnp.where(jnp.any(pairs.weights > 0), 1, guess)
     t = jnp.where(~fresh & (guess > 0) & jnp.isfinite(guess), guess, t)
 
-    curvature = method.line_search.curvature
+    curvature: Any = method.line_search.curvature
     if curvature is None:
         curvature = jnp.where(fresh | (not method.remembers_last_step), 0.1, 0.9)
     level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)

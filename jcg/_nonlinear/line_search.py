@@ -60,7 +60,7 @@ class LineSearch:
             )
         if self.max_evaluations < 1:
             raise ValueError(
-                f"LineSearch.max_evaluations must be positive; got {self.max_evaluations}."
+                f"max_evaluations must be positive; got {self.max_evaluations}."
             )
 
 

@@ -25,7 +25,8 @@ from jcg._core.solution import Solution
 from jcg._core.space import Space
 from jcg._core.staging import stage
 from jcg._core.stopping import Stopping, as_count, static_steps
-from jcg._linear.affine.constraints import Constraint, check_constraint
+from jcg._core.tree import Vector
+from jcg._linear.affine.binding import Constraint, check_constraint
 from jcg._nonlinear.beta import Beta, Restart, Rule
 from jcg._nonlinear.descent import Method
 from jcg._nonlinear.implicit import minimise
@@ -145,7 +146,8 @@ def nonlinear_cg(
         start = vary(start, objective.varying_axes)
         objective, _ = stage_objective(lambda x: fun(x, *args), space, start, has_aux)
     M = None if M is None else stage(packed(M, "M", space), start)
-    affine, data, multipliers = None, [], None
+    data: Vector = []
+    affine = multipliers = None
     if constraint is not None:
         affine, data, M, multipliers = constraint.bind(space, start, M, axis_name)
 
@@ -175,7 +177,9 @@ def nonlinear_cg(
         status,
         steps,
         norm,
-        *extras,
+        history=extras.history,
+        evaluations=extras.evaluations,
+        tolerance=extras.tolerance,
         value=answer.value,
         aux=eqx.combine(answer.aux, passengers),
         multipliers=multipliers and multipliers(answer.dual),
@@ -189,8 +193,8 @@ def _check(
     check_derivative(derivative)
     if isinstance(derivative, Unrolled):
         raise ValueError(
-            "nonlinear_cg does not take derivative=jcg.Unrolled(): a line search is not "
-            "a smooth function of the problem. Use jcg.Implicit()."
+            "nonlinear_cg does not take derivative=jcg.Unrolled(): a line search is "
+            "not a smooth function of the problem. Use jcg.Implicit()."
         )
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {type(fun).__name__}.")

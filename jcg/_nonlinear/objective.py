@@ -51,7 +51,8 @@ def real_scalar(value: Any, dtype: Any) -> Array:
         if isinstance(value, tuple):
             advice = "To return more than the value, pass has_aux=True."
         raise TypeError(
-            f"The objective must be a real scalar; got {eqx.tree_pformat(value)}. {advice}"
+            f"The objective must be a real scalar; got {eqx.tree_pformat(value)}. "
+            + advice
         )
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(

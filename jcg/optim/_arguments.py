@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from jcg._core import tree
 from jcg._core.space import Space
-from jcg._core.tree import Vector
+from jcg._core.tree import Axis, Vector
 
 
 def space_of(params: Any) -> Space:
-    """One array for each leaf, so that a stored state does not depend on the machine."""
+    """One array for each leaf, so that a stored state suits every machine."""
     if params is None:
         raise ValueError(
             "This optimiser needs the parameters: call update(grad, state, params, "
@@ -32,7 +32,7 @@ def with_its_arguments(
     return functools.partial(value_fn, **taken)
 
 
-def ascent(space: Space, updates: Any, grad: Any) -> tuple[Vector, Vector]:
+def ascent(space: Space, updates: Any, grad: Any, axis: Axis) -> tuple[Vector, Vector]:
     """The incoming updates and the true gradient, both as directions of ascent.
 
     For complex parameters that is the conjugate of `jax.grad`. optax's convention is to
@@ -43,6 +43,8 @@ def ascent(space: Space, updates: Any, grad: Any) -> tuple[Vector, Vector]:
     if any(map(jnp.iscomplexobj, steer)):
         other = tree.conj(steer)
         steer = tree.where(
-            tree.dot(steer, gradient) >= tree.dot(other, gradient), steer, other
+            tree.dot(steer, gradient, axis) >= tree.dot(other, gradient, axis),
+            steer,
+            other,
         )
     return steer, gradient

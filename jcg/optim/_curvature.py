@@ -48,11 +48,13 @@ def gauss_newton(
 
     This is J'HJ, with J the Jacobian of `model` and H the Hessian of `loss`. It is
     positive semidefinite if `loss` is convex, and for a negative log-likelihood in its
-    natural parameters it is the Fisher information. Otherwise it is used like `hessian`.
+    natural parameters it is the Fisher information. Otherwise it is used like
+    `hessian`.
 
     Example:
         >>> import jax.numpy as jnp, jcg
-        >>> G = jcg.optim.gauss_newton(jnp.square, lambda y: y @ y, jnp.array([1.0, 2.0]))
+        >>> w = jnp.array([1.0, 2.0])
+        >>> G = jcg.optim.gauss_newton(jnp.square, lambda y: y @ y, w)
         >>> print(G(jnp.ones(2)))
         [ 8. 32.]
 

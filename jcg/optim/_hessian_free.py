@@ -1,7 +1,7 @@
 """Truncated Newton: each update is a few CG steps on a quadratic model."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jcg._core import tree
 from jcg._core.failure import ConvergenceWarning, poison
 from jcg._core.operators import Operator, packed
+from jcg._core.placement import vary, varying_axes
 from jcg._core.solution import Solution
 from jcg._core.status import Status
 from jcg._core.stopping import check_size, check_tolerance
@@ -57,6 +58,7 @@ def hessian_free(
     max_steps: int = 50,
     warm_start: float = 0.9,
     rank: int | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Truncated Newton as an optax optimiser, with no learning rate to tune.
 
@@ -74,6 +76,7 @@ def hessian_free(
         max_steps: The most CG steps in each.
         warm_start: The multiple of the last step from which a damped solve starts.
         rank: The number of directions to recycle between damped solves, if any.
+        axis_name: As for `jcg.nonlinear_cg`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jcg, optax
@@ -83,7 +86,9 @@ def hessian_free(
         >>> state = optimiser.init(w)
         >>> for _ in range(8):
         ...     value, grad = jax.value_and_grad(loss)(w)
-        ...     updates, state = optimiser.update(grad, state, w, value=value, value_fn=loss)
+        ...     updates, state = optimiser.update(
+        ...         grad, state, w, value=value, value_fn=loss
+        ...     )
         ...     w = optax.apply_updates(w, updates)
         >>> print(w.round(2))
         [1. 2. 3.]
@@ -111,7 +116,7 @@ def hessian_free(
         first = _in_range(
             jnp.asarray(damping if radius is None else radius, space.real_dtype)
         )
-        return HessianFreeState(
+        state = HessianFreeState(
             count=jnp.int32(0),
             damping=first if radius is None else None,
             radius=None if radius is None else first,
@@ -121,11 +126,17 @@ def hessian_free(
             status=jnp.int32(Status.CONVERGED),
             ratio=jnp.ones_like(first),
         )
+        return vary(state, varying_axes(params))
 
     def solve(
         H: Operator, b: Vector, M: Operator | None, state: HessianFreeState
     ) -> Solution:
-        options: Any = {"M": M, "rtol": rtol, "max_steps": max_steps}
+        options: Any = {
+            "M": M,
+            "rtol": rtol,
+            "max_steps": max_steps,
+            "axis_name": axis_name,
+        }
         if state.radius is not None:
             return trust_region_cg(H, b, state.radius, **options)
 
@@ -152,7 +163,7 @@ def hessian_free(
         space, objective = space_of(params), with_its_arguments(value_fn, extra)
         x, (steer, gradient) = (
             space.pack(params, "params"),
-            ascent(space, updates, grad),
+            ascent(space, updates, grad, axis_name),
         )
         curvature = hessian(objective, params) if curvature is None else curvature
         H = packed(curvature, "curvature", space)
@@ -162,13 +173,13 @@ def hessian_free(
             solution = solve(H, tree.scale(-1, steer), M, state)
 
         step = solution.x
-        predicted = -tree.dot(step, tree.add(gradient, 0.5, H(step)))
+        predicted = -tree.dot(step, tree.add(gradient, 0.5, H(step)), axis_name)
         after = objective(space.unpack(tree.add(x, 1, step)))
         before, after = (real_scalar(v, space.real_dtype) for v in (value, after))
         ratio = _agreement(before, after, predicted)
         step = tree.where(ratio > 0, step, tree.zeros_like(step))
         lost = (solution.status == Status.NONFINITE) | ~jnp.isfinite(before)
-        return space.without_passengers().unpack(poison(step, lost)), HessianFreeState(
+        state = HessianFreeState(
             count=optax.safe_increment(state.count),
             damping=None
             if state.damping is None
@@ -182,12 +193,14 @@ def hessian_free(
             status=solution.status,
             ratio=ratio,
         )
+        updates = space.without_passengers().unpack(poison(step, lost))
+        return updates, vary(state, varying_axes(params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _agreement(before: Array, after: Array, predicted: Array) -> Array:
-    """The actual decrease over the predicted one. It tends to 1 as both become rounding."""
+    """The actual decrease over the predicted one. It is 1 when both are rounding."""
     rounding = 10 * jnp.finfo(before.dtype).eps * jnp.abs(before)
     ratio = (before - after + rounding) / (predicted + rounding)
     return jnp.where((predicted > 0) & jnp.isfinite(ratio), ratio, 0)

@@ -1,7 +1,7 @@
 """Nonlinear CG, one step at a time."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.failure import poison
 from jcg._core.operators import packed
+from jcg._core.placement import vary, varying_axes
 from jcg._core.space import representable
 from jcg._core.staging import Staged, stage
 from jcg._core.tree import Vector
@@ -50,6 +51,7 @@ def nonlinear_cg(
     restart: Restart | Collection[Restart] | None = ("periodic", "powell"),
     M: Any = None,
     rank: int | None = 12,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jcg.nonlinear_cg` as an optax optimiser, with the same arguments.
 
@@ -73,12 +75,12 @@ def nonlinear_cg(
         >>> print(w.round(2))
         [1. 2. 3.]
     """
-    method = Method.of(beta, line_search, restart, rank)
+    method = Method.of(beta, line_search, restart, rank, axis_name)
 
     def init(params: Any) -> NonlinearCGState:
         space = space_of(params).without_passengers()
         zero = tree.zeros_like(space.pack(params, "params"))
-        return NonlinearCGState(
+        state = NonlinearCGState(
             count=jnp.int32(0),
             value=jnp.full((), jnp.inf, space.real_dtype),
             grad=space.unpack(zero),
@@ -86,6 +88,7 @@ def nonlinear_cg(
             accepted=jnp.bool_(True),
             past=begin(method, zero),
         )
+        return vary(state, varying_axes(params))
 
     def update(
         updates: Any,
@@ -100,7 +103,7 @@ def nonlinear_cg(
         space = space_of(params)
         x, (steer, gradient) = (
             space.pack(params, "params"),
-            ascent(space, updates, grad),
+            ascent(space, updates, grad, axis_name),
         )
         here = Evaluation(x, jnp.asarray(value, space.real_dtype), gradient)
         objective, _ = stage_objective(
@@ -111,7 +114,7 @@ def nonlinear_cg(
             method, space.dtypes, objective, operator, state.past, here, steer
         )
         arrays = space.without_passengers()
-        return arrays.unpack(step), NonlinearCGState(
+        state = NonlinearCGState(
             count=optax.safe_increment(state.count),
             value=found.point.value,
             grad=arrays.unpack(tree.conj(found.point.gradient)),
@@ -119,6 +122,7 @@ def nonlinear_cg(
             accepted=found.accepted,
             past=past,
         )
+        return arrays.unpack(step), vary(state, varying_axes(params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -139,5 +143,7 @@ def _step(
 
     budget = jnp.int32(method.line_search.max_evaluations)
     past, found = descend(method, evaluate, M, past, here, budget, 0.0, steer)
-    lost = ~jnp.isfinite(here.value + 0 * tree.max_abs(here.gradient + steer))
+    lost = ~jnp.isfinite(
+        here.value + 0 * tree.max_abs(here.gradient + steer, method.axis)
+    )
     return poison(tree.subtract(found.point.x, here.x), lost), past, found

@@ -54,7 +54,8 @@ def chebyshev(
     """Apply a Chebyshev polynomial of A. It needs only products, and works under jit.
 
     It divides the steps by about `degree + 1` and multiplies the products in each by
-    the same. So it saves inner products, which pays where they are dear: across devices.
+    the same. So it saves inner products, which pays where they are dear: across
+    devices.
 
     A polynomial of even degree is positive on the whole positive axis, so it is
     positive definite however wrong the bounds are.
@@ -95,7 +96,7 @@ def chebyshev(
 
 @factorising
 def _spectrum_ends(A: Staged, like: Vector) -> tuple[Array, Array]:
-    """The extreme Ritz values, the largest raised by its residual and by a twentieth."""
+    """The extreme Ritz values, the largest raised by its residual and a margin."""
     start = tree.random_like(jax.random.key(0), like)
     eps = jnp.finfo(tree.real_dtype(like)).eps
 

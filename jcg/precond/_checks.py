@@ -57,8 +57,8 @@ def require_entries(A: Any, who: str) -> int:
     """The order of A, which must be a square matrix."""
     if not is_matrix(A):
         raise TypeError(
-            f"{who} needs the entries of A, but got {type(A).__name__}. Pass a dense or "
-            "sparse matrix. For a function, use nystrom or chebyshev."
+            f"{who} needs the entries of A, but got {type(A).__name__}. Pass a dense "
+            "or sparse matrix. For a function, use nystrom or chebyshev."
         )
     return square_size(A, "A")
 

@@ -85,7 +85,7 @@ def fsai(A: Any, *, max_row: int = 48) -> FSAI:
 def _factor_pattern(
     keys: np.ndarray, values: Array, n: int, max_row: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lower triangle, thinned to `max_row` entries a row. Each ends in the diagonal."""
+    """The lower triangle, thinned to `max_row` entries a row, the diagonal last."""
     rows, columns = np.divmod(keys, n)
     strength = columns.astype(float)
     if not is_traced(values):
@@ -100,7 +100,7 @@ def _factor_pattern(
 
 
 def _submatrices(keys: np.ndarray, J: np.ndarray, n: int) -> np.ndarray:
-    """Where to find A[j, j] for each row j of J, among the values followed by 0 and 1."""
+    """Where A[j, j] is for each row j of J, among the values followed by 0 and 1."""
     wanted = J[:, :, None] * n + J[:, None, :]
     found = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
     real = (J[:, :, None] >= 0) & (J[:, None, :] >= 0)
@@ -112,7 +112,7 @@ def _submatrices(keys: np.ndarray, J: np.ndarray, n: int) -> np.ndarray:
 def _solve_rows(values: Array, tables: list[Array]) -> Array:
     """The last row of the inverse Cholesky factor of each submatrix."""
     values = jnp.concatenate([values, jnp.arange(2, dtype=values.dtype)])
-    results, turn = [], 0.0
+    results, turn = [], jnp.zeros((), values.dtype)
     for table in tables:
         # `turn` is zero. It keeps two batched LAPACK calls from running at once, which
         # can deadlock a machine with few cores.

@@ -148,7 +148,7 @@ def _pivot(A: Any, diagonal: Array, rank: int) -> Array:
 
 @factorising
 def _spectrum(factor: Array, shift: Array) -> tuple[Array, Array]:
-    """The directions of F F' + shift, and what brings each to the level of the least."""
+    """The directions of F F' + shift, and what brings each down to the least."""
     U, s, _ = jnp.linalg.svd(factor, full_matrices=False)
     values = s**2 + shift
     # With no shift, directions that the approximation lacks are left as they are.

@@ -15,7 +15,8 @@ from jcg._core.tree import matmul
 from jcg.precond._base import OnEntries
 from jcg.precond._checks import require_entries, require_positive
 
-# A level this small is solved directly. A larger one that cannot be coarsened is smoothed.
+# A level this small is solved directly. A larger one that cannot be coarsened is
+# smoothed.
 _COARSEST = 300
 _SWEEPS = 2
 
@@ -75,7 +76,8 @@ def multigrid(A: Any) -> Multigrid:
 
     Example:
         >>> import jax.numpy as jnp, jcg, scipy.sparse
-        >>> A = scipy.sparse.diags_array([-1, 2.01, -1], offsets=[-1, 0, 1], shape=(999, 999))
+        >>> above = scipy.sparse.eye_array(999, k=1)
+        >>> A = 2.01 * scipy.sparse.eye_array(999) - above - above.T
         >>> print(jcg.cg(A, jnp.ones(999), M=jcg.precond.multigrid(A)).steps < 8)
         True
 

@@ -21,7 +21,7 @@ from tests.problems import (
 )
 from tests.solvers import every_solver
 
-pytestmark = may_fail
+pytestmark = [may_fail, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize("rtol", [1e-6, 1e-30])

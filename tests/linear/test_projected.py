@@ -252,6 +252,7 @@ def divergence(side):
     return scipy.sparse.hstack(parts, format="csr")
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])
 def test_large_sparse_rows(kind):
     B = divergence(40)
@@ -326,6 +327,7 @@ def test_singular_laplacian():
 
 
 @needs_data
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", data_files("eqp", ".npz"))
 def test_maros_meszaros(name):
     H, q, B, d, constant, reference = read_program(name)

@@ -11,7 +11,7 @@ import jcg
 from benchmarks.data import DATA, data_files, read_matrix
 from tests.problems import a_norm, may_fail, needs_data
 
-pytestmark = [needs_data, pytest.mark.usefixtures("x64")]
+pytestmark = [needs_data, pytest.mark.optimised, pytest.mark.usefixtures("x64")]
 
 
 def published():
