@@ -6,6 +6,7 @@ Each entry solves A x = b and is called like `jcg.cg`.
 import functools
 
 import jax
+import numpy as np
 import pytest
 
 import jcg
@@ -21,9 +22,11 @@ def restarted(A, b, x0=None, **options):
 
 
 def recycled(A, b, x0=None, **options):
-    """With a memory that is full, and of no use."""
-    empty = jcg.Memory.empty(b, 2)
-    junk = jax.tree.map(lambda x: x + normal(*x.shape).astype(x.dtype), empty)
+    """With a memory that is full, and of no use, unless it would span nearly all."""
+    memory = jcg.Memory.empty(np.zeros(1) if b is None else b, 2)
+    junk = jax.tree.map(
+        lambda x: x + (x.size > 6) * normal(*x.shape).astype(x.dtype), memory
+    )
     return jcg.recycled_cg(A, b, junk, x0, **options)
 
 

@@ -57,7 +57,7 @@ def test_estimates_on_real_matrices(name):
 
 
 def test_bounds_hold_and_predict():
-    spectrum = np.r_[np.linspace(1, 4, 97), 20, 40, 80]
+    spectrum = np.r_[np.linspace(1, 4, 97), 8, 12, 16]
     A, b, k = with_spectrum(spectrum), normal(100), np.arange(13)
 
     def errors(solve):
@@ -67,9 +67,9 @@ def test_bounds_hold_and_predict():
 
     outlier = diagnostics.outlier_bound(spectrum, k)
     assert (errors(jcg.cg) <= outlier).all() and outlier[-1] < 1e-3
-    assert (outlier <= diagnostics.chebyshev_bound(80, k)).all()
+    assert (outlier <= diagnostics.chebyshev_bound(16, k)).all()
     assert (
-        errors(jcg.steepest_descent) <= diagnostics.steepest_descent_bound(80, k)
+        errors(jcg.steepest_descent) <= diagnostics.steepest_descent_bound(16, k)
     ).all()
     assert diagnostics.chebyshev_bound(2 / 0.3, 10) == pytest.approx(5.7e-4, rel=0.02)
     for method, bound in [

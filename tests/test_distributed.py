@@ -63,14 +63,7 @@ def test_lowers_for_accelerators(x64, name):
     text = jax.export.export(jax.jit(gradient), platforms=["cuda", "tpu"])(
         K, K[0]
     ).mlir_module()
-    assert "callback" not in text
-    # With x64 on, a Python literal is a float64 constant until it is converted.
-    assert all(
-        "constant" in s or "convert" in s
-        for s in text.splitlines()
-        if "f64>" in s and "stablehlo." in s
-    )
-    assert "xf64>" not in text
+    assert "callback" not in text and "f64>" not in text
     assert all(
         "HIGHEST" in line
         for line in text.splitlines()

@@ -50,7 +50,7 @@ def failed(status: Array, fixed: Array) -> Array:
 
 def poison(tree: T, condition: Array) -> T:
     """Make `tree` NaN if `condition` holds. It is linear, so cotangents are too."""
-    factor = jnp.where(condition, jnp.nan, 1.0)
+    factor = jnp.where(condition, jnp.float32(jnp.nan), 1)
     return jax.tree.map(
         lambda x: x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree
     )

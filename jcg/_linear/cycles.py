@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jcg._core import tree
-from jcg._core.failure import Outcome
+from jcg._core.failure import Outcome, poison
 from jcg._core.loops import repeat, repeat_shrinking
 from jcg._core.progress import Progress, announce_end, announce_step
 from jcg._core.space import representable
@@ -162,12 +162,9 @@ class ConjugateGradients(eqx.Module):
 
         if x0 is not None:
             # No relative tolerance can be met for a zero b except by its answer, zero.
-            point = measure(
-                tree.scale(
-                    jnp.where((rr == 0) & self.may_drop_guess(stopping), 0.0, 1.0), x0
-                )
-            )
-            # The residual alone would miss a NaN that A does not reach.
+            drop = (rr == 0) & self.may_drop_guess(stopping)
+            point = measure(tree.where(drop, zero, x0))
+            # The residual would miss a NaN that is dropped, or that A does not reach.
             point = point._replace(rr=point.rr + 0 * tree.max_abs(x0, axis))
         return converge(self, point, measure, Goal(tolerance, unit, stopping))
 
@@ -226,12 +223,10 @@ def converge(
     if cycles is not None:
         status = jnp.where(status == RUNNING, jnp.int32(Status.MAX_STEPS), status)
 
-    lost = jnp.where(status == Status.NONFINITE, jnp.nan, 1.0)
-    announce_end(settings.progress, steps, lost * unit * point.norm)
+    x, norm = poison((point.x, unit * point.norm), status == Status.NONFINITE)
+    announce_end(settings.progress, steps, norm)
     record = Record(lax.stop_gradient(record.history), method.last_notes(record.notes))
-    return tree.scale(lost, point.x), Outcome(
-        status, steps, lost * unit * point.norm, record
-    )
+    return x, Outcome(status, steps, norm, record)
 
 
 def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:

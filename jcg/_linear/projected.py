@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jcg._core import tree
-from jcg._core.failure import Outcome
+from jcg._core.failure import Outcome, poison
 from jcg._core.solution import Solution
 from jcg._core.space import representable
 from jcg._core.status import Status
@@ -68,7 +68,7 @@ class ProjectedGradients(ConjugateGradients):
         point = measure(start)
         # An empty set is not worth a step.
         feasible = affine.contains(point.x, data, axis)
-        tolerance = jnp.where(feasible, tolerance, jnp.inf)
+        tolerance = jnp.where(feasible, tolerance, jnp.float32(jnp.inf))
         x, outcome = converge(self, point, measure, Goal(tolerance, unit, stopping))
 
         dual = affine.dual(x, tree.subtract(b, self.A(x)), data)
@@ -77,7 +77,7 @@ class ProjectedGradients(ConjugateGradients):
         status = jnp.where(
             feasible | lost, outcome.status, jnp.int32(Status.INFEASIBLE)
         )
-        dual = tree.scale(jnp.where(lost, jnp.nan, 1.0), dual)
+        dual = poison(dual, lost)
         return x + dual, outcome._replace(status=status)
 
     def _split(self, u: Vector) -> tuple[Vector, Vector]:

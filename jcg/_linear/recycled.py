@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core import blocks, tree
@@ -27,6 +28,7 @@ from jcg._linear.step import Move, State
 # Shorter segments say too little about the spectrum.
 _MIN_PERIOD = 24
 _SETTLED = 0.02
+_NEVER = np.float32(-np.inf)
 
 
 class Memory(eqx.Module):
@@ -175,7 +177,7 @@ def _ritz(F: Array, G: Array) -> tuple[Array, Array]:
     F, useless = matmul(C.conj().T, matmul(F, C)), ~jnp.any(C != 0, axis=0)
     (F,), unit = tree.normalise([F])
     values, vectors = jnp.linalg.eigh(F - jnp.diag(useless))
-    values = jnp.where(values < -0.5, -jnp.inf, unit * values)
+    values = jnp.where(values < -0.5, _NEVER, unit * values)
     return values[::-1], matmul(C, vectors[:, ::-1])
 
 
@@ -193,7 +195,9 @@ def _choose(values: Array, settled: Array, rank: int) -> Array:
     )
     allowed = (taken <= jnp.sum(jnp.cumprod(settled))) & (taken < count)
     top = values[: rank + 1].clip(min=values[0] * jnp.finfo(values.dtype).eps)
-    high = jnp.argmax(jnp.where(allowed, -jnp.log(top) - taken / (2 * rank), -jnp.inf))
+    high = jnp.argmax(
+        jnp.where(allowed, -jnp.log(top) - taken.astype(top.dtype) / (2 * rank), _NEVER)
+    )
     return jnp.where(slots < high, slots, slots + jnp.maximum(count - rank, 0))
 
 

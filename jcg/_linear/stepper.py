@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import tree
+from jcg._core.failure import poison
 from jcg._core.operators import stage_problem
 from jcg._core.staging import Staged
 from jcg._core.status import RUNNING, Status, first_status
@@ -91,12 +92,11 @@ def _step(
     status = first_status(
         (status != Status.MAX_STEPS, status), (rr == 0, Status.STAGNATED)
     )
-    rho = jnp.where(fresh, jnp.inf, jnp.square(jnp.where(fresh, 1, root_rho) / unit))
+    rho = jnp.where(fresh, root_rho, jnp.square(jnp.where(fresh, 1, root_rho) / unit))
     d = tree.scale(jnp.where(status == RUNNING, 1 / unit, 0), d)
     state = recurrence.State(tree.zeros_like(r), r, d, rr, rho, steps, status)
     state, move = recurrence.step(A, M, state, None)
-    lost = jnp.where(state.status == Status.NONFINITE, jnp.nan, 1.0)
-    x = tree.scale(lost, tree.add(x, unit, state.x))
+    x = poison(tree.add(x, unit, state.x), state.status == Status.NONFINITE)
     return (x, tree.scale(unit, state.r), tree.scale(unit, state.d)), (
         unit * jnp.sqrt(jax.lax.stop_gradient(state.rr)),
         move.alpha,

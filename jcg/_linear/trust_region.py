@@ -142,7 +142,7 @@ def trust_region_cg(
     request = Request.of("jcg.trust_region_cg", A, b, None, options, others=radius)
     settings, stopping = request.settings, request.rules.primal
     radius = as_scalar(radius, request.space.real_dtype)
-    method = Steihaug(*request.method_fields, jnp.where(radius >= 0, radius, jnp.nan))
+    method = Steihaug(*request.method_fields, poison(jnp.asarray(radius), radius < 0))
     x, outcome = request.solve(method)
     if settings.unrolled is None and is_traced(x):
         bound = _REPLAYED_STEPS

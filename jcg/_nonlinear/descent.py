@@ -147,9 +147,9 @@ def descend(
         guess = jnp.where(jnp.any(pairs.weights > 0), 1, guess)
     t = jnp.where(~fresh & (guess > 0) & jnp.isfinite(guess), guess, t)
 
-    curvature: Any = method.line_search.curvature
-    if curvature is None:
-        curvature = jnp.where(fresh | (not method.remembers_last_step), 0.1, 0.9)
+    chosen = method.line_search.curvature
+    strict, loose = (jnp.full_like(unit, chosen or default) for default in (0.1, 0.9))
+    curvature = jnp.where(fresh | (not method.remembers_last_step), strict, loose)
     level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)
     noise = max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level + past.noise
     found = search(
@@ -157,7 +157,7 @@ def descend(
         lambda t: trial(t, evaluate(tree.add(here.x, t, d))),
         origin,
         t,
-        curvature=jnp.asarray(curvature),
+        curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
         exact_on_parabolas=_dimension(here.x, axis) <= (method.rank or 0),
         sufficient=lambda point: tree.max_abs(point.gradient, axis) <= aim,

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jcg._core import tree
@@ -73,7 +74,7 @@ class Trial(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The accepted trial or else the lowest one, with what `phi` returned beside it.
+    """The lowest trial, with what `phi` returned. An accepted one wins a near tie.
 
     Attributes:
         jump: If the search failed at a rise in value that the slopes deny, its height.
@@ -142,7 +143,8 @@ def search(
         accepted = descended & (
             acceptable(trial, old.found.evaluations == 0) | sufficient(point)
         )
-        keep = accepted | (finite & (trial.value < old.found.trial.value))
+        rise = trial.value - old.found.trial.value
+        keep = finite & jnp.where(accepted, rise <= noise, rise < 0)
         best = tree.where(keep, (trial, point), (old.found.trial, old.found.point))
         found = Found(*best, accepted, old.found.evaluations + 1, old.found.jump)
 
@@ -171,7 +173,7 @@ def search(
 def secant(a: Trial, b: Trial) -> Array:
     """Where the slope would vanish, were it linear. Infinite if it is not rising."""
     rise = b.slope - a.slope
-    return jnp.where(rise > 0, a.t - (b.t - a.t) * (a.slope / rise), jnp.inf)
+    return jnp.where(rise > 0, a.t - (b.t - a.t) * (a.slope / rise), np.float32(np.inf))
 
 
 def _departure(a: Trial, b: Trial) -> Array:
@@ -209,9 +211,8 @@ def _interpolate(low: Trial, high: Trial, previous_width: Array) -> Array:
         (high.value > low.value) & (_departure(low, high) != 0) & (parabola < fraction)
     )
     fraction = jnp.where(wall, (fraction + parabola) / 2, fraction)
-    fraction = jnp.where((fraction > 0) & (fraction < 1), fraction, 0.5)
-    fraction = jnp.where(
-        width > 0.66 * previous_width, 0.5, jnp.clip(fraction, 1e-4, 0.99)
-    )
+    trusted = (fraction > 0) & (fraction < 1) & (width <= 0.66 * previous_width)
+    move = jnp.clip(fraction * width, width / 1e4, 0.99 * width)
+    move = jnp.where(trusted, move, width / 2)
     finite = jnp.isfinite(high.value) & jnp.isfinite(high.slope)
-    return low.t + jnp.where(finite, fraction, jnp.where(low.t > 0, 0.5, 0.1)) * width
+    return low.t + jnp.where(finite, move, jnp.where(low.t > 0, width / 2, width / 10))

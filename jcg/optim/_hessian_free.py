@@ -207,15 +207,18 @@ def _agreement(before: Array, after: Array, predicted: Array) -> Array:
 
 
 def _adapt_damping(damping: Array, ratio: Array) -> Array:
-    factor = jnp.select([ratio <= 0, ratio < 0.25, ratio > 0.75], [4, 1.5, 0.5], 1)
-    return _in_range(damping * factor.astype(damping.dtype))
+    cases = [ratio <= 0, ratio < 0.25, ratio > 0.75]
+    return _in_range(
+        jnp.select(cases, [4 * damping, 1.5 * damping, damping / 2], damping)
+    )
 
 
 def _adapt_radius(radius: Array, ratio: Array, solution: Solution) -> Array:
     ends = jnp.array([Status.TRUST_REGION_BOUNDARY, Status.NEGATIVE_CURVATURE])
     cramped = (ratio > 0.75) & jnp.isin(solution.status, ends)
-    factor = jnp.select([ratio < 0.25, cramped], [0.25, 2], 1)
-    return _in_range(radius * factor.astype(radius.dtype))
+    return _in_range(
+        jnp.select([ratio < 0.25, cramped], [radius / 4, 2 * radius], radius)
+    )
 
 
 def _in_range(value: Array) -> Array:

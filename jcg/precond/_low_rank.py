@@ -108,7 +108,7 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
     check_tolerance(shift, "shift")
     rank = check_size(rank, "rank", require_entries(A, "pivoted_cholesky"))
     diagonal = wide(diagonal_of(A))
-    valid = require_positive(diagonal + jnp.where(diagonal == 0, shift, 0))
+    valid = require_positive(diagonal + shift * (diagonal == 0).astype(diagonal.dtype))
     return _from_factor(_pivot(as_pytree(A, "A", None), diagonal, rank), shift, valid)
 
 
@@ -149,15 +149,16 @@ def _pivot(A: Any, diagonal: Array, rank: int) -> Array:
 @factorising
 def _spectrum(factor: Array, shift: Array) -> tuple[Array, Array]:
     """The directions of F F' + shift, and what brings each down to the least."""
-    U, s, _ = jnp.linalg.svd(factor, full_matrices=False)
-    values = s**2 + shift
+    Q, R = jnp.linalg.qr(factor)
+    values, vectors = jnp.linalg.eigh(matmul(R, R.conj().T))
+    values = jnp.maximum(values, 0) + shift
     # With no shift, directions that the approximation lacks are left as they are.
-    present = values > jnp.finfo(s.dtype).eps ** 2 * values[0] * 100
-    level = jnp.min(jnp.where(present, values, values[0]))
-    return U, jnp.where(present, jnp.sqrt(level / values) - 1, 0).astype(s.dtype)
+    present = values > 10 * jnp.finfo(values.dtype).eps * values[-1]
+    level = jnp.min(jnp.where(present, values, values[-1]))
+    return matmul(Q, vectors), jnp.where(present, jnp.sqrt(level / values) - 1, 0)
 
 
 def _from_factor(factor: Array, shift: ArrayLike, valid: Array) -> LowRank:
-    U, shrink = _spectrum(factor, jnp.asarray(shift))
+    U, shrink = _spectrum(factor, jnp.asarray(shift, factor.real.dtype))
     factors = U, shrink, jnp.ones((), shrink.dtype)
     return LowRank(len(U), *checked(valid, factors, NOT_DEFINITE))

@@ -155,6 +155,19 @@ def test_awkward_rows(kind):
         assert solution.status == Status.NONFINITE and np.isnan(solution.x).all()
 
 
+@pytest.mark.parametrize(("m", "dtype"), [(9, "c16"), (30, "f8"), (9, "f4")])
+def test_many_dependent_rows(m, dtype):
+    A, b, B, d = problem(dtype=dtype)
+    mix = normal(m, 4, seed=5, dtype=dtype)
+    solution = jcg.projected_cg(A, b, Equality(mix @ B, mix @ d))
+    x, multipliers = kkt(A, b, B, d)
+    assert solution.converged
+    tolerance = 100 * np.finfo(dtype).eps ** 0.5
+    assert_close(
+        (solution.x, mix.conj().T @ solution.multipliers), (x, multipliers), tolerance
+    )
+
+
 def test_sensitivity_to_the_total():
     def first(d):
         return jcg.projected_cg(D, np.zeros(3), Equality(np.ones((1, 3)), d)).x[0]

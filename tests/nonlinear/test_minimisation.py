@@ -150,7 +150,9 @@ def test_failed_search_returns_the_best_point_and_counts_every_call():
     solution = jcg.nonlinear_cg(kinked, START, line_search="strong_wolfe")
     jax.effects_barrier()
     assert solution.status == Status.LINE_SEARCH_FAILED
-    assert solution.evaluations == len(seen) and solution.value == min(seen)
+    assert solution.evaluations == len(seen)
+    # Values that differ by rounding count as equal.
+    assert_close(solution.value, min(seen), 10 * np.finfo("f4").eps)
 
 
 def test_max_evaluations_is_a_bound():

@@ -213,18 +213,36 @@ def _orthogonal(matrix: Array | SparseOperator, weights: Array | None) -> Orthog
     Q, R = jnp.linalg.qr((scaling[:, None] * C).conj().T)
 
     def drop_dependent_rows() -> tuple[Array, Array]:
-        U, s, Vh = jnp.linalg.svd(R, full_matrices=False)
-        kept = ~(s <= cut * s[0])
-        return matmul(Q, jnp.where(kept, U, 0)), jnp.where(kept, 1 / s, 0)[:, None] * Vh
+        U = _range_of(R, cut)
+        dropped = ~jnp.any(U != 0, axis=0)
+        # Least squares, so that redundant rows share a multiplier evenly.
+        V, S = jnp.linalg.qr(matmul(R.conj().T, U))
+        T = solve_triangular(S + jnp.diag(dropped), V.conj().T * ~dropped[:, None])
+        return matmul(Q, U), T
 
     if m > n:
         Q, T = drop_dependent_rows()
     else:
-        # The SVD costs several times the rest, so it is made only where it is needed.
+        # Pivoting costs several times the rest, so it is done only where it is needed.
         T = solve_triangular(R, jnp.eye(m, dtype=R.dtype)).conj().T
-        doubtful = ~(jnp.linalg.norm(T) * jnp.linalg.norm(R) * cut < 1)
+        doubtful = ~(jnp.linalg.norm(T) * cut < 1)
         Q, T = lax.cond(anywhere(doubtful), drop_dependent_rows, lambda: (Q, T))
     return Orthogonal(Q, T * scaling, [scaling])
+
+
+def _range_of(R: Array, cut: float) -> Array:
+    """An orthonormal basis of the columns, then zeros, by Gram-Schmidt with pivoting."""
+
+    def take_longest(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        U, left = carry
+        u = left[:, jnp.argmax(jnp.linalg.norm(left, axis=0))]
+        u -= matmul(U, matmul(u, U.conj()))
+        u = jnp.where(jnp.linalg.norm(u) <= cut, 0, u / jnp.linalg.norm(u))
+        return U.at[:, k].set(u), left - jnp.outer(u, matmul(u.conj(), left))
+
+    return lax.fori_loop(0, len(R), take_longest, (jnp.zeros_like(R[:, : len(R)]), R))[
+        0
+    ]
 
 
 def _inverse(lengths: Array) -> Array:
