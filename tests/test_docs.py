@@ -17,13 +17,13 @@ MODULES = [jcg, jcg.precond, jcg.optim, jcg.nn, jcg.diagnostics, jcg.plot, jcg.c
 def test_code_blocks_run_and_links_lead_somewhere(page):
     matplotlib.use("agg")
     text, names = page.read_text(), {}
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
-        assert (page.parent / target).exists(), target
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         # Importing lineax changes JAX's rules, so tests/with_lineax.py runs those.
         if "import lineax" not in block:
             exec(compile(block, page.name, "exec"), names)
     jax.effects_barrier()
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+        assert (page.parent / target).exists(), target
 
 
 def test_every_public_name_is_in_the_reference():

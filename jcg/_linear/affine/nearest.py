@@ -231,7 +231,7 @@ def _orthogonal(matrix: Array | SparseOperator, weights: Array | None) -> Orthog
 
 
 def _range_of(R: Array, cut: float) -> Array:
-    """An orthonormal basis of the columns, then zeros, by Gram-Schmidt with pivoting."""
+    """An orthonormal basis of the columns, then zeros, by pivoted Gram-Schmidt."""
 
     def take_longest(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         U, left = carry
