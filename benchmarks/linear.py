@@ -97,7 +97,10 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     counts = jax.jit(count)(*args)
     steps, bare = int(counts.max()), limit(work, int(counts.sum()))
     ours, theirs = (compiled(posed(work, f), *args) for f in (with_jcg, with_jax))
-    lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
+    # From JAX 0.12, jax.scipy alone takes minutes to compile for many leaves.
+    skip = jax.__version_info__ >= (0, 12) and len(jax.tree.leaves(work.b)) > 1
+    by_lineax = functools.partial(with_lineax, steps=steps)
+    lx = compiled(posed(work, (lambda _, b: b) if skip else by_lineax), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
     numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
     race([ours, theirs, lx, gradient, bare], rounds=11)
@@ -114,7 +117,7 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
         work.name,
         duration(ours.seconds),
         *(
-            f"{ratio:.2f}×" if fair else "no solution"
+            f"{ratio:.2f}×" if fair else "not run" if skip else "no solution"
             for ratio, fair in zip(ratios, reached[1:], strict=True)
         ),
         f"{ours.speedup_over(gradient):.2f}",

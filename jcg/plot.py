@@ -41,14 +41,14 @@ def convergence(
             is √κ times that on the error.
     """
     check_choice(quantity, Quantity, "quantity")
-    ax, longest, name = _axes(ax), 1, "A-norm of the error (estimated)"
+    ax, longest, name = _axes(ax), 1, "estimated A-norm error"
     for label, solution in _labelled(solutions):
         if quantity == "error":
             values: Any = diagnostics.error_estimates(solution)
         elif hasattr(solution.history, "gradient_norm"):
             values, name = (
                 solution.history.gradient_norm,
-                "largest entry of the gradient",
+                "‖gradient‖∞",
             )
         else:
             values, name = solution.history.residual_norm, "residual"
@@ -97,6 +97,8 @@ def spectrum(
 def paths(A: Any, b: Any, solutions: Any, ax: "Axes | None" = None) -> "Axes":
     """Plot iterates over the contours of x'Ax/2 - b'x, for two real unknowns.
 
+    A star marks the solution.
+
     Args:
         A, b: The system.
         solutions: Its solves, made with `history="iterates"`.
@@ -121,7 +123,7 @@ def paths(A: Any, b: Any, solutions: Any, ax: "Axes | None" = None) -> "Axes":
     ax.contour(
         *grid.transpose(2, 0, 1), heights, 14, colors="0.8", linewidths=0.8, zorder=0
     )
-    ax.plot(*centre, "k*", markersize=10, label="solution")
+    ax.plot(*centre, "k*", markersize=10)
     ax.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$")
     return _with_legend(ax)
 

@@ -80,7 +80,7 @@ def test_same_steps_as_the_solver_and_values_from_the_state(x64):
 @pytest.mark.parametrize("name", ["nonlinear_cg", "damped"])
 def test_complex_parameters(name):
     def loss(z):
-        return jnp.sum(jnp.abs(z - 1 - 2j) ** 2) + z[0].real ** 2
+        return jnp.sum((z.real - 1) ** 2 + (z.imag - 2) ** 2) + z[0].real ** 2
 
     z = jnp.zeros(2, "c8")
     step, state = stepper(OPTIMISERS[name], loss), OPTIMISERS[name].init(z)

@@ -40,6 +40,9 @@ def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(arrays: list[Any]) -> Any:
             return function(*treedef.unflatten(eqx.combine(arrays, list(rest))))
 
+        if jax.sharding.get_abstract_mesh().auto_axes:
+            # Left to itself, the compiler may split a matrix only to gather it here.
+            arrays = lax.with_sharding_constraint(arrays, jax.P())
         looped = tiled(call, members=1)
         return automatically(looped, replicated(arrays), lax.stop_gradient(arrays))
 

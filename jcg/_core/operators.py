@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from scipy.sparse.linalg import LinearOperator
 
 from jcg._core.placement import (
     automatically,
@@ -50,6 +51,11 @@ def as_function(A: Any, name: str) -> Callable[[Any], Any]:
     """The square operator `A` as a function on the user's pytrees."""
     if is_matrix(A):
         return on_entries(product(A), square_size(A, name), name)
+    if isinstance(A, LinearOperator):
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass its "
+            "matrix, or write its product with jax.numpy."
+        )
     if callable(A):
         return A
     if hasattr(A, "__matmul__"):

@@ -20,6 +20,12 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 7
     TRUST_REGION_BOUNDARY = 8
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Let `Status(solution.status)` work, although an array cannot be hashed."""
+        is_code = getattr(value, "shape", None) == () and value.dtype.kind in "iu"
+        return cls(int(value)) if is_code else None
+
     @property
     def message(self) -> str:
         """The likely cause of this status, and what to do about it."""

@@ -86,19 +86,19 @@ def dots(pairs: list[tuple[Vector, Vector]], axis: Axis = None) -> list[Array]:
 
 
 def max_abs(v: Vector, axis: Axis = None) -> Array:
-    """‖v‖∞."""
-    largest = (jnp.max(jnp.abs(part), initial=0) for part in v)
+    """‖v‖∞, which is infinite if v holds a NaN, since XLA's maximum may drop one."""
+    sizes = (jnp.abs(part) for part in lax.stop_gradient(v))
+    infinity = jnp.asarray(jnp.inf, real_dtype(v))
+    largest = (jnp.where(jnp.isnan(s), infinity, s).max(initial=0) for s in sizes)
     local = functools.reduce(jnp.maximum, largest)
-    if axis is None:
-        return local
-    # A maximum over devices may drop a NaN.
-    return lax.pmax(lax.stop_gradient(local), axis) + lax.psum(0 * local, axis)
+    return local if axis is None else lax.pmax(local, axis)
 
 
 def power_of_two(value: Array) -> Array:
-    """The power of two just below `value`, such that it and its inverse are normal."""
+    """The power of two just below `value`, or 1 for zero. Its inverse is normal."""
     info = jnp.finfo(value.dtype)
-    value = jnp.clip(lax.stop_gradient(value), info.tiny, 1 / info.tiny)
+    value = lax.stop_gradient(jnp.where(value == 0, 1, value))
+    value = jnp.clip(value, info.tiny, 1 / info.tiny)
     bits = lax.bitcast_convert_type(value, f"int{info.bits}")
     return lax.bitcast_convert_type(bits & -(1 << info.nmant), value.dtype)
 
@@ -108,8 +108,9 @@ def normalise(v: Vector, axis: Axis = None) -> tuple[Vector, Array]:
 
     Inner products of `scaled` neither overflow nor underflow.
     """
-    unit = power_of_two(max_abs(v, axis))
     # XLA regroups products with constants, which would bring the overflow back.
+    v = lax.optimization_barrier(v)
+    unit = power_of_two(max_abs(v, axis))
     return lax.optimization_barrier(scale(1 / unit, v)), unit
 
 

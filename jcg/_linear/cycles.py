@@ -152,7 +152,6 @@ class ConjugateGradients(eqx.Module):
     ) -> tuple[Vector, Outcome]:
         axis = self.settings.axis
         zero, b, unit, rr = Point.of(tree.zeros_like(b), b, axis)
-        unit = jnp.where(rr == 0, 1, unit)
         point = Point(zero, b, jnp.ones_like(unit), rr)
         tolerance = jnp.maximum(stopping.rtol * point.norm, stopping.atol / unit)
 
@@ -163,9 +162,9 @@ class ConjugateGradients(eqx.Module):
         if x0 is not None:
             # No relative tolerance can be met for a zero b except by its answer, zero.
             drop = (rr == 0) & self.may_drop_guess(stopping)
-            point = measure(tree.where(drop, zero, x0))
             # The residual would miss a NaN that is dropped, or that A does not reach.
-            point = point._replace(rr=point.rr + 0 * tree.max_abs(x0, axis))
+            lost = ~jnp.isfinite(tree.max_abs(x0, axis))
+            point = measure(poison(tree.where(drop, zero, x0), lost))
         return converge(self, point, measure, Goal(tolerance, unit, stopping))
 
 

@@ -73,7 +73,7 @@ def restarted_cg(
     update, and the recurrence starts again. While all are remembered the iterates are
     those of CG in exact arithmetic, and rounding cannot undo their conjugacy: the solve
     ends in about n steps even where `cg` needs many times that. Once directions are
-    forgotten it is slower than `cg`.
+    forgotten it can be much slower than `cg`.
 
     A step costs that of `cg` and four passes over `rank` vectors. About 3·rank +
     2·period vectors are stored. Derivative solves use plain CG. The stopping rule, the

@@ -144,7 +144,7 @@ def trust_region_cg(
     radius = as_scalar(radius, request.space.real_dtype)
     method = Steihaug(*request.method_fields, poison(jnp.asarray(radius), radius < 0))
     x, outcome = request.solve(method)
-    if settings.unrolled is None and is_traced(x):
+    if settings.unrolled is None and is_traced((x, method, request.b)):
         bound = _REPLAYED_STEPS
         if not is_traced(stopping.max_steps):
             bound = min(bound, int(stopping.max_steps))

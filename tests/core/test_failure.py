@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 import jcg
 from jcg import Status
@@ -68,6 +69,7 @@ MISUSE = [
     ({"A": K.tolist()}, TypeError, "A must be a function"),
     ({"A": lambda v: v[:3]}, ValueError, r"result of A must have the same shape"),
     ({"A": lambda v: (v, v)}, ValueError, "result of A must have the same shape"),
+    ({"A": aslinearoperator(K)}, TypeError, "SciPy LinearOperator"),
     ({"M": np.eye(3)}, ValueError, "M is 3×3"),
     ({"b": None}, TypeError, "b must be an array"),
     ({"x0": ONES[:3]}, ValueError, r"x0 must have the same shape as b, \(20,\); got"),
@@ -109,4 +111,5 @@ def test_solution_reads_well():
     assert "x=f32[3,20], status={CONVERGED: 2, NONFINITE: 1}" in repr(batch)
     assert Status.NONFINITE.message in batch.message
     assert "status=" in repr(jax.eval_shape(jcg.cg, K, ONES))
+    assert Status(batch.status[2]) is Status.NONFINITE
     assert len({status.message for status in Status}) == len(Status)

@@ -76,6 +76,14 @@ def test_scale_of_a_right_hand_side_known_to_the_compiler(scale):
     assert_close(solution.x, scale * G, 1e-4)
 
 
+@every_solver
+def test_operator_that_ends_in_a_constant_factor(solve):
+    """XLA would fold the factor into the scaling of a vector that is zero."""
+    solution = solve(lambda v: 1e4 * (K @ v), ONES, rtol=1e-5)
+    assert solution.converged
+    assert_close(solution.x, G / 1e4, 1e-4)
+
+
 def test_entries_of_very_different_size():
     solution = jcg.cg(K, np.r_[1e6, ONES[1:]].astype("f4"))
     assert solution.converged and solution.steps <= 20
@@ -113,6 +121,17 @@ def test_nonfinite_input_comes_out(solve, bad):
     ):
         assert solution.status == Status.NONFINITE
         assert np.isnan(solution.x).all()
+
+
+def test_one_nan_in_a_long_vector():
+    """XLA's maximum of a long array can drop it."""
+    zeros = jnp.zeros(10_000)
+    x0 = zeros.at[77].set(np.nan)
+    assert jcg.cg(lambda v: v, zeros, x0).status == Status.NONFINITE
+    solution = jcg.nonlinear_cg(
+        lambda x: jnp.sum(jnp.sqrt(x**2)), (zeros + 1).at[77].set(0)
+    )
+    assert solution.status == Status.NONFINITE
 
 
 @every_solver

@@ -70,6 +70,12 @@ def test_derivative_is_that_of_what_is_returned(mode, derivative):
         assert_close(slope(0.0, A, radius), (ahead - behind) / 2e-6, 1e-5)
 
 
+def test_eager_gradient_in_the_radius_alone():
+    """One step along b reaches the boundary, so x is radius · b / ‖b‖."""
+    slope = jax.grad(lambda radius: jcg.trust_region_cg(DEFINITE, B, radius).x[0])(0.01)
+    assert_close(slope, B[0] / np.linalg.norm(B), 1e-12)
+
+
 def test_extreme_radii_and_scales():
     run = jax.jit(jcg.trust_region_cg)
     A, b = DEFINITE.astype("f4"), B.astype("f4")
