@@ -17,14 +17,7 @@ from jax.experimental.sparse import BCOO
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix
-from benchmarks.harness import (
-    Entrant,
-    compiled,
-    duration,
-    megabytes,
-    race,
-    table,
-)
+from benchmarks.harness import Entrant, compiled, duration, megabytes, race, table
 from benchmarks.workloads import Workload, noise, poisson, workloads
 
 RTOL = 1e-4

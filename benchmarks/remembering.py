@@ -24,10 +24,9 @@ RTOL = 1e-6
 Solver = Callable[[Any, Array, Any], tuple[Array, Any, Any]]
 
 
-def kernel(X: Array, log_length: Array | float) -> Array:
-    squares = jnp.sum(X**2, 1)
-    distances = squares[:, None] + squares - 2 * X @ X.T
-    return jnp.exp(-distances / (2 * jnp.exp(2 * log_length)))
+def kernel(X: Array, Y: Array, log_length: Array | float) -> Array:
+    squares = sum((x[:, None] - y) ** 2 for x, y in zip(X.T, Y.T, strict=True))
+    return jnp.exp(-squares / (2 * jnp.exp(2 * log_length)))
 
 
 class Training:
@@ -126,48 +125,48 @@ def kernels() -> None:
     (X, X_test), (y, y_test) = ((a[:4000], a[4000:4500]) for a in (X, y))
 
     def system(parameters: Array) -> Any:
-        both = kernel(jnp.concatenate([X, X_test]), parameters[0])
-        K, K_test = both[:4000, :4000], both[4000:, :4000]
-        noise = jnp.exp(parameters[1])
-        return (
-            lambda v: K @ v + noise * v,
-            y,
-            lambda x: jnp.mean((K_test @ x - y_test) ** 2),
-        )
+        # The barrier keeps XLA from spending minutes to work out the distances itself.
+        inputs, held_out = lax.optimization_barrier((X, X_test))
+        K, noise = kernel(inputs, inputs, parameters[0]), jnp.exp(parameters[1])
 
-    training = Training(system, jnp.log(jnp.array([2.0, 0.1])), 0.02, rank=64)
-    table("Kernel regression, 20 training steps, rank 64", TRAINING, training.rows(1))
+        def error(x: Array) -> Array:
+            return jnp.mean((kernel(held_out, inputs, parameters[0]) @ x - y_test) ** 2)
 
-    def solve(K: Array, make: Callable[[Array], Any]) -> Array:
-        return jcg.cg(lambda v: K @ v + 0.1 * v, y, M=make(K), rtol=RTOL).x
+        return lambda v: K @ v + noise * v, y, error
 
-    K, key = kernel(X, np.log(2.0)), jax.random.key(0)
+    training = Training(system, jnp.log(jnp.array([1.0, 0.05])), 0.02, rank=128)
+    table("Kernel regression, 20 training steps, rank 128", TRAINING, training.rows(1))
+    header = ["length, noise", "M", "time", "vs jax.scipy", "residual"]
+    table("One kernel solve, set-up included", header, single_rows(X, y))
+
+
+def single_rows(X: Array, y: Array) -> Iterator[list[str]]:
+    def theirs(K: Array, noise: float) -> Array:
+        return jax.scipy.sparse.linalg.cg(lambda v: K @ v + noise * v, y, tol=RTOL)[0]
+
+    def ours(make: Callable[..., Any], K: Array, noise: float) -> Array:
+        M = make(K, 150, shift=noise)
+        return jcg.cg(lambda v: K @ v + noise * v, y, M=M, rtol=RTOL).x
+
     makers = {
-        "nystrom": lambda K: jcg.precond.nystrom(K, 100, key=key, shift=0.1),
-        "pivoted_cholesky": lambda K: jcg.precond.pivoted_cholesky(K, 100, shift=0.1),
+        "nystrom": functools.partial(jcg.precond.nystrom, key=jax.random.key(0)),
+        "pivoted_cholesky": jcg.precond.pivoted_cholesky,
     }
-    peer = compiled(
-        lambda K: jax.scipy.sparse.linalg.cg(lambda v: K @ v + 0.1 * v, y, tol=RTOL)[0],
-        K,
-    )
-    entrants = {
-        k: compiled(functools.partial(solve, make=f), K) for k, f in makers.items()
-    }
-    race([peer, *entrants.values()], rounds=3)
-    rows = [
-        [
-            name,
-            duration(e.seconds),
-            f"{e.speedup_over(peer):.1f}×",
-            f"{norm(y - K @ e.result - 0.1 * e.result) / norm(y):.1e}",
+    for length, noise in ((1.0, 0.05), (2.0, 0.1)):
+        K = kernel(X, X, np.log(length))
+        peer = compiled(theirs, K, noise)
+        entrants = [
+            compiled(functools.partial(ours, f), K, noise) for f in makers.values()
         ]
-        for name, e in entrants.items()
-    ]
-    table(
-        "One kernel solve, rank 100, set-up included",
-        ["M", "time", "vs jax.scipy", "residual"],
-        rows,
-    )
+        race([peer, *entrants], rounds=3)
+        for name, e in zip(makers, entrants, strict=True):
+            residual = norm(y - K @ e.result - noise * e.result) / norm(y)
+            cells = (
+                duration(e.seconds),
+                f"{e.speedup_over(peer):.1f}×",
+                f"{residual:.1e}",
+            )
+            yield [f"{length:g}, {noise:g}", f"{name}, rank 150", *cells]
 
 
 def diffusion() -> None:

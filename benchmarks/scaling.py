@@ -33,7 +33,7 @@ def summed(A: Any, b: Array) -> jcg.Solution:
 
 
 def smooth(r: Array) -> Array:
-    return r * jnp.linspace(1, 2, N)
+    return r * (1 + jnp.arange(N) % 2)
 
 
 SOLVERS = {

@@ -5,8 +5,9 @@ Coefficients are complex if all the arrays are, and otherwise real.
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +18,20 @@ from jcg._core.placement import explicit_sharding, replicated
 from jcg._core.tree import Axis, Vector
 
 Block = list[Array]
+
+
+def as_columns(directions: Any, name: str = "directions") -> Any:
+    """The arrays of `directions`, checked to end in one axis that counts them."""
+    if eqx.is_array(directions) and directions.ndim == 1:
+        return directions[:, None]
+    arrays = eqx.filter(directions, eqx.is_array)
+    counts = {leaf.shape[-1:] for leaf in jax.tree.leaves(arrays)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError(
+            f"{name} must be vectors stacked along a last axis, as the columns of a "
+            f"matrix are; got {eqx.tree_pformat(directions)}."
+        )
+    return arrays
 
 
 def zeros(count: int, like: Vector) -> Block:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jcg._core import blocks, tree
-from jcg._core.blocks import Block, Conjugate
-from jcg._core.derivatives import derivative_only, spoils_derivative
+from jcg._core.blocks import Block, Conjugate, as_columns
 from jcg._core.failure import poison
+from jcg._core.implicit import derivative_only, spoils_derivative
 from jcg._core.placement import check_axis, is_traced, vary, varying_axes
 from jcg._core.solution import Solution
 from jcg._core.space import Space
@@ -21,13 +21,7 @@ from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request, shows_options
-from jcg._linear.gram_schmidt import (
-    as_columns,
-    conjugated,
-    extended,
-    orthonormalise,
-    pack_columns,
-)
+from jcg._linear.gram_schmidt import conjugated, extended, orthonormalise, pack_columns
 from jcg._linear.steepest import DEFAULT_STEPS
 from jcg._linear.step import Direction, Move, State
 

@@ -13,14 +13,13 @@ from jcg._core.derivatives import (
     Implicit,
     Policy,
     Rules,
-    System,
     Unrolled,
     check_derivative,
     derivative_stopping,
     run,
-    solve_implicitly,
 )
 from jcg._core.failure import OnFailure, Outcome, check_choice, enforce
+from jcg._core.implicit import System, solve_implicitly
 from jcg._core.operators import stage_problem
 from jcg._core.placement import agreed, check_axis
 from jcg._core.progress import Progress, check_progress
@@ -114,11 +113,8 @@ class Request:
                 f"shares these with jcg.cg: {', '.join(_DEFAULTS)}."
             )
         given = _DEFAULTS | options
-        derivative, history, axis = (
-            given["derivative"],
-            given["history"],
-            given["axis_name"],
-        )
+        derivative, history = given["derivative"], given["history"]
+        axis = given["axis_name"]
         check_choice(given["on_failure"], OnFailure, "on_failure")
         check_choice(given["variant"], Literal["standard"], f"In {name}, variant")
         check_derivative(derivative)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core import blocks, tree
-from jcg._core.blocks import Block, Conjugate
+from jcg._core.blocks import Block, Conjugate, as_columns
 from jcg._core.operators import Lifted, stage_problem
 from jcg._core.space import Space, from_row
 from jcg._core.staging import Staged
@@ -83,20 +83,6 @@ def extended(
         blocks.with_row(basis.W, index, tree.scale(factor, d)),
         blocks.with_row(basis.AW, index, tree.scale(factor, Ad)),
     )
-
-
-def as_columns(directions: Any) -> Any:
-    """The arrays of `directions`, checked to end in one axis that counts them."""
-    if eqx.is_array(directions) and directions.ndim == 1:
-        return directions[:, None]
-    arrays = eqx.filter(directions, eqx.is_array)
-    counts = {leaf.shape[-1:] for leaf in jax.tree.leaves(arrays)}
-    if len(counts) != 1 or counts & {(), (0,)}:
-        raise ValueError(
-            "directions must be vectors stacked along a last axis, as the columns of a "
-            f"matrix are; got {eqx.tree_pformat(directions)}."
-        )
-    return arrays
 
 
 def pack_columns(space: Space, columns: Any, like: Vector) -> Block:

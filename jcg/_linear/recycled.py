@@ -222,7 +222,7 @@ def recycled_cg(
     NaN the memory comes back as it went in.
 
     A solve costs one product of A with `rank` vectors at once. A step costs that of
-    `cg`, one more product with M, and about 20·rank operations for each unknown, so
+    `cg`, one more product with M, and about 30·rank operations for each unknown, so
     time is saved where A is dear. The stopping rule, the statuses and the other
     arguments are those of `cg`, except that `Unrolled()` is refused.
 

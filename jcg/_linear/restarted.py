@@ -75,9 +75,9 @@ def restarted_cg(
     ends in about n steps even where `cg` needs many times that. Once directions are
     forgotten it can be much slower than `cg`.
 
-    A step costs that of `cg` and four passes over `rank` vectors. About 3·rank +
-    2·period vectors are stored. Derivative solves use plain CG. The stopping rule, the
-    statuses and the other arguments are those of `cg`.
+    A step costs that of `cg` and four passes over `rank` vectors. Several times `rank`
+    + `period` vectors are stored. Derivative solves use plain CG. The stopping rule,
+    the statuses and the other arguments are those of `cg`.
 
     Args:
         period: The number of steps between restarts.

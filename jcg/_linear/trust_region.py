@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jcg._core import tree
-from jcg._core.derivatives import derivative_only
 from jcg._core.failure import Outcome, poison
+from jcg._core.implicit import derivative_only
 from jcg._core.placement import is_traced
 from jcg._core.solution import Solution
 from jcg._core.status import RUNNING, Status, first_status

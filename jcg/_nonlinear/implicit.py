@@ -7,15 +7,14 @@ import jax
 
 from jcg._core import tree
 from jcg._core.batching import tiled
-from jcg._core.derivatives import (
-    Policy,
-    Rules,
+from jcg._core.derivatives import Policy, Rules
+from jcg._core.failure import Outcome, enforce, poison
+from jcg._core.implicit import (
     no_tangent,
     push_forward,
     solve_tangent,
     spoils_derivative,
 )
-from jcg._core.failure import Outcome, enforce, poison
 from jcg._core.staging import stage
 from jcg._core.tree import Vector
 from jcg._linear.cycles import ConjugateGradients, Settings

@@ -81,7 +81,7 @@ def nonlinear_cg(
 
     The solve has converged when ‖∇f(x)‖∞ ≤ max(rtol·‖∇f(x0)‖∞, atol), with the
     gradient projected if there is a constraint. A step costs one or two evaluations of
-    f with its gradient, and the solve stores about 2·rank + 10 vectors.
+    f with its gradient, and the solve stores about 4·rank + 12 vectors.
 
     `x`, `value`, `aux` and `multipliers` are differentiable in `args`, in all that
     `fun` captures and in the constraint, by one CG solve with the Hessian, which must

@@ -9,7 +9,7 @@ from jax import Array
 
 from jcg._core import blocks
 from jcg._core.batching import factorising
-from jcg._core.blocks import Block, Conjugate
+from jcg._core.blocks import Block, Conjugate, as_columns
 from jcg._core.operators import packed
 from jcg._core.space import Space, from_row, to_row
 from jcg._core.tree import Vector
@@ -65,14 +65,11 @@ def remember(D: Any, AD: Any, M: Any = None) -> Remembering:
     Reference:
         Gratton, Sartenaer and Tshimanga, SIAM J. Optim. 21 (2011), 912-935.
     """
-    if eqx.is_array(D) and D.ndim == 1:
-        D, AD = D[:, None], jnp.asarray(AD)[..., None]
-    D, AD = eqx.filter((D, AD), eqx.is_array)
+    D, AD = as_columns(D, "D"), as_columns(AD, "AD")
     shapes = [[leaf.shape for leaf in jax.tree.leaves(x)] for x in (D, AD)]
-    if shapes[0] != shapes[1] or len({shape[-1:] for shape in shapes[0]} - {()}) != 1:
+    if shapes[0] != shapes[1]:
         raise ValueError(
-            "D and AD must have the same shapes, with one last axis that counts the "
-            f"directions; got {shapes[0]} and {shapes[1]}."
+            f"D and AD must have the same shapes; got {shapes[0]} and {shapes[1]}."
         )
     W, AW = _as_rows(D), _as_rows(AD)
     if len(W) > W.shape[1]:

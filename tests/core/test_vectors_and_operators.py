@@ -67,6 +67,14 @@ def test_half_precision_accumulates_in_float32(dtype):
     assert_close(solution.x, 1.0, 2e-2)
 
 
+def test_residual_of_a_half_precision_matrix_is_not_rounded():
+    A, b = jnp.asarray(K, jnp.bfloat16), jnp.asarray(RAMP, jnp.bfloat16)
+    solution = jax.jit(lambda: jcg.cg(A, b, rtol=1e-3))()
+    true = np.linalg.norm(np.asarray(b, "f8") - K @ np.asarray(solution.x, "f8"))
+    assert not solution.converged
+    assert_close(solution.residual_norm, true, 1e-4)
+
+
 def test_promotion():
     assert_close(jcg.cg(D, np.array([1j, 2, 4])).x, np.array([1j, 1, 1]), 1e-5)
     assert_close(jcg.cg(D.astype(int), np.array([1, 1, 1])).x, 1 / np.diag(D), 1e-5)

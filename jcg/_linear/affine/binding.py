@@ -14,18 +14,11 @@ from jcg._core import tree
 from jcg._core.batching import factorising
 from jcg._core.operators import Operator, adjoint, is_matrix, packed
 from jcg._core.space import Space, from_row
-from jcg._core.sparse import (
-    SparseOperator,
-)
+from jcg._core.sparse import SparseOperator
 from jcg._core.staging import Staged, stage
 from jcg._core.tree import Axis, Vector
 from jcg._linear.affine import metric
-from jcg._linear.affine.nearest import (
-    Nearest,
-    OnPacked,
-    for_function,
-    for_matrix,
-)
+from jcg._linear.affine.nearest import Nearest, OnPacked, for_function, for_matrix
 from jcg._linear.affine.sets import AffineSet, Kernel, Span
 
 

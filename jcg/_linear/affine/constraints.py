@@ -20,11 +20,7 @@ from jcg._core.placement import (
     varying_axes,
 )
 from jcg._core.space import Space, from_row, to_row
-from jcg._core.sparse import (
-    has_traced_pattern,
-    is_sparse,
-    sparse_operator,
-)
+from jcg._core.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.staging import Staged, stage
 from jcg._core.tree import Vector
 from jcg._linear.affine import metric
@@ -35,10 +31,7 @@ from jcg._linear.affine.binding import (
     arrays_of,
     at_precision,
 )
-from jcg._linear.affine.nearest import (
-    Projection,
-    is_small,
-)
+from jcg._linear.affine.nearest import Projection, is_small
 from jcg._linear.affine.sets import AffineSet, Span
 
 # The most unknowns for which the length of a function's argument is searched for.

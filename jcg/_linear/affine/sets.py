@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import tree
-from jcg._core.derivatives import as_linear_map
+from jcg._core.implicit import as_linear_map
 from jcg._core.operators import Operator, adjoint
 from jcg._core.staging import Staged
 from jcg._core.tree import Axis, Vector
