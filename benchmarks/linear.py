@@ -83,6 +83,13 @@ def limit(work: Workload, steps: int) -> Entrant:
     )
 
 
+def race_apart(ours: Entrant, numpy: Entrant, rounds: int) -> Entrant:
+    """The threads of SciPy's BLAS go on spinning, and would slow whatever is next."""
+    again = Entrant(ours.run)
+    race([again, numpy], rounds, pause=0.2)
+    return again
+
+
 def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     """The rows of one workload in the table of times and in that of resources."""
     args = work.data, work.b
@@ -90,16 +97,11 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     counts = jax.jit(count)(*args)
     steps, bare = int(counts.max()), limit(work, int(counts.sum()))
     ours, theirs = (compiled(posed(work, f), *args) for f in (with_jcg, with_jax))
-    # From JAX 0.12, jax.scipy alone takes minutes to compile for many leaves.
-    skip = jax.__version_info__ >= (0, 12) and len(jax.tree.leaves(work.b)) > 1
-    by_lineax = functools.partial(with_lineax, steps=steps)
-    lx = compiled(posed(work, (lambda _, b: b) if skip else by_lineax), *args)
+    lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
     numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
     race([ours, theirs, lx, gradient, bare], rounds=11)
-    # Apart, because the threads of its BLAS go on spinning and slow whatever is next.
-    again = Entrant(ours.run)
-    race([again, numpy], rounds=2, pause=0.2)
+    again = race_apart(ours, numpy, rounds=2)
     entrants = ours, theirs, lx, numpy
     residuals = [work.residual(entrant.result) for entrant in entrants]
     reached = [residual <= 1.5 * RTOL for residual in residuals]
@@ -110,12 +112,12 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
         work.name,
         duration(ours.seconds),
         *(
-            f"{ratio:.2f}×" if fair else "not run" if skip else "no solution"
+            f"{ratio:.2f}×" if fair else "no solution"
             for ratio, fair in zip(ratios, reached[1:], strict=True)
         ),
         f"{ours.speedup_over(gradient):.2f}",
         f"{bare.speedup_over(ours):.1f}",
-        f"{np.nanmax(residuals):.2e}",
+        f"{np.compress(reached, residuals).max():.2e}",
     ]
     resources = [
         work.name,
@@ -176,12 +178,14 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
         Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)[0]),
     ]
     bare = compiled(functools.partial(products_alone, count=steps), operator, rhs)
-    race([ours, traced, gradient, bare, *peers], pause=0.02)
+    race([ours, traced, gradient, bare, *peers[:2]])
+    again = race_apart(ours, peers[2], rounds=5)
     errors = [e.result - 1.0 for e in (ours, traced, *peers)]
     norms = [np.sqrt(error @ (A @ np.asarray(error))) for error in errors]
     if not np.max(norms) <= 1.5 * np.min(norms):
         raise SystemExit(f"The errors are not equal: {norms}")
-    ratios = [*map(ours.speedup_over, peers), traced.speedup_over(peers[0])]
+    ratios = [*map(ours.speedup_over, peers[:2]), again.speedup_over(peers[2])]
+    ratios.append(traced.speedup_over(peers[0]))
     cells = [f"{A.nnz:,}", duration(set_up), duration(ours.seconds / steps)]
     cells += [f"{ratio:.2f}×" for ratio in ratios]
     costs = ours.speedup_over(gradient), bare.speedup_over(ours)

@@ -18,9 +18,6 @@ from jax.experimental.sparse import BCOO, BCSR
 from jcg._core.placement import is_traced
 from jcg._core.sparse_layout import plan
 
-# The chunk width for a pattern that is not known until run time.
-_TRACED_WIDTH = 8
-
 Shape = tuple[int, int]
 
 
@@ -234,7 +231,7 @@ def sparse_product(A: Any) -> Callable[[Array], Array]:
         return jnp.zeros(m, sums.dtype).at[rows].add(sums, mode="drop")
 
     by_entry = functools.partial(multiply, rows, columns[None], values[None])
-    if len(rows) <= _TRACED_WIDTH * m:
+    if len(rows) <= 3 * m:
         return jax.tree_util.Partial(functools.partial(by_columns, by_entry))
     # Sorting would cost more than it saves, but most matrices are sorted already.
     in_order = jnp.all(rows[:-1] <= rows[1:])
@@ -247,7 +244,8 @@ def _chunk(
     rows: Array, columns: Array, values: Array, m: int, n: int
 ) -> tuple[Array, Array, Array]:
     """Put all entries in the tail, on the device. The rows must be ascending."""
-    width = _TRACED_WIDTH
+    # Each row wastes up to one chunk, so short rows want narrow ones.
+    width = 8 if len(rows) > 20 * m else 4
     count = (len(rows) + m * (width - 1)) // width
     starts = jnp.searchsorted(rows, jnp.arange(m + 1))
     chunks = -(-jnp.diff(starts) // width)
