@@ -24,20 +24,23 @@ RTOL = 1e-6
 Solver = Callable[[Any, Array, Any], tuple[Array, Any, Any]]
 
 
-def kernel(X: Array, Y: Array, log_length: Array | float) -> Array:
-    squares = sum((x[:, None] - y) ** 2 for x, y in zip(X.T, Y.T, strict=True))
+def squared_distances(X: Array, Y: Array) -> Array:
+    return sum((x[:, None] - y) ** 2 for x, y in zip(X.T, Y.T, strict=True))
+
+
+def kernel(squares: Array, log_length: Array | float) -> Array:
     return jnp.exp(-squares / (2 * jnp.exp(2 * log_length)))
 
 
 class Training:
     """Twenty steps of Adam through a solve, with each way of solving.
 
-    `system(parameters)` returns A, b and the loss as a function of x.
+    `system(parameters, data)` returns A, b and the loss as a function of x.
     """
 
-    def __init__(self, system: Callable[..., Any], start: Any, rate: float, rank: int):
-        self.system, self.start, self.rate = system, start, rate
-        self.zero = jnp.zeros_like(system(start)[1])
+    def __init__(self, system: Callable[..., Any], data: Any, start: Any, rank: int):
+        self.system, self.data, self.start = system, data, start
+        self.zero = jnp.zeros_like(system(start, data)[1])
         self.memory = jcg.Memory.empty(self.zero, rank)
         self.adjoint_steps: list[int] = []
 
@@ -58,17 +61,14 @@ class Training:
         x, _ = jax.scipy.sparse.linalg.cg(A, b, state, tol=RTOL)
         return x, None if state is None else x, 0
 
-    def train(self, solve: Solver, state: Any) -> tuple[Any, Array, Array]:
-        optimiser = optax.adam(self.rate)
+    def train(self, solve: Solver, state: Any, data: Any) -> tuple[Any, Array, Array]:
+        optimiser = optax.adam(0.02)
 
         def loss(parameters: Any, state: Any) -> tuple[Array, Any]:
-            A, b, score = self.system(parameters)
+            A, b, score = self.system(parameters, data)
             x, state, steps = solve(A, b, state)
-            return score(x), (
-                state,
-                steps,
-                jnp.linalg.norm(b - A(x)) / jnp.linalg.norm(b),
-            )
+            residual = jnp.linalg.norm(b - A(x)) / jnp.linalg.norm(b)
+            return score(x), (state, steps, residual)
 
         def step(carry: Any, _: None) -> tuple[Any, Any]:
             parameters, moments, state = carry
@@ -89,7 +89,7 @@ class Training:
             "jcg.recycled_cg": (self.with_jcg, self.memory),
         }
         entrants = {
-            k: compiled(functools.partial(self.train, f), s)
+            k: compiled(functools.partial(self.train, f), s, self.data)
             for k, (f, s) in ways.items()
         }
         counts = {}
@@ -105,14 +105,8 @@ class Training:
             fewer = f"{counts['jcg.cg'] / counts[name]:.2f}×" if counts[name] else ""
             faster = f"{entrant.speedup_over(entrants['jax.scipy']):.2f}×"
             residual = f"{entrant.result[2]:.1e}"
-            yield [
-                name,
-                counts[name] or "",
-                fewer,
-                duration(entrant.seconds),
-                faster,
-                residual,
-            ]
+            seconds = duration(entrant.seconds)
+            yield [name, counts[name] or "", fewer, seconds, faster, residual]
 
 
 TRAINING = ["solver", "steps", "fewer", "time", "vs jax.scipy", "worst residual"]
@@ -124,23 +118,23 @@ def kernels() -> None:
     X, y = map(jnp.asarray, read_regression("power_plant"))
     (X, X_test), (y, y_test) = ((a[:4000], a[4000:4500]) for a in (X, y))
 
-    def system(parameters: Array) -> Any:
-        # The barrier keeps XLA from spending minutes to work out the distances itself.
-        inputs, held_out = lax.optimization_barrier((X, X_test))
-        K, noise = kernel(inputs, inputs, parameters[0]), jnp.exp(parameters[1])
+    def system(parameters: Array, squares: tuple[Array, Array]) -> Any:
+        K, held_out = (kernel(part, parameters[0]) for part in squares)
+        noise = jnp.exp(parameters[1])
 
         def error(x: Array) -> Array:
-            return jnp.mean((kernel(held_out, inputs, parameters[0]) @ x - y_test) ** 2)
+            return jnp.mean((held_out @ x - y_test) ** 2)
 
         return lambda v: K @ v + noise * v, y, error
 
-    training = Training(system, jnp.log(jnp.array([1.0, 0.05])), 0.02, rank=128)
-    table("Kernel regression, 20 training steps, rank 128", TRAINING, training.rows(1))
+    squares = squared_distances(X, X), squared_distances(X_test, X)
+    training = Training(system, squares, jnp.log(jnp.array([1.0, 0.05])), rank=128)
+    table("Kernel regression, 20 training steps, rank 128", TRAINING, training.rows(3))
     header = ["length, noise", "M", "time", "vs jax.scipy", "residual"]
-    table("One kernel solve, set-up included", header, single_rows(X, y))
+    table("One kernel solve, set-up included", header, single_rows(squares[0], y))
 
 
-def single_rows(X: Array, y: Array) -> Iterator[list[str]]:
+def single_rows(squares: Array, y: Array) -> Iterator[list[str]]:
     def theirs(K: Array, noise: float) -> Array:
         return jax.scipy.sparse.linalg.cg(lambda v: K @ v + noise * v, y, tol=RTOL)[0]
 
@@ -153,12 +147,12 @@ def single_rows(X: Array, y: Array) -> Iterator[list[str]]:
         "pivoted_cholesky": jcg.precond.pivoted_cholesky,
     }
     for length, noise in ((1.0, 0.05), (2.0, 0.1)):
-        K = kernel(X, X, np.log(length))
+        K = kernel(squares, np.log(length))
         peer = compiled(theirs, K, noise)
         entrants = [
             compiled(functools.partial(ours, f), K, noise) for f in makers.values()
         ]
-        race([peer, *entrants], rounds=3)
+        race([peer, *entrants], rounds=7)
         for name, e in zip(makers, entrants, strict=True):
             residual = norm(y - K @ e.result - noise * e.result) / norm(y)
             cells = (
@@ -184,12 +178,11 @@ def diffusion() -> None:
 
         return apply
 
-    measured = jcg.cg(operator(truth), heat).x
-
-    def system(log_k: Array) -> Any:
+    def system(log_k: Array, measured: Array) -> Any:
         return operator(log_k), heat, lambda u: jnp.mean((u - measured) ** 2)
 
-    training = Training(system, jnp.zeros_like(truth), 0.02, rank=32)
+    measured = jcg.cg(operator(truth), heat).x
+    training = Training(system, measured, jnp.zeros_like(truth), rank=32)
     table("Diffusion on 64², 20 training steps, rank 32", TRAINING, training.rows(3))
 
 

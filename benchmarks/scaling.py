@@ -24,12 +24,17 @@ def minimise(a: Array, b: Array, **options: Any) -> Array:
 
 
 def recycled(A: Any, b: Array) -> jcg.Solution:
-    solution = jcg.recycled_cg(A, b, jcg.Memory(b * jnp.arange(16.0)[:, None]))
+    rows = b * jnp.arange(16.0)[:, None]
+    solution = jcg.recycled_cg(A, b, jcg.Memory(rows, rows[:4]))
     return jcg.Solution(solution, *4 * [None])  # Keeps the memory from being pruned.
 
 
 def summed(A: Any, b: Array) -> jcg.Solution:
     return jcg.projected_cg(A, b, jcg.Equality(jnp.ones((1, N)), jnp.ones(1)))
+
+
+def along(A: Any, b: Array) -> jcg.Solution:
+    return jcg.conjugate_directions(A, b, b[:, None] ** jnp.arange(8))
 
 
 def smooth(r: Array) -> Array:
@@ -42,6 +47,7 @@ SOLVERS = {
     "`single_reduction`": linear(jcg.cg, variant="single_reduction"),
     "`single_reduction` with M": linear(jcg.cg, M=smooth, variant="single_reduction"),
     "`steepest_descent`": linear(jcg.steepest_descent),
+    "`conjugate_directions`, 8 of them": linear(along),
     "`trust_region_cg`": linear(jcg.trust_region_cg, radius=1.0),
     "`projected_cg`, one dense row": linear(summed),
     "`restarted_cg`, period 8, rank 16": linear(jcg.restarted_cg, period=8, rank=16),

@@ -25,7 +25,7 @@ def recycled(A, b, x0=None, **options):
     """With a memory that is full, and of no use, unless it would span nearly all."""
     memory = jcg.Memory.empty(np.zeros(1) if b is None else b, 2)
     junk = jax.tree.map(
-        lambda x: x + (x.size > 6) * normal(*x.shape).astype(x.dtype), memory
+        lambda x: x + (x[0].size > 3) * normal(*x.shape).astype(x.dtype), memory
     )
     return jcg.recycled_cg(A, b, junk, x0, **options)
 

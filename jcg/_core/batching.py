@@ -27,11 +27,11 @@ _TILE_BYTES, _TILE_MEMBERS = (
 _SHARED_BYTES = 100_000
 
 
-def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a set-up that calls LAPACK, which on CPU is batched by a plain loop.
+def set_up(
+    function: Callable[..., Any], members: int | None = None
+) -> Callable[..., Any]:
+    """Compile work that prepares a solve, and that every device does for itself.
 
-    Each batched LAPACK call of jaxlib waits for the threads of the pool that it runs
-    on, so on a machine with few cores two at once can wait for each other for ever.
     Arguments other than arrays are static, and the result has no derivative.
     """
 
@@ -43,7 +43,7 @@ def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
         if jax.sharding.get_abstract_mesh().auto_axes:
             # Left to itself, the compiler may split a matrix only to gather it here.
             arrays = lax.with_sharding_constraint(arrays, jax.P())
-        looped = tiled(call, members=1)
+        looped = tiled(call, members)
         return automatically(looped, replicated(arrays), lax.stop_gradient(arrays))
 
     @functools.wraps(function)
@@ -54,6 +54,15 @@ def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(arrays, rest, treedef)
 
     return wrapped
+
+
+def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `set_up` that calls LAPACK, and so on CPU is batched by a plain loop.
+
+    Each batched LAPACK call of jaxlib waits for the threads of the pool that it runs
+    on, so on a machine with few cores two at once can wait for each other for ever.
+    """
+    return set_up(function, members=1)
 
 
 def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[..., Any]:

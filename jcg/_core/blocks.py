@@ -38,8 +38,12 @@ def zeros(count: int, like: Vector) -> Block:
     return [lax.broadcast(part, (count,)) for part in tree.zeros_like(like)]
 
 
-def join(first: Block, second: Block) -> Block:
-    return [jnp.concatenate(pair) for pair in zip(first, second, strict=True)]
+def single(v: Vector) -> Block:
+    return [part[None] for part in v]
+
+
+def join(*blocks: Block) -> Block:
+    return [jnp.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
 def put(array: Array, index: Array, value: Array) -> Array:
@@ -79,18 +83,41 @@ def combine(coefficients: Array, U: Block) -> Vector:
     ]
 
 
-def orthonormaliser(G: Array) -> Array:
-    """C with C'GC = I for a Gram matrix G, but for zero columns.
+def orthonormaliser(G: Array, noise: float | None = None) -> Array:
+    """Upper triangular C with C'GC = I for a Gram matrix G, but for zero columns.
 
-    These stand for the combinations that rounding or indefiniteness has made useless.
+    These stand for the vectors that add no more to the earlier ones than a relative
+    error of `noise` in G could, by default √eps.
+
+    It is Cholesky's method on [G, I], which leaves [C⁻¹, C']. LAPACK cannot skip a
+    column, and the threads that it wakes go on spinning, which slows the next products.
     """
-    diagonal = jnp.diagonal(G).real
+    count, diagonal = len(G), jnp.diagonal(G).real
+    noise = noise or float(jnp.finfo(diagonal.dtype).eps) ** 0.5
     usable = (diagonal > 0) & jnp.isfinite(diagonal)
     scaling = jnp.where(usable, lax.rsqrt(diagonal), 0)
     unit = jnp.where(usable & usable[:, None], scaling[:, None] * G * scaling, 0)
-    values, vectors = jnp.linalg.eigh(unit)
-    kept = values > jnp.finfo(values.dtype).eps ** 0.5
-    return jnp.where(kept, scaling[:, None] * vectors * lax.rsqrt(values), 0)
+    augmented = jnp.hstack([unit, jnp.zeros_like(unit) + jnp.eye(count, dtype=G.dtype)])
+
+    def eliminate(k: Array, done: Array) -> Array:
+        row = augmented[k] - tree.matmul(done[:, k].conj(), done)
+        pivot, growth = row[k].real, jnp.sum(jnp.abs(row[count:]) ** 2)
+        weight = jnp.where(pivot > noise * growth, lax.rsqrt(pivot), 0)
+        return put(done, k, weight * row)
+
+    done = lax.fori_loop(0, count, eliminate, jnp.zeros_like(augmented))
+    return scaling[:, None] * done[:, count:].conj().T
+
+
+def unexplained(G: Array, C: Array) -> tuple[Array, Array]:
+    """What a basis leaves of the diagonal of G, and whether G seems semidefinite.
+
+    C is the `orthonormaliser` of G or of its leading block.
+    """
+    diagonal = jnp.diagonal(G).real
+    left = diagonal - jnp.sum(jnp.abs(tree.matmul(C.conj().T, G[: len(C)])) ** 2, 0)
+    rounding = jnp.finfo(left.dtype).eps ** 0.25 * jnp.abs(diagonal)
+    return left, ~jnp.any(left < -rounding)
 
 
 class Conjugate(NamedTuple):

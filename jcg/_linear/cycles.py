@@ -122,6 +122,10 @@ class ConjugateGradients(eqx.Module):
     def may_drop_guess(self, stopping: Stopping) -> Array | bool:
         return ~stopping.fixed
 
+    def head_start(self, r: Vector) -> Vector | None:
+        """A guess at the solution of A x = r, if the method has one."""
+        return None
+
     def first_notes(self, like: Vector) -> Any:
         return None
 
@@ -165,6 +169,10 @@ class ConjugateGradients(eqx.Module):
             # The residual would miss a NaN that is dropped, or that A does not reach.
             lost = ~jnp.isfinite(tree.max_abs(x0, axis))
             point = measure(poison(tree.where(drop, zero, x0), lost))
+        if (guess := self.head_start(point.r)) is not None:
+            ahead = measure(tree.add(point.x, unit, tree.scale(point.unit, guess)))
+            wanted = (point.norm > tolerance) & jnp.isfinite(ahead.norm)
+            point = tree.where(wanted, ahead, point)
         return converge(self, point, measure, Goal(tolerance, unit, stopping))
 
 

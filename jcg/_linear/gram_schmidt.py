@@ -105,12 +105,12 @@ def _basis(A: Any, directions: Any) -> tuple[Space, Conjugate]:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def orthonormalise(A: Staged, U: Block, axis: Axis) -> Conjugate:
-    """Gram-Schmidt on the rows of U."""
+def orthonormalise(A: Staged | None, U: Block, axis: Axis) -> Conjugate:
+    """Gram-Schmidt on the rows of U, in the inner product of A if there is one."""
 
     def add(basis: Conjugate, row: tuple[Array, Vector]) -> tuple[Conjugate, None]:
         d, independent = conjugated(basis, tree.normalise(row[1], axis)[0], axis)
-        Ad = A(d)
+        Ad = d if A is None else A(d)
         return extended(basis, row[0], d, Ad, tree.dot(d, Ad, axis), independent), None
 
     blank = Conjugate(tree.zeros_like(U), tree.zeros_like(U))

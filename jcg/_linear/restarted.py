@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jcg._core import blocks, tree
 from jcg._core.blocks import Conjugate
 from jcg._core.failure import Outcome
+from jcg._core.operators import Operator
 from jcg._core.solution import Solution
 from jcg._core.stopping import check_size
 from jcg._core.tree import Vector
@@ -35,8 +36,9 @@ class Restarted(Segmented):
         one = jnp.ones((), tree.real_dtype(like))
         return self.notes_with(_Remembered(blank, blank, one), like)
 
-    def precondition(self, learned: _Remembered, r: Vector) -> Vector:
-        return learned.basis.update(self.M, r, learned.level, self.settings.axis)
+    def preconditioner(self, learned: _Remembered) -> Operator:
+        axis = self.settings.axis
+        return lambda r: learned.basis.update(self.M, r, learned.level, axis)
 
     def fold(self, state: State, notes: Notes) -> tuple[State, _Remembered]:
         pairs = zip(notes.learned.directions, notes.segment, strict=True)

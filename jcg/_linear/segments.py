@@ -11,6 +11,7 @@ from jax import Array
 from jcg._core import blocks, tree
 from jcg._core.blocks import Conjugate
 from jcg._core.loops import repeat
+from jcg._core.operators import Operator
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import Carry, ConjugateGradients, is_running
@@ -37,33 +38,26 @@ class Segmented(ConjugateGradients):
     period: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def precondition(self, learned: Any, r: Vector) -> Vector: ...
+    def preconditioner(self, learned: Any) -> Operator: ...
 
     @abc.abstractmethod
     def fold(self, state: State, notes: Notes) -> tuple[State, Any]:
         """The state to go on from, and all that is learned with this segment."""
 
     def notes_with(self, learned: Any, like: Vector) -> Notes:
-        blank, one = (
-            blocks.zeros(self.period, like),
-            jnp.ones((), tree.real_dtype(like)),
-        )
+        blank = blocks.zeros(self.period, like)
+        one = jnp.ones((), tree.real_dtype(like))
         return Notes(Conjugate(blank, blank), jnp.int32(0), one, learned)
 
     def step(self, state: State, notes: Notes) -> tuple[State, Move, Notes]:
-        def M(r: Vector) -> Vector:
-            return self.precondition(notes.learned, r)
-
+        M = self.preconditioner(notes.learned)
         state, move = recurrence.step(self.A, M, state, self.settings.axis)
         index = jnp.where(move.taken, notes.filled, self.period)
         d, Ad, _, _, curvature = move.direction
         segment = extended(notes.segment, index, d, Ad, curvature, move.taken)
         quotient = 1 / jnp.where(move.taken, move.alpha, 1 / notes.quotient)
-        return (
-            state,
-            move,
-            Notes(segment, notes.filled + move.taken, quotient, notes.learned),
-        )
+        filled = notes.filled + move.taken
+        return state, move, Notes(segment, filled, quotient, notes.learned)
 
     def iterate(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
         bound = self.settings.unrolled

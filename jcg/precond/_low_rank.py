@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jcg._core.batching import factorising
+from jcg._core import blocks
+from jcg._core.batching import set_up
 from jcg._core.operators import packed, product
 from jcg._core.space import Space, from_row, to_row
 from jcg._core.sparse import is_sparse
@@ -26,19 +27,13 @@ from jcg.precond._checks import (
 
 
 class LowRank(OnEntries):
-    """Multiplication by `gain` (I + U diag(shrink) U')², for orthonormal U.
-
-    Being a square, it is not made indefinite by rounding.
-    """
+    """Multiplication by `gain` (I - Σ u u'), a sum over the rows of U."""
 
     U: Array
-    shrink: Array
     gain: Array
 
     def _multiply(self, v: Array) -> Array:
-        for _ in range(2):
-            v = v + matmul(self.U, self.shrink * matmul(v, self.U.conj()))
-        return self.gain * v
+        return self.gain * (v - matmul(matmul(self.U.conj(), v), self.U))
 
 
 def nystrom(
@@ -77,10 +72,10 @@ def nystrom(
     def multiply(v: Array) -> Array:
         return to_row(space.groups, apply(from_row(space.groups, v, vector)))
 
-    probes = _orthonormal(jax.random.normal(key, (space.size, rank), space.real_dtype))
+    probes = jax.random.normal(key, (rank + 1, space.size), space.real_dtype)
     probes = probes.astype(jnp.result_type(*vector))
-    factor, valid = _nystrom_factor(probes, jax.vmap(multiply, 1, 1)(probes))
-    return _from_factor(factor, shift, valid)
+    factor, remainder, valid = _sketch(probes, jax.vmap(multiply)(probes))
+    return _inverse(factor, shift + remainder, valid)
 
 
 def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
@@ -109,56 +104,62 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
     rank = check_size(rank, "rank", require_entries(A, "pivoted_cholesky"))
     diagonal = wide(diagonal_of(A))
     valid = require_positive(diagonal + shift * (diagonal == 0).astype(diagonal.dtype))
-    return _from_factor(_pivot(as_pytree(A, "A", None), diagonal, rank), shift, valid)
+    factor, remainder = _pivot(as_pytree(A, "A", None), diagonal, rank)
+    return _inverse(factor, shift + remainder, valid)
 
 
-@factorising
-def _orthonormal(matrix: Array) -> Array:
-    return jnp.linalg.qr(matrix)[0]
+# Both methods write A as Σ f f', over the rows f of a factor, and a remainder, of which
+# they return the mean eigenvalue.
 
 
-@factorising
-def _nystrom_factor(probes: Array, images: Array) -> tuple[Array, Array]:
-    """F with F F' = Y (Ω'Y)⁺ Y' for Y = A Ω, and whether A seems semidefinite."""
-    values, vectors = jnp.linalg.eigh(matmul(probes.conj().T, images))
-    eps, largest = jnp.finfo(values.dtype).eps, jnp.abs(values).max()
-    weights = jnp.where(values <= 10 * eps * largest, 0, lax.rsqrt(values))
-    return matmul(images, vectors * weights), ~(values[0] < -(eps**0.5) * largest)
+@set_up
+def _sketch(probes: Array, images: Array) -> tuple[Array, Array, Array]:
+    """Y (Ω'Y)⁺ Y' for Y = A Ω, and whether A seems semidefinite.
+
+    The last probe is held out to measure the remainder.
+    """
+    G, eps = blocks.gram([probes], [images]), float(jnp.finfo(probes.dtype).eps)
+    # Each entry carries rounding from the largest, which must not pass for a part of A.
+    rounding = 10 * len(G) ** 0.5 * eps * jnp.abs(G).max()
+    G += rounding * jnp.eye(len(G), dtype=G.dtype)
+    C = blocks.orthonormaliser(G[:-1, :-1], eps)
+    left, valid = blocks.unexplained(G, C)
+    (factor,) = blocks.combine(C, [images[:-1]])
+    return factor, jnp.maximum(left[-1], 0) / probes.shape[1], valid
 
 
-@factorising
-def _pivot(A: Any, diagonal: Array, rank: int) -> Array:
+@set_up
+def _pivot(A: Any, diagonal: Array, rank: int) -> tuple[Array, Array]:
     n, multiply = len(diagonal), product(A)
     negligible = 10 * jnp.finfo(diagonal.dtype).eps * diagonal.real.max()
 
-    def row_of_A(i: Array) -> Array:
+    def column(i: Array) -> Array:
         unit = jax.nn.one_hot(i, n, dtype=diagonal.dtype)
         return multiply(unit) if is_sparse(A) else A[i].conj()
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, remaining = carry
+        factor, remaining = carry
         i = jnp.argmax(remaining)
         weight = jnp.where(remaining[i] <= negligible, 0, lax.rsqrt(remaining[i]))
-        row = weight * (row_of_A(i) - matmul(rows[:, i].conj(), rows))
-        return rows.at[k].set(row), (remaining - jnp.abs(row) ** 2).at[i].set(0)
+        row = weight * (column(i) - matmul(factor[:, i].conj(), factor))
+        return factor.at[k].set(row), (remaining - jnp.abs(row) ** 2).at[i].set(0)
 
     start = jnp.zeros((rank, n), diagonal.dtype), diagonal.real
-    return lax.fori_loop(0, rank, eliminate, start)[0].T
+    factor, remaining = lax.fori_loop(0, rank, eliminate, start)
+    return factor, jnp.maximum(remaining, 0).mean()
 
 
-@factorising
-def _spectrum(factor: Array, shift: Array) -> tuple[Array, Array]:
-    """The directions of F F' + shift, and what brings each down to the least."""
-    Q, R = jnp.linalg.qr(factor)
-    values, vectors = jnp.linalg.eigh(matmul(R, R.conj().T))
-    values = jnp.maximum(values, 0) + shift
-    # With no shift, directions that the approximation lacks are left as they are.
-    present = values > 10 * jnp.finfo(values.dtype).eps * values[-1]
-    level = jnp.min(jnp.where(present, values, values[-1]))
-    return matmul(Q, vectors), jnp.where(present, jnp.sqrt(level / values) - 1, 0)
+def _inverse(factor: Array, level: ArrayLike, valid: Array) -> LowRank:
+    U = _woodbury(factor, jnp.asarray(level, factor.real.dtype))
+    factors = U, jnp.ones((), U.real.dtype)
+    return LowRank(U.shape[1], *checked(valid, factors, NOT_DEFINITE))
 
 
-def _from_factor(factor: Array, shift: ArrayLike, valid: Array) -> LowRank:
-    U, shrink = _spectrum(factor, jnp.asarray(shift, factor.real.dtype))
-    factors = U, shrink, jnp.ones((), shrink.dtype)
-    return LowRank(len(U), *checked(valid, factors, NOT_DEFINITE))
+@set_up
+def _woodbury(factor: Array, level: Array) -> Array:
+    """U with I - Σ u u' = level (Σ f f' + level I)⁻¹."""
+    G, eps = blocks.gram([factor], [factor]), float(jnp.finfo(level.dtype).eps)
+    # The least eigenvalue of the result is level / ‖G‖, and must stay above rounding.
+    level = jnp.maximum(level, eps**0.75 * jnp.abs(G).sum(0).max())
+    C = blocks.orthonormaliser(G + level * jnp.eye(len(G), dtype=G.dtype), eps)
+    return blocks.combine(C, [factor])[0]

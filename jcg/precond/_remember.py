@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import blocks
-from jcg._core.batching import factorising
+from jcg._core.batching import set_up
 from jcg._core.blocks import Block, Conjugate, as_columns
 from jcg._core.operators import packed
 from jcg._core.space import Space, from_row, to_row
@@ -90,11 +90,8 @@ def _as_rows(columns: Any) -> Array:
     return wide(jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves]).T)
 
 
-@factorising
+@set_up
 def _conjugate(W: Block, AW: Block) -> tuple[Conjugate, Array]:
     G = blocks.gram(W, AW)
-    basis = Conjugate(W, AW).times(blocks.orthonormaliser(G))
-    # What the basis leaves of G must be rounding, and not negative curvature.
-    left = jnp.diagonal(G).real - jnp.sum(jnp.abs(blocks.gram(basis.W, AW)) ** 2, 0)
-    negative = left < -(jnp.finfo(G.dtype).eps ** 0.25) * jnp.abs(jnp.diagonal(G))
-    return basis, ~jnp.any(negative)
+    C = blocks.orthonormaliser(G)
+    return Conjugate(W, AW).times(C), blocks.unexplained(G, C)[1]

@@ -116,29 +116,53 @@ def test_the_adjoint_uses_what_the_solve_learned():
     assert steps[0] < forward / 2.5
 
 
+def test_a_smooth_sequence_of_answers_is_extrapolated():
+    """No few eigenvalues are to blame here, so the gain is from the answers alone."""
+    A, change = conditioned(150, 300), conditioned(150, 2, 1)
+    matrices = A + 0.01 * np.arange(8)[:, None, None] * change
+    b = np.tile(normal(150), (8, 1))
+    solution, plain = run(matrices, b, 1, rtol=1e-6)
+    assert_close(solution.x, np.linalg.solve(matrices, b[..., None])[..., 0], 1e-4)
+    assert (solution.steps[4:] < plain[4:] / 4).all()
+
+
+def test_earlier_answers_leave_clusters_whole():
+    A = with_spectrum(np.repeat([1.0, 1e2, 1e4], 50))
+    solution, plain = run(np.stack(6 * [A]), normal(6, 150), 2)
+    assert solution.converged.all() and (solution.steps <= plain).all()
+
+
+def test_the_adjoint_of_a_likelihood_starts_from_the_answer():
+    A, b, steps = conditioned(150, 300), normal(150), []
+    derivative = jcg.Implicit(1e-6, report=lambda _, count, __: steps.append(count))
+
+    def loss(scale):
+        memory = jcg.Memory.empty(b, 2)
+        return b @ jcg.recycled_cg(scale * A, b, memory, derivative=derivative).x
+
+    assert_close(jax.grad(loss)(1.0), -b @ np.linalg.solve(A, b), 1e-6)
+    jax.effects_barrier()
+    assert steps == [0]
+
+
 def test_any_memory_is_safe():
-    solve = jax.jit(lambda directions: jcg.recycled_cg(K, ONES, jcg.Memory(directions)))
-    for directions in (
-        np.full((25, 20), np.nan),
-        np.ones((25, 20)),
-        1e30 * normal(25, 20),
-    ):
-        solution = solve(directions.astype("f4"))
-        assert solution.converged and np.isfinite(solution.memory.directions).all()
+    solve = jax.jit(lambda rows: jcg.recycled_cg(K, ONES, jcg.Memory(rows, rows[:4])))
+    for rows in (np.full((25, 20), np.nan), np.ones((25, 20)), 1e30 * normal(25, 20)):
+        solution = solve(rows.astype("f4"))
+        assert solution.converged
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.memory))
 
 
 def test_stored_memory_opens():
-    """A checkpoint holds one array for each array of b, with the rank first."""
-    file = io.BytesIO()
-    for shape in ((3, 2, 4), (3,)):
-        np.save(file, np.full(shape, 7, "f4"))
+    """A checkpoint holds the directions and then the solutions, rows first."""
+    file, shapes = io.BytesIO(), [(3, 2, 5), (3,), (4, 2, 5), (4,)]
+    for value, shape in enumerate(shapes):
+        np.save(file, np.full(shape, value, "f4"))
     file.seek(0)
-    like = {"u": jnp.zeros((2, 4), "f4"), "v": jnp.zeros((), "f4"), "w": "text"}
+    like = {"u": jnp.zeros((2, 5), "f4"), "v": jnp.zeros((), "f4"), "w": "text"}
     memory = eqx.tree_deserialise_leaves(file, jcg.Memory.empty(like, 3))
-    assert [leaf.max() for leaf in jax.tree.leaves(memory)] == [
-        7,
-        7,
-    ] and not file.read()
+    assert (memory.directions["v"] == 1).all() and (memory.solutions["u"] == 2).all()
+    assert not file.read()
 
 
 def test_misuse():

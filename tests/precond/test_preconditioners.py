@@ -122,6 +122,28 @@ def test_low_rank_removes_a_low_rank_part(dtype):
         assert solution.steps <= 2 and M(b).dtype == dtype
 
 
+@pytest.mark.parametrize("name", ["nystrom", "pivoted_cholesky"])
+def test_low_rank_stays_definite_in_float32(name):
+    """Whatever the scale, the decay and the rank of A, and with no shift to help."""
+    spectra = [np.geomspace(1, low, 20) for low in (1, 1e-3, 1e-6, 1e-30)]
+    spectra += [np.r_[np.ones(k), np.zeros(20 - k)] for k in (1, 6)]
+    matrices = [s * with_spectrum(x) for x in spectra for s in (1e-25, 1, 1e25)]
+
+    def dense(A):
+        return jax.vmap(BUILDERS[name](A).__call__)(np.eye(20, dtype="f4"))
+
+    for M in jax.jit(jax.vmap(dense))(np.array(matrices, "f4")):
+        assert np.linalg.eigvalsh(np.asarray(M, "f8")).min() > 0
+
+
+def test_nystrom_does_not_take_rounding_for_negative_curvature():
+    x = normal(500, dtype="f4")
+    flat = np.exp(-((x[:, None] - x) ** 2) / 3000)
+    for seed in range(5):
+        M = precond.nystrom(flat, 200, key=jax.random.key(seed), shift=1.0)
+        assert jcg.cg(flat + np.eye(500, dtype="f4"), x, M=M, rtol=1e-3).steps <= 2
+
+
 def test_chebyshev_is_the_chebyshev_polynomial():
     spectrum = np.linspace(1, 9, 30)
     M = precond.chebyshev(np.diag(spectrum), 4, bounds=(1, 9))
