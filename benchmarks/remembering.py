@@ -128,8 +128,8 @@ def kernels() -> None:
         return lambda v: K @ v + noise * v, y, error
 
     squares = squared_distances(X, X), squared_distances(X_test, X)
-    training = Training(system, squares, jnp.log(jnp.array([1.0, 0.05])), rank=128)
-    table("Kernel regression, 20 training steps, rank 128", TRAINING, training.rows(3))
+    training = Training(system, squares, jnp.log(jnp.array([1.0, 0.05])), rank=192)
+    table("Kernel regression, 20 training steps, rank 192", TRAINING, training.rows(3))
     header = ["length, noise", "M", "time", "vs jax.scipy", "residual"]
     table("One kernel solve, set-up included", header, single_rows(squares[0], y))
 

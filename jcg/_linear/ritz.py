@@ -13,6 +13,9 @@ from jcg._core.tree import Axis, matmul
 
 # A Ritz value has settled if the last quarter of the new directions moved it less.
 _SETTLED = 0.02
+# A direction is used only if this share of its energy is new. What is left of it has a
+# product formed by cancellation, whose error each later compression would multiply.
+_NEW = 0.1
 _NEVER = np.float32(-np.inf)
 
 
@@ -25,7 +28,7 @@ def compress(
     """
     rank = len(kept.W[0])
     V, AV = map(blocks.join, kept, new)
-    C = blocks.orthonormaliser(blocks.gram(V, AV, axis))
+    C = blocks.orthonormaliser(blocks.gram(V, AV, axis), _NEW)
     F = blocks.gram(AV, AV if M is None else blocks.each(M, AV), axis)
     F = matmul(C.conj().T, matmul(F, C))
     # C is triangular, so its leading columns are a basis of the earlier directions.

@@ -116,6 +116,22 @@ def test_the_adjoint_uses_what_the_solve_learned():
     assert steps[0] < forward / 2.5
 
 
+def test_repeated_directions_do_not_spoil_what_is_learned():
+    """Rounding makes CG find the large eigenvalues of a kernel again and again."""
+    X, b, steps = normal(600, 3), normal(600), []
+    A = np.exp(-((X[:, None] - X) ** 2).sum(-1) / 2) + np.eye(600) / 200
+    derivative = jcg.Implicit(report=lambda _, count, __: steps.append(count))
+
+    def solve(b):
+        memory = jcg.Memory.empty(b, 160)
+        solution = jcg.recycled_cg(A, b, memory, derivative=derivative)
+        return solution.x[0], solution.steps
+
+    _, forward = jax.grad(solve, has_aux=True)(b)
+    jax.effects_barrier()
+    assert steps[0] < forward / 5
+
+
 def test_a_smooth_sequence_of_answers_is_extrapolated():
     """No few eigenvalues are to blame here, so the gain is from the answers alone."""
     A, change = conditioned(150, 300), conditioned(150, 2, 1)
