@@ -15,16 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jcg._core.placement import automatically, may_be_spread, replicated
-from jcg._core.staging import Staged
-
-# A tile should fit a core's second-level cache, and the smaller it is, the less it
-# waits for its slowest member. What small tiles lose is the overhead of each kernel.
-# JAX 0.12 has little, since it compiles a small loop into one kernel.
-_TILE_BYTES, _TILE_MEMBERS = (
-    (140_000, 64) if jax.__version_info__ >= (0, 12) else (1_100_000, 256)
-)
-# Data that all members share is worth reading again for each tile up to this size.
-_SHARED_BYTES = 100_000
+from jcg._core.tiles import tile_size
 
 
 def set_up(
@@ -75,7 +66,7 @@ def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[...
         whole = jax.vmap(solve, in_axes=axes)
         tile = size
         if size > 1 and not may_be_spread(args):
-            tile = members or _tile_size(size, tuple(batched), args)
+            tile = members or tile_size(size, tuple(batched), args)
         chosen: Callable[..., Any] = whole
         if tile < size:
             member = solve if tile == 1 else whole
@@ -87,25 +78,6 @@ def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[...
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
-
-
-def _tile_size(size: int, batched: Any, args: Any) -> int:
-    """The number of members to solve together."""
-    own = shared = 0
-    for flag, leaf in zip(*map(jax.tree.leaves, (batched, args)), strict=True):
-        nbytes = leaf.size * leaf.dtype.itemsize
-        own += nbytes // size if flag else 0
-        shared += 0 if flag else nbytes
-    # An operator may build a large matrix from little data, as a kernel does.
-    for node in jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Staged)):
-        if isinstance(node, Staged) and node.program.largest_temporary > own:
-            shared = max(shared, node.program.largest_temporary)
-    # Each tile would read the shared data anew, where one matrix product reads it once.
-    if shared > max(own, _SHARED_BYTES):
-        return size
-    most = min(_TILE_MEMBERS, max(1, _TILE_BYTES // max(own, 1)))
-    tiles = -(-size // most)
-    return -(-size // tiles)
 
 
 def _in_tiles(

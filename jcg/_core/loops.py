@@ -117,13 +117,14 @@ def _shrinking_batch(
         if not sizes:
             return repeat(lambda c: left(c) > 0, lambda c: advance(body, c), carry)
 
-        def keep_all(state: tuple[Any, Array]) -> Array:
-            carry, waited = state
-            return left(carry) > jnp.where(waited < _PATIENCE, 0, sizes[0])
+        def keep_all(state: tuple[Any, Array, Array]) -> Array:
+            _, count, waited = state
+            return count > jnp.where(waited < _PATIENCE, 0, sizes[0])
 
-        def advance_all(state: tuple[Any, Array]) -> tuple[Any, Array]:
-            carry, waited = state
-            return advance(body, carry), waited + (left(carry) <= sizes[0])
+        def advance_all(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            carry, count, waited = state
+            carry = advance(body, carry)
+            return carry, left(carry), waited + (count <= sizes[0])
 
         def shrink(carry: Any) -> Any:
             # Stopped members fill the places that running ones leave free.
@@ -136,8 +137,9 @@ def _shrinking_batch(
             done = finish(few_running, few_body, few, sizes[1:])
             return jax.tree.map(lambda old, new: old.at[chosen].set(new), carry, done)
 
-        carry, _ = repeat(keep_all, advance_all, (carry, jnp.int32(0)))
-        return lax.cond(anywhere(left(carry) > 0), shrink, lambda c: c, carry)
+        state = carry, left(carry), jnp.int32(0)
+        carry, count, _ = repeat(keep_all, advance_all, state)
+        return lax.cond(anywhere(count > 0), shrink, lambda c: c, carry)
 
     sizes = [size // factor for factor in _SHRINK_FACTORS]
     return finish(running, body, carry, sizes), everything

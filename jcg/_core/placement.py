@@ -43,9 +43,12 @@ def replicated(tree: Any) -> Any:
 
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """A context with the explicit mesh of `tree`, for callers who have not set it."""
-    if (whole := replicated(tree)) and jax.sharding.get_abstract_mesh().empty:
-        return jax.sharding.use_abstract_mesh(whole.mesh)
-    return contextlib.nullcontext()
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty and (whole := replicated(tree)):
+        mesh = whole.mesh
+    # JAX 0.10 sets even an empty mesh around a derivative rule, and then traces again
+    # whatever it traced with none set.
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 def on_one_mesh(tree: T) -> T:

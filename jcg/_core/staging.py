@@ -5,7 +5,6 @@ lifts them all out, leaving a program that compares by what it computes. So a fr
 closure reuses compiled code, and one whose captured values changed is never stale.
 """
 
-import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -39,7 +38,13 @@ class Program:
     @property
     def largest_temporary(self) -> int:
         """The bytes of the largest array that the program makes."""
-        return max(_temporaries(self.jaxpr), default=0)
+        made = (var.aval for eqn in _nested(self.jaxpr) for var in eqn.outvars)
+        return max(map(nbytes, made), default=0)
+
+    @property
+    def multiplies_matrices(self) -> bool:
+        names = {eqn.primitive.name for eqn in _nested(self.jaxpr)}
+        return not names.isdisjoint({"dot_general", "conv_general_dilated"})
 
 
 class Staged(eqx.Module):
@@ -111,10 +116,12 @@ def _equations(jaxpr: core.Jaxpr, ignored: frozenset[str]) -> Iterator[Hashable]
     yield tuple(map(name, jaxpr.outvars))
 
 
-def _temporaries(jaxpr: core.Jaxpr) -> Iterator[int]:
-    for eqn in jaxpr.eqns:
-        for var in eqn.outvars:
-            if isinstance(var.aval, jax.core.ShapedArray):
-                yield math.prod(var.aval.shape) * var.aval.dtype.itemsize
+def nbytes(array: Any) -> int:
+    """The size of an array or its type. Tokens have none."""
+    return array.size * array.dtype.itemsize if hasattr(array, "dtype") else 0
+
+
+def _nested(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
-        yield from _temporaries(inner)
+        yield from _nested(inner)

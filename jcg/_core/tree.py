@@ -38,6 +38,11 @@ def scale(a: Any, v: Vector) -> Vector:
     return [_times(a, part) for part in v]
 
 
+def divide(v: Vector, a: Array) -> Vector:
+    """v / a."""
+    return [part / a for part in v]
+
+
 def add(u: Vector, a: Any, v: Vector) -> Vector:
     """u + a v."""
     return [p + _times(a, q) for p, q in zip(u, v, strict=True)]
@@ -111,7 +116,7 @@ def normalise(v: Vector, axis: Axis = None) -> tuple[Vector, Array]:
     # XLA regroups products with constants, which would bring the overflow back.
     v = lax.optimization_barrier(v)
     unit = power_of_two(max_abs(v, axis))
-    return lax.optimization_barrier(scale(1 / unit, v)), unit
+    return lax.optimization_barrier(divide(v, unit)), unit
 
 
 def norm(v: Vector, axis: Axis = None) -> Array:

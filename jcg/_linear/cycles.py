@@ -70,15 +70,13 @@ class Point(NamedTuple):
     r: Vector
     unit: Array
     rr: Array
+    norm: Array
 
     @classmethod
     def of(cls, x: Vector, residual: Vector, axis: Axis) -> "Point":
         r, unit = tree.normalise(residual, axis)
-        return cls(x, r, unit, tree.dot(r, r, axis))
-
-    @property
-    def norm(self) -> Array:
-        return self.unit * jnp.sqrt(lax.stop_gradient(self.rr))
+        rr = tree.dot(r, r, axis)
+        return cls(x, r, unit, rr, unit * jnp.sqrt(lax.stop_gradient(rr)))
 
 
 class Record(NamedTuple):
@@ -155,13 +153,14 @@ class ConjugateGradients(eqx.Module):
         self, b: Vector, x0: Vector | None, stopping: Stopping
     ) -> tuple[Vector, Outcome]:
         axis = self.settings.axis
-        zero, b, unit, rr = Point.of(tree.zeros_like(b), b, axis)
-        point = Point(zero, b, jnp.ones_like(unit), rr)
+        zero, (b, unit) = tree.zeros_like(b), tree.normalise(b, axis)
+        rr = tree.dot(b, b, axis)
+        point = Point(zero, b, jnp.ones_like(unit), rr, jnp.sqrt(lax.stop_gradient(rr)))
         tolerance = jnp.maximum(stopping.rtol * point.norm, stopping.atol / unit)
 
         def measure(x: Vector) -> Point:
             x = representable(x, self.settings.dtypes)
-            return Point.of(x, tree.subtract(b, self.A(tree.scale(1 / unit, x))), axis)
+            return Point.of(x, tree.subtract(b, self.A(tree.divide(x, unit))), axis)
 
         if x0 is not None:
             # No relative tolerance can be met for a zero b except by its answer, zero.
@@ -201,10 +200,10 @@ def converge(
         new = measure(tree.add(old.x, unit, tree.scale(old.unit, state.x)))
 
         completed = state.status == Status.STAGNATED
-        helped = new.norm < _PROGRESS * old.norm
+        helped = new.norm < jnp.where(solve.steps > 0, _PROGRESS * old.norm, old.norm)
         status = first_status(
             (~active, solve.status),
-            (~jnp.isfinite(new.norm) | jnp.isnan(tolerance), Status.NONFINITE),
+            (jnp.isinf(new.norm) | jnp.isnan(new.norm - tolerance), Status.NONFINITE),
             (state.status == Status.NONFINITE, Status.NONFINITE),
             (new.norm <= tolerance, Status.CONVERGED),
             (~completed | ~(helped | stopping.fixed), state.status),
@@ -247,7 +246,6 @@ def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:
         jnp.maximum(tolerance, eps * point.norm),
     )
     lowest = jnp.where(stopping.fixed, eps**4, jnp.square(target / point.unit))
-    highest = point.rr / eps**2
 
     def advance(carry: Carry) -> Carry:
         state, (history, notes) = carry
@@ -262,7 +260,7 @@ def _run_cycle(method: ConjugateGradients, solve: _Solve, goal: Goal) -> Carry:
     def check(state: State, reached: Array) -> State:
         status = first_status(
             (state.status != RUNNING, state.status),
-            (reached | (state.rr > highest), Status.STAGNATED),
+            (reached | (eps**2 * state.rr > point.rr), Status.STAGNATED),
             (state.steps >= stopping.max_steps, Status.MAX_STEPS),
         )
         return state._replace(status=status)

@@ -60,8 +60,8 @@ class ProjectedGradients(ConjugateGradients):
         def measure(x: Vector) -> Point:
             x = twice(lambda x: affine.restore(x, data), x)
             x = representable(x, self.settings.dtypes)
-            Ax = self.A(tree.scale(1 / unit, x))
-            r = tree.subtract(tree.scale(1 / unit, load), Ax)
+            Ax = self.A(tree.divide(x, unit))
+            r = tree.subtract(tree.divide(load, unit), Ax)
             return Point.of(x, twice(affine.project, r), axis)
 
         start = nearest if x0 is None else tree.scale(jnp.sign(size), x0)

@@ -132,11 +132,11 @@ def descend(
     steer = here.gradient if steer is None else steer
     size = tree.power_of_two(tree.max_abs(steer, axis))
     unit = jnp.where(fresh, size, past.unit)
-    g = tree.scale(1 / unit, steer)
+    g = tree.divide(steer, unit)
     pairs, z, d, age = _direction(method, M or (lambda v: v), past, here.x, g)
 
     def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
-        slope = tree.dot(d, tree.scale(1 / unit, point.gradient), axis)
+        slope = tree.dot(d, tree.divide(point.gradient, unit), axis)
         return Trial(t, point.value / unit, slope), point
 
     zero, _ = origin = trial(jnp.zeros_like(unit), here)
