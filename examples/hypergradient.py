@@ -20,10 +20,8 @@ def error(w: Array, X: Array, y: Array) -> Array:
 
 def main(steps: int = 60) -> dict[str, float]:
     X, y = load_diabetes(return_X_y=True)
-    X, y = (
-        scale(PolynomialFeatures(include_bias=False).fit_transform(scale(X))),
-        scale(y),
-    )
+    X = PolynomialFeatures(include_bias=False).fit_transform(scale(X))
+    X, y = scale(X), scale(y)
     training, validation, test = ((X[k::3], y[k::3]) for k in range(3))
 
     def objective(w: Array, log_weights: Array) -> Array:

@@ -46,10 +46,7 @@ def convergence(
         if quantity == "error":
             values: Any = diagnostics.error_estimates(solution)
         elif hasattr(solution.history, "gradient_norm"):
-            values, name = (
-                solution.history.gradient_norm,
-                "‖gradient‖∞",
-            )
+            values, name = solution.history.gradient_norm, "‖gradient‖∞"
         else:
             values, name = solution.history.residual_norm, "residual"
         steps = int(np.max(solution.steps))
@@ -62,10 +59,8 @@ def convergence(
     ax.set(yscale="log", xlabel="step", ylabel=f"{name} ÷ its first value")
     if condition is not None:
         k, factor = np.arange(longest + 1), 1 if quantity == "error" else condition**0.5
-        bound, bottom = (
-            factor * diagnostics.chebyshev_bound(condition, k),
-            ax.get_ylim()[0],
-        )
+        bound = factor * diagnostics.chebyshev_bound(condition, k)
+        bottom = ax.get_ylim()[0]
         ax.plot(k, bound, "k--", lw=1, label=f"CG's bound for κ = {condition:.3g}")
         ax.set_ylim(bottom=bottom)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -5,8 +5,11 @@ Each entry solves A x = b and is called like `jcg.cg`.
 
 import functools
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jcg
@@ -30,13 +33,52 @@ def recycled(A, b, x0=None, **options):
     return jcg.recycled_cg(A, b, junk, x0, **options)
 
 
-LINEAR = {
-    "cg": jcg.cg,
-    "single_reduction": functools.partial(jcg.cg, variant="single_reduction"),
-    "steepest_descent": jcg.steepest_descent,
-    "projected_cg": projected,
-    "restarted_cg": restarted,
-    "recycled_cg": recycled,
+def trust_region(A, b, **options):
+    return jcg.trust_region_cg(A, b, np.inf, **options)
+
+
+def directions(A, b, x0=None, **options):
+    """Along the axes, or along b alone if there would be too many."""
+    arrays = eqx.filter(b, eqx.is_array)
+    n = sum(leaf.size for leaf in jax.tree.leaves(arrays)) or 1
+    columns = np.eye(n) if n < 100 else jax.tree.map(lambda x: x[..., None], arrays)
+    return jcg.conjugate_directions(A, b, columns, x0, **options)
+
+
+def nonlinear(A, b, x0=None, **options):
+    def energy(x):
+        Ax = A(x) if callable(A) else A @ x
+        x, Ax, load = eqx.filter((x, Ax, b), eqx.is_inexact_array)
+        return jnp.real(optax.tree.vdot(x, Ax) / 2 - optax.tree.vdot(x, load))
+
+    if x0 is None:
+        x0 = jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, b)
+    return jcg.nonlinear_cg(energy, x0, **options)
+
+
+# Each solver, with what it lacks. "residual" stands for the linear stopping rule and
+# statuses, and for operators as arguments. "Krylov" stands for stepping along residuals.
+SOLVERS = {
+    "cg": (jcg.cg, set()),
+    "single_reduction": (functools.partial(jcg.cg, variant="single_reduction"), set()),
+    "steepest_descent": (jcg.steepest_descent, set()),
+    "projected_cg": (projected, set()),
+    "restarted_cg": (restarted, set()),
+    "recycled_cg": (recycled, {"Unrolled"}),
+    "trust_region_cg": (trust_region, {"x0"}),
+    "conjugate_directions": (directions, {"M", "Krylov"}),
+    "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
 }
 
-every_solver = pytest.mark.parametrize("solve", LINEAR.values(), ids=LINEAR)
+
+def solvers(*needs):
+    """The solvers that have all of `needs`, by name."""
+    return {name: f for name, (f, lacks) in SOLVERS.items() if lacks.isdisjoint(needs)}
+
+
+def every_solver_with(*needs):
+    chosen = solvers(*needs)
+    return pytest.mark.parametrize("solve", chosen.values(), ids=chosen)
+
+
+every_solver = every_solver_with()

@@ -13,7 +13,7 @@ import scipy.sparse
 import jcg
 from examples import distributed
 from tests.problems import ROOT, K, poisson
-from tests.solvers import LINEAR
+from tests.solvers import solvers
 
 
 @pytest.mark.parametrize(
@@ -45,15 +45,10 @@ def large_sparse_rows(A, b):
     return jcg.projected_cg(lambda v: A[0, 0] * v, jnp.resize(b, 900), constraint)
 
 
-EXPORTED = LINEAR | {
+EXPORTED = solvers() | {
     "preconditioned": lambda A, b: jcg.cg(A, b, M=jcg.precond.pivoted_cholesky(A, 3)),
     "equality": lambda A, b: jcg.projected_cg(A, b, jcg.Equality(A[:2], b[:2])),
     "sparse equality": large_sparse_rows,
-    "trust_region_cg": lambda A, b: jcg.trust_region_cg(A, b, 1),
-    "conjugate_directions": lambda A, b: jcg.conjugate_directions(A, b, A[:, :3]),
-    "nonlinear_cg": lambda A, b: jcg.nonlinear_cg(
-        lambda x: jnp.sum(A * jnp.cosh(x - b)), b
-    ),
 }
 
 

@@ -34,13 +34,9 @@ def test_imports_point_down_and_are_public():
                 assert "._" not in name and ".internal" not in name
 
 
-def test_shared_keywords_have_the_same_defaults():
-    shared = inspect.signature(jcg.cg).parameters
-    names = "projected_cg recycled_cg restarted_cg trust_region_cg steepest_descent"
-    for name in [*names.split(), "conjugate_directions"]:
-        own = inspect.signature(getattr(jcg, name)).parameters
-        for keyword in list(shared)[3:]:
-            assert own[keyword].default == shared[keyword].default
+def test_shared_keywords_are_listed_for_help():
+    shared = list(inspect.signature(jcg.cg).parameters.values())[3:]
+    assert list(inspect.signature(jcg.restarted_cg).parameters.values())[5:] == shared
 
 
 def test_import_loads_nothing_optional_and_makes_no_array():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._core.failure import OnFailure, Outcome, enforce, warn_if_eager
+from jcg._core.failure import OnFailure, Outcome, check_choice, enforce, warn_if_eager
 from jcg._core.placement import is_traced, mesh_of
 from jcg._core.space import Space
 from jcg._core.status import Status
@@ -62,6 +62,13 @@ class Rules(NamedTuple):
     primal: Stopping
     derivative: Stopping
 
+    @classmethod
+    def of(
+        cls, primal: Stopping, derivative: Implicit | Unrolled, space: Space
+    ) -> "Rules":
+        implicit = derivative if isinstance(derivative, Implicit) else Implicit()
+        return cls(primal, _derivative_stopping(implicit, primal, space))
+
 
 @dataclasses.dataclass(frozen=True)
 class Policy:
@@ -70,16 +77,24 @@ class Policy:
     name: str
     on_failure: OnFailure
     report: Report | None
+    warns: bool = True
 
-
-def check_derivative(derivative: Any) -> None:
-    if not isinstance(derivative, Implicit | Unrolled):
+    @classmethod
+    def of(cls, name: str, on_failure: Any, derivative: Any) -> "Policy":
+        """Check the two arguments that the user gave."""
+        check_choice(on_failure, OnFailure, "on_failure")
+        if isinstance(derivative, Unrolled):
+            return cls(name, on_failure, None)
+        if isinstance(derivative, Implicit):
+            return cls(name, on_failure, derivative.report)
         raise TypeError(
             f"derivative must be jcg.Implicit() or jcg.Unrolled(); got {derivative!r}."
         )
 
 
-def derivative_stopping(implicit: Implicit, primal: Stopping, space: Space) -> Stopping:
+def _derivative_stopping(
+    implicit: Implicit, primal: Stopping, space: Space
+) -> Stopping:
     """The stopping rule of the derivative solves that go with a primal solve."""
     xp: Any = jnp if any(isinstance(x, Array) for x in primal) else np
     if implicit.rtol is None:
@@ -111,6 +126,6 @@ def run(
         answer, outcome = solve(policy, *args, rules)
     if raise_here:
         return enforce(on_failure, answer, outcome, fixed, name)
-    if on_failure == "status":
+    if on_failure == "status" and policy.warns:
         warn_if_eager(answer, outcome, fixed, name)
     return answer, outcome

@@ -38,6 +38,9 @@ class System(Protocol):
     ) -> tuple[Vector, Outcome]:
         """Iterate to a solution."""
 
+    def applies(self, outcome: Outcome) -> Array | bool:
+        """Whether the system defines this answer, which otherwise has no tangent."""
+
     def for_derivatives(self, outcome: Outcome | None) -> "System":
         """The same matrix with a solver that has no extras and may use `outcome`."""
 
@@ -84,9 +87,7 @@ def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     u, outcome = solve_implicitly(policy, *primals)
     _, d_product = push_forward(lambda system: system.product(u), system, d_system)
     d_rhs = tree.subtract(_instantiate(d_rhs, u), d_product)
-    # On the boundary of a trust region the system does not hold, and is not solved.
-    holds = outcome.status != Status.TRUST_REGION_BOUNDARY
-    d_rhs = tree.where(holds, d_rhs, tree.zeros_like(u))
+    d_rhs = tree.where(system.applies(outcome), d_rhs, tree.zeros_like(u))
     du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules.derivative)
     du = poison(du, spoils_derivative(policy, outcome, rules.primal))
     return (u, outcome), (du, no_tangent(outcome))

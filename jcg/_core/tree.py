@@ -72,7 +72,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def where(condition: Array, a: T, b: T) -> T:
+def where(condition: Array | bool, a: T, b: T) -> T:
     """Choose between two pytrees of one structure."""
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
 

@@ -117,6 +117,9 @@ class ConjugateGradients(eqx.Module):
     def product(self, x: Vector) -> Vector:
         return self.A(x)
 
+    def applies(self, outcome: Outcome) -> Array | bool:
+        return True
+
     def may_drop_guess(self, stopping: Stopping) -> Array | bool:
         return ~stopping.fixed
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jcg._core import blocks, tree
 from jcg._core.blocks import Block, Conjugate
@@ -121,7 +121,7 @@ class Recycling(ConjugateGradients):
         axis = self.settings.axis
         d, independent = conjugated(basis, tree.normalise(x, axis)[0], axis)
         curvature = tree.dot(d, self.A(d), axis)
-        factor = jnp.where(independent & (curvature > 0), jax.lax.rsqrt(curvature), 0)
+        factor = jnp.where(independent & (curvature > 0), lax.rsqrt(curvature), 0)
         return blocks.single(tree.scale(factor, d))
 
 

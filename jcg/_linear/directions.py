@@ -20,8 +20,9 @@ from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request, shows_options
+from jcg._linear.frontend import Options, Request
 from jcg._linear.gram_schmidt import conjugated, extended, orthonormalise, pack_columns
+from jcg._linear.options import shares_options
 from jcg._linear.steepest import DEFAULT_STEPS
 from jcg._linear.step import Direction, Move, State
 
@@ -48,7 +49,7 @@ class Directions(ConjugateGradients):
         if notes is not None:
             notes = tree.where(index == 0, jax.tree.map(jnp.zeros_like, notes), notes)
             d, useful = conjugated(notes, d, axis)
-        slope = blocks.inner([part[None] for part in d], state.r, axis)[0]
+        slope = blocks.inner(blocks.single(d), state.r, axis)[0]
         if jnp.iscomplexobj(slope):
             # Turn d in the complex plane, so that the best step along it is real.
             turn = jnp.where(slope == 0, 1, slope)
@@ -57,7 +58,7 @@ class Directions(ConjugateGradients):
         curvature = tree.dot(d, Ad, axis)
         status = first_status(
             (state.status != RUNNING, state.status),
-            (~jnp.isfinite(curvature), Status.NONFINITE),
+            (~jnp.isfinite(curvature + slope.real), Status.NONFINITE),
             (useful & (curvature <= 0), Status.NEGATIVE_CURVATURE),
         )
         useful &= status == RUNNING
@@ -68,7 +69,7 @@ class Directions(ConjugateGradients):
         return state._replace(rr=tree.dot(state.r, state.r, axis)), move, notes
 
 
-@shows_options
+@shares_options
 def conjugate_directions(
     A: Any,
     b: Any,
@@ -108,24 +109,16 @@ def conjugate_directions(
         Fox, Huskey and Wilkinson, Notes on the solution of algebraic linear
         simultaneous equations, Quart. J. Mech. Appl. Math. 1 (1948), 149-173.
     """
-    if options.get("M") is not None:
+    if options["M"] is not None:
         raise TypeError("conjugate_directions takes no M: the directions are given.")
     columns = as_columns(directions)
     count = jax.tree.leaves(columns)[0].shape[-1]
-    partial = conjugate and count < Space.of(b, "b").size * check_axis(
-        options.get("axis_name")
-    )
+    unknowns = Space.of(b, "b").size * check_axis(options["axis_name"])
+    partial = conjugate and count < unknowns
     # A full set gets a second sweep, in case rounding spoils the first.
     steps = count if partial else 2 * count if conjugate else DEFAULT_STEPS
-    request = Request.of(
-        "jcg.conjugate_directions",
-        A,
-        b,
-        x0,
-        options,
-        others=columns,
-        default_steps=steps,
-    )
+    name = "jcg.conjugate_directions"
+    request = Request.of(name, A, b, x0, options, others=columns, default_steps=steps)
     if partial:
         stopping = request.rules.primal
         stopping = stopping._replace(
@@ -142,8 +135,9 @@ def conjugate_directions(
 
     inputs = method, request.b, request.x0
     frozen, b, x0 = lax.stop_gradient(inputs)
-    x, outcome = dataclasses.replace(request, b=b, x0=x0).solve(frozen)
-    spoiled = spoils_derivative(request.policy, outcome, request.rules.primal)
+    policy = dataclasses.replace(request.policy, warns=not is_traced(inputs))
+    x, outcome = dataclasses.replace(request, b=b, x0=x0, policy=policy).solve(frozen)
+    spoiled = spoils_derivative(policy, outcome, request.rules.primal)
     if is_traced(inputs):
         x = tree.add(x, 1, poison(derivative_only(_optimum, inputs, x), spoiled))
     return Solution(*request.fields(x, outcome))

@@ -2,23 +2,14 @@
 
 import dataclasses
 import functools
-import inspect
-from collections.abc import Callable, Hashable
-from typing import Any, Literal, TypedDict, TypeVar
+from collections.abc import Hashable
+from typing import Any, Literal, TypedDict
 
 import jax
 from jax.typing import ArrayLike
 
-from jcg._core.derivatives import (
-    Implicit,
-    Policy,
-    Rules,
-    Unrolled,
-    check_derivative,
-    derivative_stopping,
-    run,
-)
-from jcg._core.failure import OnFailure, Outcome, check_choice, enforce
+from jcg._core.derivatives import Implicit, Policy, Rules, Unrolled, run
+from jcg._core.failure import OnFailure, Outcome, enforce
 from jcg._core.implicit import System, solve_implicitly
 from jcg._core.operators import stage_problem
 from jcg._core.placement import agreed, check_axis
@@ -36,7 +27,6 @@ _MAX_STORED_BYTES = 16 << 30
 
 
 Variant = Literal["standard", "single_reduction"]
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Options(TypedDict, total=False):
@@ -52,30 +42,6 @@ class Options(TypedDict, total=False):
     on_failure: OnFailure
     progress: Progress | None
     axis_name: Hashable | None
-
-
-_DEFAULTS = Options(
-    M=None,
-    rtol=None,
-    atol=0.0,
-    max_steps=None,
-    variant="standard",
-    history=False,
-    derivative=Implicit(),
-    on_failure="status",
-    progress=None,
-    axis_name=None,
-)
-
-
-def shows_options(solver: F) -> F:
-    """Make `help` and editors list the shared keywords in place of `**options`."""
-    signature = inspect.signature(solver)
-    *own, _ = signature.parameters.values()
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    shared = [inspect.Parameter(k, keyword, default=v) for k, v in _DEFAULTS.items()]
-    solver.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
-    return solver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,24 +73,16 @@ class Request:
 
         `others` are the solver's own arguments, in case they vary inside `shard_map`.
         """
-        if unknown := set(options) - set(_DEFAULTS):
-            raise TypeError(
-                f"{name} got an unexpected keyword argument {min(unknown)!r}. It "
-                f"shares these with jcg.cg: {', '.join(_DEFAULTS)}."
-            )
-        given = _DEFAULTS | options
-        derivative, history = given["derivative"], given["history"]
-        axis = given["axis_name"]
-        check_choice(given["on_failure"], OnFailure, "on_failure")
-        check_choice(given["variant"], Literal["standard"], f"In {name}, variant")
-        check_derivative(derivative)
-        space, b, x0, A, M = stage_problem(A, b, x0, given["M"], (options, others))
+        derivative, history = options["derivative"], options["history"]
+        axis = options["axis_name"]
+        policy = Policy.of(name, options["on_failure"], derivative)
+        space, b, x0, A, M = stage_problem(A, b, x0, options["M"], (options, others))
 
         unrolled = isinstance(derivative, Unrolled)
         default_steps = default_steps or 10 * space.size * check_axis(axis)
         if unrolled or history == "iterates":
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
-        limits = given["rtol"], given["atol"], given["max_steps"]
+        limits = options["rtol"], options["atol"], options["max_steps"]
         stopping = Stopping.of(space, *limits, default_steps)
         bound = None
         if unrolled:
@@ -135,11 +93,9 @@ class Request:
             history=_history_steps(history, stopping, space),
             iterates=history == "iterates",
             unrolled=bound,
-            progress=check_progress(given["progress"]),
+            progress=check_progress(options["progress"]),
         )
-        implicit = derivative if isinstance(derivative, Implicit) else Implicit()
-        rules = Rules(stopping, derivative_stopping(implicit, stopping, space))
-        policy = Policy(name, given["on_failure"], implicit.report)
+        rules = Rules.of(stopping, derivative, space)
         return cls(space, A, M, b, x0, settings, rules, policy)
 
     @property

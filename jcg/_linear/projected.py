@@ -16,7 +16,8 @@ from jcg._linear import step as recurrence
 from jcg._linear.affine.binding import Constraint, check_constraint
 from jcg._linear.affine.sets import AffineSet, twice
 from jcg._linear.cycles import ConjugateGradients, Goal, Point, converge
-from jcg._linear.frontend import Options, Request, shows_options
+from jcg._linear.frontend import Options, Request
+from jcg._linear.options import shares_options
 from jcg._linear.step import Move, State
 
 
@@ -85,7 +86,7 @@ class ProjectedGradients(ConjugateGradients):
         return u[:count], u[count:]
 
 
-@shows_options
+@shares_options
 def projected_cg(
     A: Any,
     b: Any,

@@ -14,7 +14,8 @@ from jcg._core.solution import Solution
 from jcg._core.space import Space
 from jcg._core.stopping import check_size
 from jcg._linear.deflation import Recycling, Remembered
-from jcg._linear.frontend import Options, Request, shows_options
+from jcg._linear.frontend import Options, Request
+from jcg._linear.options import shares_options
 
 # Enough to extrapolate a smooth sequence of answers to third order. More gain little.
 _SOLUTIONS = 4
@@ -67,7 +68,7 @@ def _stored_like(new: Array, old: Array) -> Array:
     return new.astype(old.dtype)
 
 
-@shows_options
+@shares_options
 def recycled_cg(
     A: Any, b: Any, memory: Memory, x0: Any = None, **options: Unpack[Options]
 ) -> RecycledSolution:
@@ -109,7 +110,7 @@ def recycled_cg(
             f"memory must be a jcg.Memory; got {type(memory).__name__}. Start with "
             "jcg.Memory.empty(b, rank)."
         )
-    if isinstance(options.get("derivative"), Unrolled):
+    if isinstance(options["derivative"], Unrolled):
         raise ValueError(
             "recycled_cg does not take derivative=jcg.Unrolled(): its steps are not a "
             "smooth function of A. Use jcg.Implicit(), or jcg.cg."

@@ -15,7 +15,8 @@ from jcg._core.solution import Solution
 from jcg._core.stopping import check_size
 from jcg._core.tree import Vector
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request, shows_options
+from jcg._linear.frontend import Options, Request
+from jcg._linear.options import shares_options
 from jcg._linear.segments import Notes, Segmented
 from jcg._linear.step import State
 
@@ -59,7 +60,7 @@ class Restarted(Segmented):
         return self.plain()
 
 
-@shows_options
+@shares_options
 def restarted_cg(
     A: Any,
     b: Any,

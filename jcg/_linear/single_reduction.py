@@ -32,9 +32,8 @@ class _Ahead(NamedTuple):
 class SingleReduction(ConjugateGradients):
     def first_notes(self, like: Vector) -> _Ahead:
         zero, number = tree.zeros_like(like), jnp.zeros((), tree.real_dtype(like))
-        return _Ahead(
-            zero, number, None if self.M is None else zero, zero, *3 * [number]
-        )
+        z = None if self.M is None else zero
+        return _Ahead(zero, number, z, zero, rho=number, zAz=number, zAd=number)
 
     def open(self, state: State, notes: _Ahead, unit: Array) -> _Ahead:
         return self._look_ahead(state.r, state.d, jnp.zeros_like(state.rr))[0]
@@ -64,9 +63,7 @@ class SingleReduction(ConjugateGradients):
     ) -> tuple[_Ahead, Array]:
         z = r if self.M is None else self.M(r)
         Az = self.A(z)
-        rr, rho, zAz, zAd = tree.dots(
-            [(r, r), (r, z), (z, Az), (z, Ad)], self.settings.axis
-        )
-        return _Ahead(
-            Ad, curvature, None if self.M is None else z, Az, rho, zAz, zAd
-        ), rr
+        pairs = [(r, r), (r, z), (z, Az), (z, Ad)]
+        rr, rho, zAz, zAd = tree.dots(pairs, self.settings.axis)
+        kept = None if self.M is None else z
+        return _Ahead(Ad, curvature, kept, Az, rho, zAz, zAd), rr

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jcg._core.failure import Outcome
 from jcg._core.solution import Solution
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request, shows_options
+from jcg._linear.frontend import Options, Request
+from jcg._linear.options import shares_options
 from jcg._linear.step import Move, State
 
 # Its steps grow with the condition number, however small the system.
@@ -24,7 +25,7 @@ class SteepestDescent(ConjugateGradients):
         return self.plain()
 
 
-@shows_options
+@shares_options
 def steepest_descent(
     A: Any, b: Any, x0: Any = None, **options: Unpack[Options]
 ) -> Solution:

@@ -68,11 +68,8 @@ def cg_step(A: Any, state: CGState, *, M: Any = None) -> CGState:
         [1.   0.5  0.25] 3
     """
     space, r, x, A, M = stage_problem(A, state.r, state.x, M)
-    d, scalars = (
-        space.pack(state.d, "state.d"),
-        (state.root_rho, state.steps, state.status),
-    )
-    vectors, numbers = _step(A, M, x, r, d, *scalars)
+    d = space.pack(state.d, "state.d")
+    vectors, numbers = _step(A, M, x, r, d, state.root_rho, state.steps, state.status)
     return CGState(*map(space.unpack, vectors), *numbers)
 
 
@@ -97,7 +94,8 @@ def _step(
     state = recurrence.State(tree.zeros_like(r), r, d, rr, rho, steps, status)
     state, move = recurrence.step(A, M, state, None)
     x = poison(tree.add(x, unit, state.x), state.status == Status.NONFINITE)
-    return (x, tree.scale(unit, state.r), tree.scale(unit, state.d)), (
+    vectors = x, tree.scale(unit, state.r), tree.scale(unit, state.d)
+    return vectors, (
         unit * jnp.sqrt(jax.lax.stop_gradient(state.rr)),
         move.alpha,
         move.direction.beta,

@@ -17,7 +17,8 @@ from jcg._core.stopping import Stopping, as_scalar, check_tolerance
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.frontend import Options, Request, shows_options
+from jcg._linear.frontend import Options, Request
+from jcg._linear.options import shares_options
 from jcg._linear.step import Move, State
 
 # The most steps to the boundary that are differentiated by default.
@@ -53,6 +54,9 @@ class _Region(NamedTuple):
 
 class Steihaug(ConjugateGradients):
     radius: Array
+
+    def applies(self, outcome: Outcome) -> Array:
+        return outcome.status != Status.TRUST_REGION_BOUNDARY
 
     def first_notes(self, like: Vector) -> _Region:
         zero = tree.zeros_like(like)
@@ -104,7 +108,7 @@ class Steihaug(ConjugateGradients):
         return self.plain()
 
 
-@shows_options
+@shares_options
 def trust_region_cg(
     A: Any, b: Any, radius: ArrayLike, **options: Unpack[Options]
 ) -> TrustRegionSolution:

@@ -67,10 +67,8 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
 def _hessian_system(problem: Minimisation, x: Vector) -> ConjugateGradients:
     # Linearised once, so that a product does not evaluate the objective again.
     _, product = jax.linearize(lambda x: problem.objective(x)[1], x)
-    hessian, settings = (
-        stage(product, x),
-        Settings(problem.settings.dtypes, problem.settings.method.axis),
-    )
+    hessian = stage(product, x)
+    settings = Settings(problem.settings.dtypes, problem.settings.method.axis)
     if problem.affine is None:
         return ConjugateGradients(hessian, problem.M, settings)
     return ProjectedGradients(hessian, problem.M, settings, problem.affine)

@@ -8,16 +8,8 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jcg._core.derivatives import (
-    Implicit,
-    Policy,
-    Rules,
-    Unrolled,
-    check_derivative,
-    derivative_stopping,
-    run,
-)
-from jcg._core.failure import OnFailure, check_choice
+from jcg._core.derivatives import Implicit, Policy, Rules, Unrolled, run
+from jcg._core.failure import OnFailure
 from jcg._core.operators import packed
 from jcg._core.placement import check_axis, is_traced, vary, varying_axes
 from jcg._core.progress import Progress, check_progress
@@ -130,8 +122,8 @@ def nonlinear_cg(
         Hager and Zhang, A new conjugate gradient method with guaranteed descent and an
         efficient line search, SIAM J. Optim. 16 (2005), 170-192.
     """
-    _check(fun, args, max_evaluations, derivative, on_failure)
-    assert isinstance(derivative, Implicit)
+    policy = Policy.of("jcg.nonlinear_cg", on_failure, derivative)
+    _check(fun, args, max_evaluations, derivative)
     method = Method.of(beta, line_search, restart, rank, axis_name)
     if constraint is not None:
         check_constraint(constraint)
@@ -167,8 +159,7 @@ def nonlinear_cg(
         2**31 if max_evaluations is None else max_evaluations, "max_evaluations"
     )
     problem = Minimisation(objective, M, affine, data, limit, settings)
-    policy = Policy("jcg.nonlinear_cg", on_failure, derivative.report)
-    rules = Rules(stopping, derivative_stopping(derivative, stopping, space))
+    rules = Rules.of(stopping, derivative, space)
     answer, (status, steps, norm, extras) = run(
         _minimise, policy, rules, problem, start
     )
@@ -186,11 +177,7 @@ def nonlinear_cg(
     )
 
 
-def _check(
-    fun: Any, args: Any, max_evaluations: Any, derivative: Any, on_failure: Any
-) -> None:
-    check_choice(on_failure, OnFailure, "on_failure")
-    check_derivative(derivative)
+def _check(fun: Any, args: Any, max_evaluations: Any, derivative: Any) -> None:
     if isinstance(derivative, Unrolled):
         raise ValueError(
             "nonlinear_cg does not take derivative=jcg.Unrolled(): a line search is "

@@ -161,10 +161,8 @@ def hessian_free(
         **extra: Any,
     ) -> tuple[Any, HessianFreeState]:
         space, objective = space_of(params), with_its_arguments(value_fn, extra)
-        x, (steer, gradient) = (
-            space.pack(params, "params"),
-            ascent(space, updates, grad, axis_name),
-        )
+        x = space.pack(params, "params")
+        steer, gradient = ascent(space, updates, grad, axis_name)
         curvature = hessian(objective, params) if curvature is None else curvature
         H = packed(curvature, "curvature", space)
         # A truncated solve is the intent, and the ratio below judges it.

@@ -101,10 +101,8 @@ def nonlinear_cg(
         **extra: Any,
     ) -> tuple[Any, NonlinearCGState]:
         space = space_of(params)
-        x, (steer, gradient) = (
-            space.pack(params, "params"),
-            ascent(space, updates, grad, axis_name),
-        )
+        x = space.pack(params, "params")
+        steer, gradient = ascent(space, updates, grad, axis_name)
         here = Evaluation(x, jnp.asarray(value, space.real_dtype), gradient)
         objective, _ = stage_objective(
             with_its_arguments(value_fn, extra), space, x, False

@@ -32,9 +32,8 @@ def require_positive(diagonal: Any) -> Array:
     """Whether no entry of a diagonal is zero or negative. Raises if that is known."""
     leaves = jax.tree.leaves(diagonal)
     for leaf in leaves:
-        if not is_traced(leaf) and len(
-            bad := np.flatnonzero(np.asarray(leaf).real <= 0)
-        ):
+        bad = [] if is_traced(leaf) else np.flatnonzero(np.asarray(leaf).real <= 0)
+        if len(bad):
             raise ValueError(
                 f"The diagonal of A must be positive, but entry {bad[0]} is "
                 f"{np.asarray(leaf).flat[bad[0]]}. A is not positive definite."

@@ -10,7 +10,7 @@ from jax import lax
 import jcg
 from jcg import Status
 from tests.problems import ONES, RAMP, D, G, K, assert_close, conditioned, normal
-from tests.solvers import LINEAR, every_solver
+from tests.solvers import SOLVERS, every_solver, every_solver_with, solvers
 
 
 def scanned(f):
@@ -71,13 +71,15 @@ def test_every_solver_to_second_order_in_a_batch(x64, solve):
     check(lambda f: over_batch(jax.hessian(total(f))), solve, "c16", max_steps=2000)
 
 
-@every_solver
+@every_solver_with("Unrolled")
 def test_unrolled_agrees_once_converged(x64, solve):
-    if solve is LINEAR["recycled_cg"]:
-        with pytest.raises(ValueError, match="does not take"):
-            solve(K, ONES, derivative=jcg.Unrolled())
-        return
     check(jax.jacrev, solve, derivative=jcg.Unrolled(), max_steps=400)
+
+
+@pytest.mark.parametrize("name", sorted(SOLVERS.keys() - solvers("Unrolled").keys()))
+def test_unrolled_is_refused_where_steps_are_not_smooth(name):
+    with pytest.raises(ValueError, match="does not take"):
+        solvers()[name](K, ONES, derivative=jcg.Unrolled())
 
 
 def test_unrolled_in_a_batch_to_second_order(x64):
@@ -123,7 +125,7 @@ def test_linear_transpose(on_failure):
     assert_close(jax.linear_transpose(solve, c)(c), np.linalg.solve(A.T, c), 1e-5)
 
 
-@every_solver
+@every_solver_with("x0")
 def test_warm_start_stays_out_of_the_derivative(solve):
     x0 = np.linalg.solve(K, 1e4 * RAMP)
     for mode in (jax.grad, jax.jacfwd):
@@ -144,7 +146,7 @@ def test_tiny_cotangent():
     assert_close(jax.grad(loss)(RAMP), 1e-20 * G, 1e-3)
 
 
-@every_solver
+@every_solver_with("x0", "M")
 def test_start_and_preconditioner_have_no_derivative(solve):
     def f(t):
         return solve(t * K, ONES, x0=t * ONES, M=lambda v: v / t).x.sum()

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 import jcg
 from jcg import Status
 from tests.problems import ONES, RAMP, K
-from tests.solvers import every_solver
+from tests.solvers import SOLVERS, every_solver
 
 
 @every_solver
@@ -87,11 +87,14 @@ MISUSE = [
 ]
 
 
-@every_solver
-def test_misuse_raises_while_tracing(solve):
+@pytest.mark.parametrize("name", SOLVERS)
+def test_misuse_raises_while_tracing(name):
+    solve, lacks = SOLVERS[name]
+    absent = lacks | ({"A", "b", "x0"} if "residual" in lacks else set())
     for arguments, error, message in MISUSE:
-        with pytest.raises(error, match=message):
-            jax.eval_shape(lambda a=arguments: solve(**{"A": K, "b": ONES, **a}))
+        if absent.isdisjoint(arguments):
+            with pytest.raises(error, match=message):
+                jax.eval_shape(lambda a=arguments: solve(**{"A": K, "b": ONES, **a}))
 
 
 def test_other_misuse():

@@ -19,7 +19,7 @@ from tests.problems import (
     normal,
     tridiagonal,
 )
-from tests.solvers import every_solver
+from tests.solvers import every_solver, every_solver_with
 
 pytestmark = [may_fail, pytest.mark.optimised]
 
@@ -48,7 +48,7 @@ def test_no_guard_depends_on_size(factor, n):
     assert_close(solution.x, 1 / factor, 1e-6)
 
 
-@every_solver
+@every_solver_with("residual")
 def test_no_guard_depends_on_scale(solve):
     scales = [(1, 1e20), (1, 1e-30), (1, 1e37), (1e30, 1), (1e-30, 1), (1e-20, 1e-25)]
     for a, b in scales:
@@ -89,7 +89,7 @@ def test_entries_of_very_different_size():
     assert solution.converged and solution.steps <= 20
 
 
-@every_solver
+@every_solver_with("Krylov")
 def test_iterating_past_the_solution(solve):
     budget = {"rtol": 0, "atol": 0, "on_failure": "nan"}
     assert_close(solve(4 * np.eye(20), ONES, max_steps=5, **budget).x, 0.25, 1e-7)
@@ -98,7 +98,7 @@ def test_iterating_past_the_solution(solve):
         assert_close(solution.x, np.linalg.solve(K, RAMP) / scale, 1e-5)
 
 
-@every_solver
+@every_solver_with("x0", "residual", "Krylov")
 def test_zero_right_hand_side(solve):
     solution = solve(K, 0 * ONES, x0=RAMP)
     assert solution.converged and solution.steps == 0
@@ -106,21 +106,34 @@ def test_zero_right_hand_side(solve):
     assert_close(jax.grad(lambda b: solve(K, b, x0=RAMP).x.sum())(0 * ONES), G, 2e-3)
 
 
+def assert_lost(solution):
+    assert solution.status == Status.NONFINITE
+    assert np.isnan(solution.x).all()
+
+
 @every_solver
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_nonfinite_input_comes_out(solve, bad):
     spoiled, A = ONES.copy(), K.copy()
     spoiled[3] = A[3, 3] = bad
-    for solution in (
-        solve(K, spoiled),
-        solve(A, ONES),
-        solve(A, 0 * ONES),
-        solve(K, ONES, x0=spoiled),
-        solve(K, 0 * ONES, x0=spoiled),
-        solve(K, ONES, M=np.diag(spoiled)),
-    ):
-        assert solution.status == Status.NONFINITE
-        assert np.isnan(solution.x).all()
+    for solution in (solve(K, spoiled), solve(A, ONES), solve(A, 0 * ONES)):
+        assert_lost(solution)
+
+
+@every_solver_with("x0")
+def test_nonfinite_start_comes_out(solve):
+    for bad in (np.nan, np.inf):
+        x0 = np.where(np.arange(20) == 3, bad, ONES)
+        assert_lost(solve(K, ONES, x0=x0))
+        assert_lost(solve(K, 0 * ONES, x0=x0))
+
+
+@every_solver_with("M")
+def test_bad_preconditioner(solve):
+    for bad in (np.nan, np.inf):
+        assert_lost(solve(D, np.ones(3), M=np.diag([1, bad, 1])))
+    solution = solve(D, np.ones(3), M=np.diag([1.0, -3, 1]))
+    assert solution.status == Status.INDEFINITE_PRECONDITIONER
 
 
 def test_one_nan_in_a_long_vector():
@@ -134,13 +147,7 @@ def test_one_nan_in_a_long_vector():
     assert solution.status == Status.NONFINITE
 
 
-@every_solver
-def test_indefinite_preconditioner(solve):
-    solution = solve(D, np.ones(3), M=np.diag([1, -3, 1]))
-    assert solution.status == Status.INDEFINITE_PRECONDITIONER
-
-
-@every_solver
+@every_solver_with("residual")
 @pytest.mark.parametrize("diagonal", [(2, -2), (1, -3), (0, 0)])
 def test_zero_or_negative_curvature(solve, diagonal):
     solution = solve(np.diag(diagonal), np.ones(2))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jcg._core import tree
 from jcg._core.batching import factorising
-from jcg._core.operators import Operator, adjoint, is_matrix, packed
+from jcg._core.operators import Operator, is_matrix, packed
 from jcg._core.space import Space, from_row
 from jcg._core.sparse import SparseOperator
 from jcg._core.staging import Staged, stage
@@ -135,7 +135,7 @@ class Factored(Constraint):
         if factors and tree.real_dtype(factors.plain.scaling) != space.real_dtype:
             factors = self._factorise(matrix, at_precision(matrix, space.real_dtype))
         kind = Span if self._spans else Kernel
-        rows = adjoint(function, zero) if self._spans else function
+        rows = kind.rows_of(function, zero)
         nearest: Nearest
         if factors:
             nearest = OnPacked(factors.plain, space.groups)

@@ -69,9 +69,13 @@ class AffineSet(eqx.Module):
     def dual(self, x: Vector, r: Vector, data: Vector) -> Vector:
         """The dual unknowns at a solution x, where b - A x is r."""
 
+    @staticmethod
     @abc.abstractmethod
+    def rows_of(matrix: Staged, zero: Vector) -> Operator:
+        """The matrix that `nearest` is for: B, or Z'."""
+
     def rows(self) -> Operator:
-        """The matrix that `nearest` is for."""
+        return self.rows_of(self.matrix, self.zero)
 
     def load(self, b: Vector, data: Vector) -> Vector:
         """The vector whose projection that of A x must equal."""
@@ -106,8 +110,9 @@ class Kernel(AffineSet):
     def dual(self, x: Vector, r: Vector, data: Vector) -> Vector:
         return self._split(r)[1]
 
-    def rows(self) -> Operator:
-        return self.matrix
+    @staticmethod
+    def rows_of(matrix: Staged, zero: Vector) -> Operator:
+        return matrix
 
 
 class Span(AffineSet):
@@ -140,8 +145,9 @@ class Span(AffineSet):
     def dual(self, x: Vector, r: Vector, data: Vector) -> Vector:
         return r + self._split(tree.subtract(x, data[: len(x)]))[1]
 
-    def rows(self) -> Operator:
-        return adjoint(self.matrix, self.zero)
+    @staticmethod
+    def rows_of(matrix: Staged, zero: Vector) -> Operator:
+        return adjoint(matrix, zero)
 
     def load(self, b: Vector, data: Vector) -> Vector:
         return tree.add(b, 1, self.nearest(tree.zeros_like(b), data[len(b) :])[0])
