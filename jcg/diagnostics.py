@@ -198,7 +198,7 @@ def check_operator(
     u, v, w, z = (tree.random_like(k, vector) for k in keys)
     Au, Av, Aw, Az = map(apply, (u, v, w, z))
     size = tree.norm(Au) + tree.norm(Av)
-    size = size + (size == 0)
+    size = size if size else 1.0
     defect = tree.subtract(apply(tree.add(u, -1.5, v)), tree.add(Au, -1.5, Av))
     nonlinearity = float(tree.norm(defect) / size)
     # For random vectors, u'Av is of the size of ‖Av‖, and not of ‖u‖ ‖Av‖.

@@ -57,7 +57,7 @@ def nonlinear(A, b, x0=None, **options):
 
 
 # Each solver, with what it lacks. "residual" stands for the linear stopping rule and
-# statuses, and for operators as arguments. "Krylov" stands for stepping along residuals.
+# statuses, and for operators as arguments. "Krylov" is for steps along residuals.
 SOLVERS = {
     "cg": (jcg.cg, set()),
     "single_reduction": (functools.partial(jcg.cg, variant="single_reduction"), set()),

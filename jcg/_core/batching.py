@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jcg._core.placement import automatically, may_be_spread, replicated
+from jcg._core.promotion import usual_promotion
 from jcg._core.tiles import tile_size
 
 
@@ -58,6 +59,7 @@ def factorising(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[..., Any]:
     """Give `solve`, which captures no arrays and is never differentiated, its vmap."""
+    solve = usual_promotion()(solve)
     wrapped = custom_vmap(solve)
 
     @wrapped.def_vmap

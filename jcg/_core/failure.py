@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jcg._core.placement import is_traced
@@ -50,7 +51,7 @@ def failed(status: Array, fixed: Array) -> Array:
 
 def poison(tree: T, condition: Array) -> T:
     """Make `tree` NaN if `condition` holds. It is linear, so cotangents are too."""
-    factor = jnp.where(condition, jnp.float32(jnp.nan), 1)
+    factor = jnp.where(condition, np.float32(np.nan), 1)
     return jax.tree.map(
         lambda x: x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree
     )
@@ -68,7 +69,10 @@ def enforce(
     if is_traced(failure):
         messages = [f"{what} failed: {s.name}. {s.message}" for s in Status]
         index = jnp.where(failure, outcome.status, 0)
-        return eqx.branched_error_if((x, outcome), failure, index, messages)
+        # Left to its default, equinox would let EQX_ON_ERROR overrule the caller.
+        return eqx.branched_error_if(
+            (x, outcome), failure, index, messages, on_error="raise"
+        )
     if failure:
         raise RuntimeError(_describe(outcome, what))
     return x, outcome

@@ -22,6 +22,7 @@ from jcg._core.batching import batched_like, call_per_member, tiled
 from jcg._core.derivatives import Policy, Rules
 from jcg._core.failure import Outcome, enforce, failed, poison
 from jcg._core.placement import explicit_sharding, vary, varying_axes
+from jcg._core.promotion import usual_promotion
 from jcg._core.status import Status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
@@ -132,6 +133,7 @@ def derivative_only(
         return tree.zeros_like(like)
 
     @functools.partial(zero.defjvp, symbolic_zeros=True)
+    @usual_promotion()
     def rule(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
         return zero(*primals), push_forward(function, primals[0], tangents[0])[1]
 

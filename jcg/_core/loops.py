@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jcg._core.placement import may_be_spread, on_one_mesh, vary, varying_axes
+from jcg._core.promotion import usual_promotion
 from jcg._core.staging import Staged, stage
 
 T = TypeVar("T")
@@ -92,6 +93,7 @@ _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carr
 
 
 @_shrinking.def_vmap
+@usual_promotion()
 def _shrinking_batch(
     size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
 ) -> tuple[Any, Any]:

@@ -18,6 +18,7 @@ from jcg._core.placement import (
     vary,
     varying_axes,
 )
+from jcg._core.promotion import usual_promotion
 from jcg._core.space import Space
 from jcg._core.sparse import is_sparse, sparse_product
 from jcg._core.staging import Staged, stage
@@ -84,6 +85,7 @@ def on_entries(
         out = jax.tree.map(lambda x: explicit_sharding(x) or replicated(v), arrays)
         return eqx.combine(automatically(on_arrays, out, multiply, arrays), rest)
 
+    @usual_promotion()
     def on_arrays(multiply: Callable[[Array], Array], v: Any) -> Any:
         if eqx.is_array(v) and v.ndim in (1, 2) and v.shape[0] == n:
             return multiply(_widened(v))

@@ -14,6 +14,7 @@ from jcg._core.implicit import System, solve_implicitly
 from jcg._core.operators import stage_problem
 from jcg._core.placement import agreed, check_axis
 from jcg._core.progress import Progress, check_progress
+from jcg._core.promotion import usual_promotion
 from jcg._core.space import Space
 from jcg._core.staging import Staged
 from jcg._core.stopping import Stopping, static_steps
@@ -142,6 +143,7 @@ _implicit = jax.jit(solve_implicitly, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@usual_promotion()
 def _unrolled(
     policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
 ) -> tuple[Vector, Outcome]:

@@ -10,6 +10,7 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.failure import poison
 from jcg._core.operators import stage_problem
+from jcg._core.promotion import usual_promotion
 from jcg._core.staging import Staged
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.tree import Vector
@@ -74,6 +75,7 @@ def cg_step(A: Any, state: CGState, *, M: Any = None) -> CGState:
 
 
 @jax.jit
+@usual_promotion()
 def _step(
     A: Staged,
     M: Staged | None,

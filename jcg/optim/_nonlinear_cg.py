@@ -13,6 +13,7 @@ from jcg._core import tree
 from jcg._core.failure import poison
 from jcg._core.operators import packed
 from jcg._core.placement import vary, varying_axes
+from jcg._core.promotion import usual_promotion
 from jcg._core.space import representable
 from jcg._core.staging import Staged, stage
 from jcg._core.tree import Vector
@@ -126,6 +127,7 @@ def nonlinear_cg(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@usual_promotion()
 def _step(
     method: Method,
     dtypes: tuple[Any, ...],

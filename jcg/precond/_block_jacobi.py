@@ -8,6 +8,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 from jax.scipy.linalg import solve_triangular
 
+from jcg._core.promotion import usual_promotion
 from jcg._core.sparse import coordinates, is_sparse, sparse_operator
 from jcg._core.stopping import check_size
 from jcg._core.tree import matmul
@@ -26,6 +27,7 @@ class BlockJacobi(OnEntries):
         return matmul(self.inverses, columns).ravel()[: self.n]
 
 
+@usual_promotion()
 def block_jacobi(A: Any, size: int) -> BlockJacobi:
     """Solve with the diagonal blocks of A. It suits several unknowns to a node.
 

@@ -132,3 +132,20 @@ def test_no_tracer_is_kept():
     with jax.checking_leaks():
         x = jax.jit(lambda A: jcg.cg(lambda v: A @ v, ONES, rtol=1e-6).x)(K)
     assert_close(x, G, 1e-5)
+
+
+@every_solver
+def test_strict_promotion(solve):
+    gradient = jax.vmap(jax.grad(lambda b: solve(K, b).x.sum()))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(gradient, np.ones((30, 20), "f4")).dtype == "f4"
+
+
+def test_strict_promotion_still_binds_the_users_operator():
+    with jax.numpy_dtype_promotion("strict"), pytest.raises(ValueError, match="dtypes"):
+        jcg.cg(lambda v: jnp.arange(1, 21) * v, ONES)
+
+
+def test_debug_nans_is_not_set_off():
+    with jax.debug_nans(True):
+        assert jcg.trust_region_cg(K, ONES, 100.0, on_failure="nan").converged

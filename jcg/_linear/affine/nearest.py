@@ -240,9 +240,8 @@ def _range_of(R: Array, cut: float) -> Array:
         u = jnp.where(jnp.linalg.norm(u) <= cut, 0, u / jnp.linalg.norm(u))
         return U.at[:, k].set(u), left - jnp.outer(u, matmul(u.conj(), left))
 
-    return lax.fori_loop(0, len(R), take_longest, (jnp.zeros_like(R[:, : len(R)]), R))[
-        0
-    ]
+    start = jnp.zeros_like(R[:, : len(R)]), R
+    return lax.fori_loop(0, len(R), take_longest, start)[0]
 
 
 def _inverse(lengths: Array) -> Array:
