@@ -61,6 +61,25 @@ def race(entrants: Iterable[Entrant], rounds: int = 9, pause: float = 0.0) -> No
             entrant.times.append(_time(entrant.run, count))
 
 
+def products_alone(apply: Callable[[Any], Any], v: Any, count: int) -> Any:
+    """A solve with everything but its products left out: the limit of this machine."""
+
+    def step(_: int, v: Any) -> Any:
+        return jax.tree.map(lambda x: x / 128, apply(v))
+
+    return jax.lax.fori_loop(0, count, step, v)
+
+
+def over_limit(
+    entrant: Entrant, count: Any, apply: Callable[[Any, Any], Any], data: Any, v: Any
+) -> str:
+    """An entrant's time over that of `count` products `apply(data, v)` alone."""
+    bare = jax.jit(lambda data, v: products_alone(lambda v: apply(data, v), v, 100))
+    limit = Entrant(lambda: jax.block_until_ready(bare(data, v)))
+    race([limit], rounds=3)
+    return f"{entrant.seconds / limit.seconds * 100 / float(count):.1f}"
+
+
 def _time(run: Callable[[], Any], count: int) -> float:
     start = time.perf_counter()
     for _ in range(count):

@@ -17,7 +17,15 @@ from jax.experimental.sparse import BCOO
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix
-from benchmarks.harness import Entrant, compiled, duration, megabytes, race, table
+from benchmarks.harness import (
+    Entrant,
+    compiled,
+    duration,
+    megabytes,
+    products_alone,
+    race,
+    table,
+)
 from benchmarks.workloads import Workload, noise, poisson, workloads
 
 RTOL = 1e-4
@@ -60,15 +68,6 @@ def with_gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
         return sum(jnp.sum(x * jnp.flip(weights)) for x, weights in pairs)
 
     return jax.value_and_grad(loss, (0, 1))
-
-
-def products_alone(apply: Callable[[Any], Any], v: Any, count: int) -> Any:
-    """A solve with everything but its products left out: the limit of this machine."""
-
-    def step(_: int, v: Any) -> Any:
-        return jax.tree.map(lambda x: x / 128, apply(v))
-
-    return jax.lax.fori_loop(0, count, step, v)
 
 
 def limit(work: Workload, steps: int) -> Entrant:
@@ -233,19 +232,50 @@ def growth() -> None:
     table("Cost for each unknown, sparse Poisson, float32", header, growth_rows())
 
 
+def through_network(solve: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """A solve with the damped Gauss-Newton matrix of a network of four layers."""
+
+    def network(weights: list[Any], x: Any) -> Any:
+        return functools.reduce(lambda x, w: jnp.tanh(x @ w), weights, x)
+
+    def posed(weights: list[Any], x: Any) -> Any:
+        _, J = jax.linearize(lambda weights: network(weights, x), weights)
+        transpose = jax.linear_transpose(J, weights)
+        step = solve(lambda v: jax.tree.map(jnp.add, transpose(J(v))[0], v), weights)
+        return network(step, x)
+
+    return posed
+
+
 def first_call_rows() -> Iterator[list[str]]:
-    args = jnp.eye(32), noise(32)
-    for name, wrap in (("solve", lambda f: f), ("gradient", with_gradient)):
-        rounds = [
-            [compiled(wrap(f), *args).compile_seconds for f in (with_jcg, with_jax)]
-            for _ in range(5)
-        ]
-        ours, theirs = np.median(rounds, axis=0)
-        yield [name, duration(ours), duration(theirs), f"{ours / theirs:.1f}"]
+    def jitted(function: Callable[..., Any], *args: Any) -> float:
+        return compiled(function, *args).compile_seconds
+
+    def eager(function: Callable[..., Any], *args: Any) -> float:
+        jax.clear_caches()
+        start = time.perf_counter()
+        jax.block_until_ready(function(*args))
+        return time.perf_counter() - start
+
+    small, network = (jnp.eye(32), noise(32)), (4 * [noise(80, 80) / 9], noise(80, 80))
+    jobs = {
+        "32², under jit": (jitted, lambda solve: solve, small),
+        "32², without jit": (eager, lambda solve: solve, small),
+        "a network's Gauss-Newton matrix": (jitted, through_network, network),
+    }
+    for name, (seconds, pose, args) in jobs.items():
+        cells = []
+        for wrap in (lambda f: f, with_gradient):
+            functions = [wrap(pose(solve)) for solve in (with_jcg, with_jax)]
+            rounds = [[seconds(f, *args) for f in functions] for _ in range(5)]
+            ours, theirs = np.transpose(rounds)
+            cells += [duration(np.median(ours)), f"{np.median(ours / theirs):.1f}"]
+        yield [name, *cells]
 
 
 def first_call() -> None:
-    table("Tracing and compiling", ["", "jcg", "jax.scipy", "ratio"], first_call_rows())
+    header = ["system", "solve", "÷ jax.scipy", "gradient", "÷ jax.scipy"]
+    table("The first call", header, first_call_rows())
 
 
 if __name__ == "__main__":

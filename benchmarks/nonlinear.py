@@ -19,7 +19,7 @@ from jax import Array
 import jcg
 from benchmarks.cutest import load_problem, peer_calls
 from benchmarks.data import have_data
-from benchmarks.harness import compiled, duration, race, table
+from benchmarks.harness import compiled, duration, over_limit, race, table
 
 FIGURE = Path(__file__).parents[1] / "docs" / "performance_profile.png"
 VARIANTS: dict[str, Any] = {"jcg": {}, "jcg, rank=None": {"rank": None}}
@@ -107,8 +107,14 @@ def regression_rows() -> Iterator[list[str]]:
     # optimistix stops on steps, so jcg is held to the median gradient that it reaches.
     atol = float(jnp.median(gradient_norms(jax.jit(jax.vmap(by_optimistix))(*args))))
 
+    def solution(*args: Array) -> jcg.NonlinearSolution:
+        return jcg.nonlinear_cg(loss, zero, (args,), rtol=0, atol=atol)
+
     def by_jcg(*args: Array) -> Array:
-        return jcg.nonlinear_cg(loss, zero, (args,), rtol=0, atol=atol).x
+        return solution(*args).x
+
+    calls = jax.jit(jax.vmap(solution))(*args).evaluations.mean()
+    gradients = jax.vmap(lambda args, w: jax.grad(loss)(w, args))
 
     def hypergradient(fit: Callable[..., Array]) -> Callable[..., Any]:
         def validation(*args: Array) -> tuple[Array, Array]:
@@ -130,11 +136,13 @@ def regression_rows() -> Iterator[list[str]]:
             " / ".join(norms),
             duration(ours.seconds),
             f"{ours.speedup_over(theirs):.1f}×",
+            over_limit(ours, calls, gradients, args, ours.result[0]),
         ]
 
 
 def regressions() -> None:
     header = ["work", "worst gradient, jcg / optimistix", "jcg", "vs optimistix"]
+    header += ["÷ the fit's gradients alone"]
     with jax.enable_x64():
         table("1,024 logistic regressions, float64", header, regression_rows())
 

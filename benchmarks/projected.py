@@ -1,5 +1,6 @@
 """`jcg.projected_cg` beside SciPy's projected CG and jaxopt's equality QP."""
 
+import operator
 import statistics
 import time
 import warnings
@@ -15,7 +16,7 @@ from scipy.optimize._trustregion_constr.qp_subproblem import projected_cg
 
 import jcg
 from benchmarks.data import Program, data_files, have_data, read_program
-from benchmarks.harness import Entrant, compiled, duration, race, table
+from benchmarks.harness import Entrant, compiled, duration, over_limit, race, table
 from benchmarks.workloads import with_conditions
 
 solve = jax.jit(jcg.projected_cg)
@@ -63,8 +64,9 @@ def program_rows() -> Iterator[list[Any]]:
             f"{first - ours.seconds:.1f} s",
             duration(ours.seconds),
             f"{ratios[-1]:.2f}×",
+            over_limit(ours, solution.steps, operator.matmul, H, solution.x),
         ]
-    yield ["geometric mean", *6 * [""], f"{statistics.geometric_mean(ratios):.2f}×"]
+    yield ["geometric mean", *6 * [""], f"{statistics.geometric_mean(ratios):.2f}×", ""]
 
 
 def batch_rows() -> Iterator[list[Any]]:
@@ -87,8 +89,11 @@ def batch_rows() -> Iterator[list[Any]]:
         matrix = jnp.block([[A, B.T], [B, jnp.zeros((m, m))]])
         return jnp.linalg.solve(matrix, jnp.concatenate([b, d]))[:n]
 
-    def by_jcg(A: Array, b: Array, B: Array, d: Array) -> Array:
-        return jcg.projected_cg(A, b, jcg.Equality(B, d), rtol=1e-6).x
+    def solution(A: Array, b: Array, B: Array, d: Array) -> jcg.Solution:
+        return jcg.projected_cg(A, b, jcg.Equality(B, d), rtol=1e-6)
+
+    def by_jcg(*problem: Array) -> Array:
+        return solution(*problem).x
 
     def by_jaxopt(A: Array, b: Array, B: Array, d: Array) -> Array:
         qp = jaxopt.EqualityConstrainedQP(tol=1e-6)
@@ -105,7 +110,13 @@ def batch_rows() -> Iterator[list[Any]]:
         ]
         speedup = entrants["jcg"].speedup_over(entrant)
         times = f"{entrant.compile_seconds:.1f} s", duration(entrant.seconds)
-        yield [name, *errors, *times, f"{speedup:.2f}×"]
+        limit = ""
+        if name == "jcg":
+            # The adjoint takes as many steps as the solve. The products are in cache.
+            steps = 2 * jax.jit(jax.vmap(solution))(*args).steps.sum()
+            few = args[0][:16], args[1][:16]
+            limit = over_limit(entrant, steps / 16, jax.vmap(jnp.matmul), *few)
+        yield [name, *errors, *times, f"{speedup:.2f}×", limit]
 
 
 if __name__ == "__main__":
@@ -113,13 +124,8 @@ if __name__ == "__main__":
     if have_data("eqp"):
         header = ["problem", "steps", "objective error, jcg / SciPy", "violation"]
         header += ["KKT residual", "compile", "set-up and solve", "vs SciPy"]
+        header += ["÷ products alone"]
         table("Maros-Mészáros problems, float64", header, program_rows())
-    header = [
-        "solver",
-        "error in x",
-        "in the gradient",
-        "compile",
-        "time",
-        "jcg's gain",
-    ]
+    header = ["solver", "error in x", "in the gradient", "compile", "time"]
+    header += ["jcg's gain", "÷ products alone"]
     table("1,024 problems, n = 64, m = 16, with gradient", header, batch_rows())

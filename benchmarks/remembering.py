@@ -1,6 +1,7 @@
 """Preconditioners, restarts and recycling: fewer steps, and whether that saves time."""
 
 import functools
+import operator
 import statistics
 import sys
 import time
@@ -17,7 +18,7 @@ from numpy.linalg import norm
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix, read_regression
-from benchmarks.harness import Entrant, compiled, duration, race, table
+from benchmarks.harness import Entrant, compiled, duration, over_limit, race, table
 from benchmarks.workloads import poisson, with_conditions
 
 RTOL = 1e-6
@@ -80,8 +81,11 @@ class Training:
         (parameters, *_), (steps, residuals) = lax.scan(step, carry, length=20)
         return parameters, steps.sum(), residuals.max()
 
-    def rows(self, rounds: int) -> Iterator[list[Any]]:
-        """jax.scipy does not count its steps. They are those of `jcg.cg`."""
+    def rows(self, rounds: int, *product: Any) -> Iterator[list[Any]]:
+        """`product` is a function and its data, to time the products alone.
+
+        jax.scipy does not count its steps. They are those of `jcg.cg`.
+        """
         ways = {
             "jax.scipy": (self.with_jax, None),
             "jax.scipy, warm starts": (self.with_jax, self.zero),
@@ -105,11 +109,13 @@ class Training:
             fewer = f"{counts['jcg.cg'] / counts[name]:.2f}×" if counts[name] else ""
             faster = f"{entrant.speedup_over(entrants['jax.scipy']):.2f}×"
             residual = f"{entrant.result[2]:.1e}"
-            seconds = duration(entrant.seconds)
-            yield [name, counts[name] or "", fewer, seconds, faster, residual]
+            seconds, steps = duration(entrant.seconds), counts[name] or ""
+            limit = steps and over_limit(entrant, steps, *product, self.zero)
+            yield [name, steps, fewer, seconds, faster, residual, limit]
 
 
 TRAINING = ["solver", "steps", "fewer", "time", "vs jax.scipy", "worst residual"]
+TRAINING += ["÷ products alone"]
 
 
 def kernels() -> None:
@@ -129,8 +135,10 @@ def kernels() -> None:
 
     squares = squared_distances(X, X), squared_distances(X_test, X)
     training = Training(system, squares, jnp.log(jnp.array([1.0, 0.05])), rank=192)
-    table("Kernel regression, 20 training steps, rank 192", TRAINING, training.rows(3))
-    header = ["length, noise", "M", "time", "vs jax.scipy", "residual"]
+    rows = training.rows(3, operator.matmul, kernel(squares[0], 0.0))
+    table("Kernel regression, 20 training steps, rank 192", TRAINING, rows)
+    header = ["length, noise", "M", "steps", "time", "vs jax.scipy", "residual"]
+    header += ["÷ products alone"]
     table("One kernel solve, set-up included", header, single_rows(squares[0], y))
 
 
@@ -138,9 +146,9 @@ def single_rows(squares: Array, y: Array) -> Iterator[list[str]]:
     def theirs(K: Array, noise: float) -> Array:
         return jax.scipy.sparse.linalg.cg(lambda v: K @ v + noise * v, y, tol=RTOL)[0]
 
-    def ours(make: Callable[..., Any], K: Array, noise: float) -> Array:
+    def ours(make: Callable[..., Any], K: Array, noise: float) -> jcg.Solution:
         M = make(K, 150, shift=noise)
-        return jcg.cg(lambda v: K @ v + noise * v, y, M=M, rtol=RTOL).x
+        return jcg.cg(lambda v: K @ v + noise * v, y, M=M, rtol=RTOL)
 
     makers = {
         "nystrom": functools.partial(jcg.precond.nystrom, key=jax.random.key(0)),
@@ -154,12 +162,10 @@ def single_rows(squares: Array, y: Array) -> Iterator[list[str]]:
         ]
         race([peer, *entrants], rounds=7)
         for name, e in zip(makers, entrants, strict=True):
-            residual = norm(y - K @ e.result - noise * e.result) / norm(y)
-            cells = (
-                duration(e.seconds),
-                f"{e.speedup_over(peer):.1f}×",
-                f"{residual:.1e}",
-            )
+            x, steps = e.result.x, e.result.steps
+            residual = norm(y - K @ x - noise * x) / norm(y)
+            cells = [steps, duration(e.seconds), f"{e.speedup_over(peer):.1f}×"]
+            cells += [f"{residual:.1e}", over_limit(e, steps, operator.matmul, K, y)]
             yield [f"{length:g}, {noise:g}", f"{name}, rank 150", *cells]
 
 
@@ -168,7 +174,7 @@ def diffusion() -> None:
     truth = jnp.sin(5 * grid[:, None]) * jnp.cos(4 * grid)
     heat = jnp.exp(-((grid[1:, None] - 0.3) ** 2 + (grid[1:] - 0.6) ** 2) / 0.02)
 
-    def operator(log_k: Array) -> Callable[[Array], Array]:
+    def diffusing(log_k: Array) -> Callable[[Array], Array]:
         k = jnp.exp(log_k)
 
         def apply(u: Array) -> Array:
@@ -179,11 +185,12 @@ def diffusion() -> None:
         return apply
 
     def system(log_k: Array, measured: Array) -> Any:
-        return operator(log_k), heat, lambda u: jnp.mean((u - measured) ** 2)
+        return diffusing(log_k), heat, lambda u: jnp.mean((u - measured) ** 2)
 
-    measured = jcg.cg(operator(truth), heat).x
+    measured = jcg.cg(diffusing(truth), heat).x
     training = Training(system, measured, jnp.zeros_like(truth), rank=32)
-    table("Diffusion on 64², 20 training steps, rank 32", TRAINING, training.rows(3))
+    rows = training.rows(5, lambda log_k, u: diffusing(log_k)(u), truth)
+    table("Diffusion on 64², 20 training steps, rank 32", TRAINING, rows)
 
 
 def unrelated() -> None:
@@ -227,13 +234,15 @@ def fsai_rows() -> Iterator[list[Any]]:
             fsai.seconds + setups[1].seconds
         )
         gains.append([steps[0] / steps[1], fsai.speedup_over(jacobi), total])
-        yield [name, *steps, *(f"{gain:.2f}×" for gain in gains[-1])]
+        limit = over_limit(fsai, steps[1], operator.matmul, A, b)
+        yield [name, *steps, *(f"{gain:.2f}×" for gain in gains[-1]), limit]
     means = [statistics.geometric_mean(column) for column in zip(*gains, strict=True)]
-    yield ["geometric mean", "", "", *(f"{mean:.2f}×" for mean in means)]
+    yield ["geometric mean", "", "", *(f"{mean:.2f}×" for mean in means), ""]
 
 
 def fsai() -> None:
     header = ["matrix", "Jacobi steps", "FSAI steps", "fewer", "faster", "with set-up"]
+    header += ["÷ products alone"]
     if have_data("spd"):
         table("FSAI against Jacobi, to 1e-8", header, fsai_rows())
 
@@ -250,25 +259,20 @@ def multigrid_rows() -> Iterator[list[Any]]:
         )
         hierarchy = pyamg.ruge_stuben_solver(matrix)
         amg = Entrant(functools.partial(hierarchy.solve, b, tol=1e-8, accel="cg"))
-        race([ours, theirs, amg], rounds=1, pause=0.2)
+        race([ours, theirs, amg], rounds=3, pause=0.2)
         answers = ours.result.x, theirs.result, amg.result
         worst = max(norm(b - matrix @ np.asarray(x)) for x in answers)
         times = map(duration, (set_up, ours.compile_seconds, ours.seconds))
         ratios = (f"{ours.speedup_over(peer):.1f}×" for peer in (theirs, amg))
-        yield [
-            f"{side:,}²",
-            ours.result.steps,
-            *times,
-            *ratios,
-            f"{worst / norm(b):.0e}",
-        ]
+        steps, residual = ours.result.steps, f"{worst / norm(b):.0e}"
+        limit = over_limit(ours, steps, operator.matmul, A, b)
+        yield [f"{side:,}²", steps, *times, *ratios, residual, limit]
 
 
 def multigrid() -> None:
     header = ["grid", "steps", "set-up", "compile", "solve", "vs jax.scipy", "vs pyamg"]
-    table(
-        "Poisson with multigrid, to 1e-8", [*header, "worst residual"], multigrid_rows()
-    )
+    header += ["worst residual", "÷ products alone"]
+    table("Poisson with multigrid, to 1e-8", header, multigrid_rows())
 
 
 def restart_rows() -> Iterator[list[Any]]:

@@ -41,13 +41,15 @@ def directions(A, b, x0=None, **options):
     """Along the axes, or along b alone if there would be too many."""
     arrays = eqx.filter(b, eqx.is_array)
     n = sum(leaf.size for leaf in jax.tree.leaves(arrays)) or 1
-    columns = np.eye(n) if n < 100 else jax.tree.map(lambda x: x[..., None], arrays)
+    columns = jax.tree.map(lambda x: x[..., None], arrays)
+    if n < 100:
+        columns = np.eye(n, dtype="f4")
     return jcg.conjugate_directions(A, b, columns, x0, **options)
 
 
 def nonlinear(A, b, x0=None, **options):
     def energy(x):
-        Ax = A(x) if callable(A) else A @ x
+        Ax = A(x) if callable(A) else jnp.matmul(A, x, precision="highest")
         x, Ax, load = eqx.filter((x, Ax, b), eqx.is_inexact_array)
         return jnp.real(optax.tree.vdot(x, Ax) / 2 - optax.tree.vdot(x, load))
 

@@ -101,7 +101,7 @@ def test_stored_states_keep_their_leaves():
         "f32[3] f32[] f32[] f32[] f32[] f32[] i32[] i32[]"
     )
     assert leaves(jcg.optim.hessian_free(rank=3)) == (
-        "i32[] f32[] f32[5] f32[3,5] i32[] i32[] f32[]"
+        "i32[] f32[] f32[5] f32[3,5] f32[4,5] i32[] i32[] f32[]"
     )
 
 
