@@ -197,8 +197,7 @@ def check_operator(
     keys = jax.random.split(jax.random.key(0) if key is None else key, 4)
     u, v, w, z = (tree.random_like(k, vector) for k in keys)
     Au, Av, Aw, Az = map(apply, (u, v, w, z))
-    size = tree.norm(Au) + tree.norm(Av)
-    size = size if size else 1.0
+    size = float(tree.norm(Au) + tree.norm(Av)) or 1.0
     defect = tree.subtract(apply(tree.add(u, -1.5, v)), tree.add(Au, -1.5, Av))
     nonlinearity = float(tree.norm(defect) / size)
     # For random vectors, u'Av is of the size of ‖Av‖, and not of ‖u‖ ‖Av‖.

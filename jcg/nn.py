@@ -4,7 +4,8 @@ Calling a layer returns that output, and `solve` returns the whole `Solution`, w
 status. Like all equinox layers they take one example; use `jax.vmap` for a batch.
 """
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core.placement import is_traced
 from jcg._core.solution import Solution
 from jcg._core.stopping import check_size, check_tolerance
 from jcg._core.tree import matmul
@@ -23,11 +25,47 @@ from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
 __all__ = ["ArgminLayer", "QuadraticLayer"]
 
 
-def _fixed(options: dict[str, Any]) -> Callable[[], dict[str, Any]]:
-    """Hide settings from optimisers, whose weight decay would bend a constraint."""
-    if options.get("constraint") is not None:
-        check_constraint(options["constraint"])
-    return lambda: options
+class _Settings:
+    """A solver's keywords, hidden from optimisers, whose decay would bend a constraint.
+
+    They are part of a layer's tree structure, so they compare by value: two layers made
+    alike can be averaged, and can share compiled code and an optimiser's state.
+    """
+
+    def __init__(self, options: dict[str, Any]):
+        if options.get("constraint") is not None:
+            check_constraint(options["constraint"])
+        self.options = options
+        leaves, structure = jax.tree.flatten(options)
+        self._key = structure, tuple(map(_identity, leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Settings) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Settings, (self.options,)
+
+    def overridden_by(self, options: dict[str, Any]) -> dict[str, Any]:
+        options = self.options | options
+        try:
+            # Any operation shows whether a tracer has outlived its trace.
+            for leaf in filter(is_traced, jax.tree.leaves(options)):
+                jnp.copy(leaf)
+        except jax.errors.UnexpectedTracerError:
+            raise ValueError(
+                "This layer's constraint or x0 was made inside jit or eval_shape, and "
+                "is gone. Make it outside, or pass it to each call."
+            ) from None
+        return options
+
+
+def _identity(leaf: Any) -> Hashable:
+    if eqx.is_array(leaf) and not is_traced(leaf):
+        return leaf.shape, leaf.dtype, hashlib.sha256(leaf.tobytes()).digest()
+    return leaf if isinstance(leaf, Hashable) and not is_traced(leaf) else id(leaf)
 
 
 class QuadraticLayer(eqx.Module):
@@ -56,7 +94,7 @@ class QuadraticLayer(eqx.Module):
     diagonal: Array
     factor: Array
     floor: float = eqx.field(static=True)
-    _options: Callable[[], dict[str, Any]] = eqx.field(static=True, repr=False)
+    _settings: _Settings = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -75,7 +113,7 @@ class QuadraticLayer(eqx.Module):
         self.diagonal = jnp.zeros(size, dtype)
         self.factor = jax.random.normal(key, (size, rank), dtype) / (2 * size**0.5)
         self.floor = floor
-        self._options = _fixed({"constraint": constraint, **options})
+        self._settings = _Settings({"constraint": constraint, **options})
 
     def product(self, x: Array) -> Array:
         """A x."""
@@ -89,7 +127,7 @@ class QuadraticLayer(eqx.Module):
                 f"b must have shape {self.diagonal.shape}; got {jnp.shape(b)}. Use "
                 "jax.vmap for a batch."
             )
-        options = self._options() | options
+        options = self._settings.overridden_by(options)
         if (constraint := options.pop("constraint")) is None:
             return cg(self.product, b, **options)
         return projected_cg(self.product, b, constraint, **options)
@@ -118,15 +156,15 @@ class ArgminLayer(eqx.Module):
     """
 
     energy: Callable[..., Array]
-    _options: Callable[[], dict[str, Any]] = eqx.field(static=True, repr=False)
+    _settings: _Settings = eqx.field(static=True, repr=False)
 
     def __init__(self, energy: Callable[..., Array], x0: Any = None, **options: Any):
         self.energy = energy
-        self._options = _fixed({"x0": x0, **options})
+        self._settings = _Settings({"x0": x0, **options})
 
     def solve(self, *inputs: Any, **options: Any) -> NonlinearSolution:
         """The whole solution. Keywords, such as `x0`, override the layer's."""
-        options = self._options() | options
+        options = self._settings.overridden_by(options)
         x0 = options.pop("x0")
         if x0 is None:
             if not inputs:

@@ -1,4 +1,5 @@
 import io
+import pickle
 
 import equinox as eqx
 import jax
@@ -78,3 +79,24 @@ def test_checkpoints_hold_the_parameters_alone():
     assert not file.read()
     file.seek(0)
     assert_close(eqx.tree_deserialise_leaves(file, model(1)), model(0), 0)
+
+
+def constrained(key, total=1.0):
+    sums = jcg.Equality(np.ones((1, 3)), np.full(1, total))
+    return jcg.nn.QuadraticLayer(3, constraint=sums, rtol=1e-4, key=key)
+
+
+def test_layers_made_alike_have_one_structure():
+    first, second = map(constrained, jax.random.split(jax.random.key(0)))
+    mean = jax.tree.map(
+        lambda a, b: (a + b) / 2, first, pickle.loads(pickle.dumps(second))
+    )
+    assert_close(mean.factor, (first.factor + second.factor) / 2, 1e-6)
+    total = jax.jit(lambda layer: layer(np.ones(3)).sum())
+    assert_close(total(mean), 1.0, 1e-5)
+    assert_close(total(constrained(jax.random.key(0), 2.0)), 2.0, 1e-5)
+
+
+def test_a_constraint_that_outlived_its_trace():
+    with pytest.raises(ValueError, match="Make it outside"):
+        jax.jit(constrained)(jax.random.key(0))(np.ones(3))

@@ -131,3 +131,14 @@ def test_misuse():
     optimiser = jcg.optim.nonlinear_cg()
     with pytest.raises(ValueError, match="needs the parameters"):
         optimiser.update(START, optimiser.init(START), value=0.0, value_fn=valley)
+
+
+def test_first_states_can_be_donated():
+    w, double = (
+        jnp.ones(3),
+        jax.jit(lambda s: jax.tree.map(lambda x: x + x, s), donate_argnums=0),
+    )
+    optimisers = jcg.optim.nonlinear_cg(), jcg.optim.hessian_free(rank=2)
+    for state in (*(o.init(w) for o in optimisers), jcg.cg_init(jnp.eye(3), w)):
+        double(state)
+    assert w.sum() == 3

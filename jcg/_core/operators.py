@@ -37,6 +37,8 @@ def square_size(A: Any, name: str) -> int:
     shape = tuple(A.shape)
     if len(shape) != 2 or shape[0] != shape[1]:
         advice = " Use jax.vmap for a batch of matrices." if len(shape) > 2 else ""
+        if len(shape) == 1:
+            advice = " For a diagonal d, pass the function lambda v: d * v."
         raise ValueError(f"{name} must be a square matrix; got shape {shape}.{advice}")
     return shape[0]
 
@@ -205,7 +207,15 @@ class _NeedsComplex(Exception):
 def _apply(
     function: Callable[[Any], Any], name: str, space: Space, v: Vector
 ) -> Vector:
-    result, name = function(space.unpack(v)), f"The result of {name}"
+    try:
+        result = function(space.unpack(v))
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            f"{name} is traced, so it must be written with jax.numpy. To multiply by a "
+            "SciPy matrix inside it, convert that first with jcg.sparse_operator."
+        )
+        raise
+    name = f"The result of {name}"
     wider = space.admitting(result, name)
     if wider.groups != space.groups:
         raise _NeedsComplex(wider)

@@ -29,6 +29,11 @@ def zeros_like(v: Vector) -> Vector:
     return [jnp.zeros_like(part) for part in v]
 
 
+def copied(tree: T) -> T:
+    """A pytree whose leaves share no buffer, so that it can be donated."""
+    return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, Array) else x, tree)
+
+
 def conj(v: Vector) -> Vector:
     return [jnp.conj(part) for part in v]
 

@@ -53,7 +53,8 @@ def cg_init(A: Any, b: Any, x0: Any = None) -> CGState:
     vectors = map(space.unpack, (x0 or zero, r, zero))
     nothing, never = jnp.zeros_like(norm), jnp.full_like(norm, jnp.inf)
     counters = jnp.int32(0), jnp.int32(Status.MAX_STEPS)
-    return CGState(*vectors, norm, nothing, nothing, never, *counters)  # type: ignore[call-arg]
+    state = CGState(*vectors, norm, nothing, nothing, never, *counters)  # type: ignore[call-arg]
+    return tree.copied(state)
 
 
 def cg_step(A: Any, state: CGState, *, M: Any = None) -> CGState:

@@ -126,7 +126,7 @@ def hessian_free(
             status=jnp.int32(Status.CONVERGED),
             ratio=jnp.ones_like(first),
         )
-        return vary(state, varying_axes(params))
+        return vary(tree.copied(state), varying_axes(params))
 
     def solve(
         H: Operator, b: Vector, M: Operator | None, state: HessianFreeState

@@ -89,7 +89,7 @@ def nonlinear_cg(
             accepted=jnp.bool_(True),
             past=begin(method, zero),
         )
-        return vary(state, varying_axes(params))
+        return vary(tree.copied(state), varying_axes(params))
 
     def update(
         updates: Any,

@@ -31,12 +31,11 @@ def diagonal_of(A: Any) -> Any:
 def require_positive(diagonal: Any) -> Array:
     """Whether no entry of a diagonal is zero or negative. Raises if that is known."""
     leaves = jax.tree.leaves(diagonal)
-    for leaf in leaves:
-        bad = [] if is_traced(leaf) else np.flatnonzero(np.asarray(leaf).real <= 0)
-        if len(bad):
+    for leaf in (np.asarray(leaf) for leaf in leaves if not is_traced(leaf)):
+        if len(bad := np.flatnonzero(leaf.real <= 0)):
             raise ValueError(
                 f"The diagonal of A must be positive, but entry {bad[0]} is "
-                f"{np.asarray(leaf).flat[bad[0]]}. A is not positive definite."
+                f"{leaf.flat[bad[0]]}. A is not positive definite."
             )
     return ~jnp.any(jnp.stack([jnp.any(leaf.real <= 0) for leaf in leaves]))
 

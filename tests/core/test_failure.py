@@ -70,6 +70,8 @@ MISUSE = [
     ({"A": lambda v: v[:3]}, ValueError, r"result of A must have the same shape"),
     ({"A": lambda v: (v, v)}, ValueError, "result of A must have the same shape"),
     ({"A": aslinearoperator(K)}, TypeError, "SciPy LinearOperator"),
+    ({"A": lambda v: np.dot(K, v)}, TypeError, "written with jax.numpy"),
+    ({"M": ONES}, ValueError, "For a diagonal"),
     ({"M": np.eye(3)}, ValueError, "M is 3×3"),
     ({"b": None}, TypeError, "b must be an array"),
     ({"x0": ONES[:3]}, ValueError, r"x0 must have the same shape as b, \(20,\); got"),

@@ -210,7 +210,8 @@ def _as_map(matrix: Any, name: str) -> Any:
     if is_matrix(matrix):
         if len(matrix.shape) != 2:
             raise ValueError(
-                f"{name} must be a two-dimensional matrix; got shape {matrix.shape}."
+                f"{name} must be a two-dimensional matrix; got shape {matrix.shape}. "
+                "Give a single row or column an axis of length 1."
             )
         if scipy.sparse.issparse(matrix) and is_small(matrix):
             matrix = matrix.toarray()
