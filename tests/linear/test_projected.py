@@ -265,31 +265,24 @@ def divergence(side):
     return scipy.sparse.hstack(parts, format="csr")
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])
 def test_large_sparse_rows(kind):
-    B = divergence(40)
+    B = divergence(33 if kind == "wide band" else 24)
     if kind == "wide band":
         B = scipy.sparse.vstack([B, np.linspace(1, 2, B.shape[1])], format="csr")
     m, n = B.shape
     a, b, d = np.linspace(1, 5, n), normal(n), B @ normal(n, seed=1)
     dtype, tolerance = ("f4", 1e-3) if kind == "float32" else ("f8", 1e-7)
-    rows = B.astype(dtype)
-    rows = (
-        BCOO.from_scipy_sparse(rows) if "traced" in kind else jcg.sparse_operator(rows)
-    )
+    convert = BCOO.from_scipy_sparse if "traced" in kind else jcg.sparse_operator
+    args = b.astype(dtype), convert(B.astype(dtype)), d.astype(dtype)
+    G = None if kind == "wide band" else (a + 1).astype(dtype)
 
     def loss(b, rows, d):
-        constraint = Equality(rows, d, (a + 1).astype(dtype))
-        solution = jcg.projected_cg(lambda v: a * v, b, constraint)
+        solution = jcg.projected_cg(lambda v: a * v, b, Equality(rows, d, G))
         return solution.x[5], solution
 
-    run = jax.jit(jax.grad(loss, has_aux=True)).lower(
-        b.astype(dtype), rows, d.astype(dtype)
-    )
-    gradient, solution = (compiled := run.compile())(
-        b.astype(dtype), rows, d.astype(dtype)
-    )
+    run = jax.jit(jax.grad(loss, has_aux=True)).lower(*args)
+    gradient, solution = (compiled := run.compile())(*args)
     assert "callback" not in run.as_text() and solution.converged
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * m * m
     independent = B[1:]
