@@ -267,7 +267,7 @@ def divergence(side):
 
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])
 def test_large_sparse_rows(kind):
-    B = divergence(33 if kind == "wide band" else 24)
+    B = divergence(40)
     if kind == "wide band":
         B = scipy.sparse.vstack([B, np.linspace(1, 2, B.shape[1])], format="csr")
     m, n = B.shape
