@@ -238,13 +238,13 @@ def through_network(solve: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def network(weights: list[Any], x: Any) -> Any:
         return functools.reduce(lambda x, w: jnp.tanh(x @ w), weights, x)
 
-    def posed(weights: list[Any], x: Any) -> Any:
+    def outputs(weights: list[Any], x: Any) -> Any:
         _, J = jax.linearize(lambda weights: network(weights, x), weights)
         transpose = jax.linear_transpose(J, weights)
         step = solve(lambda v: jax.tree.map(jnp.add, transpose(J(v))[0], v), weights)
         return network(step, x)
 
-    return posed
+    return outputs
 
 
 def first_call_rows() -> Iterator[list[str]]:

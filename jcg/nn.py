@@ -49,17 +49,17 @@ class _Settings:
         return _Settings, (self.options,)
 
     def overridden_by(self, options: dict[str, Any]) -> dict[str, Any]:
-        options = self.options | options
+        kept = {k: v for k, v in self.options.items() if k not in options}
         try:
             # Any operation shows whether a tracer has outlived its trace.
-            for leaf in filter(is_traced, jax.tree.leaves(options)):
+            for leaf in filter(is_traced, jax.tree.leaves(kept)):
                 jnp.copy(leaf)
         except jax.errors.UnexpectedTracerError:
             raise ValueError(
                 "This layer's constraint or x0 was made inside jit or eval_shape, and "
                 "is gone. Make it outside, or pass it to each call."
             ) from None
-        return options
+        return kept | options
 
 
 def _identity(leaf: Any) -> Hashable:

@@ -49,6 +49,11 @@ EXPORTED = solvers() | {
     "preconditioned": lambda A, b: jcg.cg(A, b, M=jcg.precond.pivoted_cholesky(A, 3)),
     "equality": lambda A, b: jcg.projected_cg(A, b, jcg.Equality(A[:2], b[:2])),
     "sparse equality": large_sparse_rows,
+    "finite radius": lambda A, b: jcg.trust_region_cg(A, b, 1),
+    "few directions": lambda A, b: jcg.conjugate_directions(A, b, A[:, :3]),
+    "not quadratic": lambda A, b: jcg.nonlinear_cg(
+        lambda x: jnp.sum(A * jnp.cosh(x - b)), b
+    ),
 }
 
 

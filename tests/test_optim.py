@@ -134,10 +134,8 @@ def test_misuse():
 
 
 def test_first_states_can_be_donated():
-    w, double = (
-        jnp.ones(3),
-        jax.jit(lambda s: jax.tree.map(lambda x: x + x, s), donate_argnums=0),
-    )
+    w = jnp.ones(3)
+    double = jax.jit(lambda s: jax.tree.map(lambda x: x + x, s), donate_argnums=0)
     optimisers = jcg.optim.nonlinear_cg(), jcg.optim.hessian_free(rank=2)
     for state in (*(o.init(w) for o in optimisers), jcg.cg_init(jnp.eye(3), w)):
         double(state)

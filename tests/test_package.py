@@ -34,9 +34,12 @@ def test_imports_point_down_and_are_public():
                 assert "._" not in name and ".internal" not in name
 
 
-def test_shared_keywords_are_listed_for_help():
+def test_shared_keywords_have_the_same_defaults():
     shared = list(inspect.signature(jcg.cg).parameters.values())[3:]
-    assert list(inspect.signature(jcg.restarted_cg).parameters.values())[5:] == shared
+    names = "projected_cg recycled_cg restarted_cg trust_region_cg steepest_descent"
+    for name in [*names.split(), "conjugate_directions"]:
+        own = list(inspect.signature(getattr(jcg, name)).parameters.values())
+        assert own[-len(shared) :] == shared
 
 
 def test_import_loads_nothing_optional_and_makes_no_array():

@@ -34,7 +34,8 @@ from jcg._linear.step import Move, State
 
 # A later cycle asks for at most this reduction, so that a futile one is short,
 _REFINEMENT = 1 / 16
-# and has helped if the true residual fell to this fraction.
+# and has helped if the true residual fell to this fraction. Any fall will do for the
+# first, which may have begun just above the tolerance.
 _PROGRESS = 0.9
 # A differentiable loop needs a bound. Cycles that are not needed are skipped.
 _UNROLLED_CYCLES = 32
@@ -70,13 +71,15 @@ class Point(NamedTuple):
     r: Vector
     unit: Array
     rr: Array
-    norm: Array
 
     @classmethod
     def of(cls, x: Vector, residual: Vector, axis: Axis) -> "Point":
         r, unit = tree.normalise(residual, axis)
-        rr = tree.dot(r, r, axis)
-        return cls(x, r, unit, rr, unit * jnp.sqrt(lax.stop_gradient(rr)))
+        return cls(x, r, unit, tree.dot(r, r, axis))
+
+    @property
+    def norm(self) -> Array:
+        return self.unit * jnp.sqrt(lax.stop_gradient(self.rr))
 
 
 class Record(NamedTuple):
@@ -156,9 +159,8 @@ class ConjugateGradients(eqx.Module):
         self, b: Vector, x0: Vector | None, stopping: Stopping
     ) -> tuple[Vector, Outcome]:
         axis = self.settings.axis
-        zero, (b, unit) = tree.zeros_like(b), tree.normalise(b, axis)
-        rr = tree.dot(b, b, axis)
-        point = Point(zero, b, jnp.ones_like(unit), rr, jnp.sqrt(lax.stop_gradient(rr)))
+        zero, b, unit, rr = Point.of(tree.zeros_like(b), b, axis)
+        point = Point(zero, b, jnp.ones_like(unit), rr)
         tolerance = jnp.maximum(stopping.rtol * point.norm, stopping.atol / unit)
 
         def measure(x: Vector) -> Point:

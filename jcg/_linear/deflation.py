@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jcg._core import blocks, tree
 from jcg._core.blocks import Block, Conjugate
@@ -15,7 +15,7 @@ from jcg._core.stopping import Stopping
 from jcg._core.tree import Axis, Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycles import ConjugateGradients
-from jcg._linear.gram_schmidt import conjugated, orthonormalise
+from jcg._linear.gram_schmidt import conjugated, extended, orthonormalise
 from jcg._linear.ritz import compress
 from jcg._linear.segments import Notes, Segmented
 from jcg._linear.step import Move, State
@@ -105,7 +105,7 @@ class Recycling(ConjugateGradients):
         ritz = outcome.extras.notes
         new = Remembered(_tidy(ritz.W, axis), _push(x, old.solutions, axis))
         known = _Known(ritz, probe.level(pAp, ritz, axis), self._beyond(ritz, x))
-        finite = jnp.isfinite(tree.max_abs(ritz.W + ritz.AW + known.answers + x, axis))
+        finite = jnp.isfinite(tree.max_abs(ritz.W + ritz.AW + x, axis))
         sound = finite & (outcome.status <= Status.STAGNATED)
         nothing = jax.tree.map(jnp.zeros_like, known)
         notes = tree.where(sound, (known, new), (nothing, old))
@@ -120,9 +120,10 @@ class Recycling(ConjugateGradients):
         """What x adds to a basis. For a loss b'x it is all that the adjoint lacks."""
         axis = self.settings.axis
         d, independent = conjugated(basis, tree.normalise(x, axis)[0], axis)
-        curvature = tree.dot(d, self.A(d), axis)
-        factor = jnp.where(independent & (curvature > 0), lax.rsqrt(curvature), 0)
-        return blocks.single(tree.scale(factor, d))
+        Ad, blank = self.A(d), blocks.zeros(1, d)
+        curvature = tree.dot(d, Ad, axis)
+        keep = independent & (curvature > 0)
+        return extended(Conjugate(blank, blank), jnp.int32(0), d, Ad, curvature, keep).W
 
 
 class _Deflated(ConjugateGradients):

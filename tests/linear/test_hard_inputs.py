@@ -131,7 +131,7 @@ def test_nonfinite_start_comes_out(solve):
 @every_solver_with("M")
 def test_bad_preconditioner(solve):
     for bad in (np.nan, np.inf):
-        assert_lost(solve(D, np.ones(3), M=np.diag([1, bad, 1])))
+        assert_lost(solve(K, ONES, M=np.diag(np.where(np.arange(20) == 3, bad, 1))))
     solution = solve(D, np.ones(3), M=np.diag([1.0, -3, 1]))
     assert solution.status == Status.INDEFINITE_PRECONDITIONER
 

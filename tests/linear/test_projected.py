@@ -265,6 +265,7 @@ def divergence(side):
     return scipy.sparse.hstack(parts, format="csr")
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])
 def test_large_sparse_rows(kind):
     B = divergence(40)
@@ -275,7 +276,7 @@ def test_large_sparse_rows(kind):
     dtype, tolerance = ("f4", 1e-3) if kind == "float32" else ("f8", 1e-7)
     convert = BCOO.from_scipy_sparse if "traced" in kind else jcg.sparse_operator
     args = b.astype(dtype), convert(B.astype(dtype)), d.astype(dtype)
-    G = None if kind == "wide band" else (a + 1).astype(dtype)
+    G = (a + 1).astype(dtype)
 
     def loss(b, rows, d):
         solution = jcg.projected_cg(lambda v: a * v, b, Equality(rows, d, G))
