@@ -126,7 +126,7 @@ class SparseOperator(eqx.Module):
         return f"SparseOperator(shape={self.shape}, entries={len(self.rows)})"
 
     def _multiply(self, v: Array) -> Array:
-        m, n = self.shape
+        (m, n), v = self.shape, _in_memory(v)
         zero = jnp.zeros((), v.dtype)
         result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
         # Padding is masked rather than trusted to be zero, so it has no gradient.
@@ -227,7 +227,7 @@ def sparse_product(A: Any) -> Callable[[Array], Array]:
     m, n = A.shape
 
     def multiply(rows: Array, columns: Array, values: Array, v: Array) -> Array:
-        sums = _gather_sum(values, columns, v)
+        sums = _gather_sum(values, columns, _in_memory(v))
         return jnp.zeros(m, sums.dtype).at[rows].add(sums, mode="drop")
 
     by_entry = functools.partial(multiply, rows, columns[None], values[None])
@@ -281,6 +281,18 @@ def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:
 def by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
     """Multiply a vector, or each column of a matrix."""
     return multiply(v) if v.ndim == 1 else jax.vmap(multiply, 1, 1)(v)
+
+
+def _in_memory(v: Array) -> Array:
+    """v, computed once.
+
+    A product reads each entry many times. XLA would repeat at every read the work that
+    made it, which in a preconditioner is another product.
+    """
+    if jax.__version_info__ >= (0, 12) or not v.size:
+        return lax.optimization_barrier(v)
+    # Older versions drop barriers on CPU, but do not fuse a scatter, even of nothing.
+    return v.at[np.full(2, len(v))].add(0, mode="drop")
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
