@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+PRODUCTS = 100
+
 
 @dataclasses.dataclass
 class Entrant:
@@ -61,23 +63,21 @@ def race(entrants: Iterable[Entrant], rounds: int = 9, pause: float = 0.0) -> No
             entrant.times.append(_time(entrant.run, count))
 
 
-def products_alone(apply: Callable[[Any], Any], v: Any, count: int) -> Any:
-    """A solve with everything but its products left out: the limit of this machine."""
+def products_alone(apply: Callable[[Any, Any], Any], data: Any, v: Any) -> Entrant:
+    """The limit of this machine: a loop of `apply(data, v)`, to race with a solve."""
 
-    def step(_: int, v: Any) -> Any:
-        return jax.tree.map(lambda x: x / 128, apply(v))
+    def loop(data: Any, v: Any) -> Any:
+        def step(_: int, v: Any) -> Any:
+            return jax.tree.map(lambda x: x / 128, apply(data, v))
 
-    return jax.lax.fori_loop(0, count, step, v)
+        return jax.lax.fori_loop(0, PRODUCTS, step, v)
+
+    return compiled(loop, data, v)
 
 
-def over_limit(
-    entrant: Entrant, count: Any, apply: Callable[[Any, Any], Any], data: Any, v: Any
-) -> str:
-    """An entrant's time over that of `count` products `apply(data, v)` alone."""
-    bare = jax.jit(lambda data, v: products_alone(lambda v: apply(data, v), v, 100))
-    limit = Entrant(lambda: jax.block_until_ready(bare(data, v)))
-    race([limit], rounds=3)
-    return f"{entrant.seconds / limit.seconds * 100 / float(count):.1f}"
+def over_limit(entrant: Entrant, limit: Entrant, products: Any) -> str:
+    """An entrant's time over that of its `products`, at the pace of `limit`."""
+    return f"{limit.speedup_over(entrant) * PRODUCTS / float(products):.1f}"
 
 
 def _time(run: Callable[[], Any], count: int) -> float:

@@ -1,6 +1,7 @@
 """`jcg.cg` beside jax.scipy, lineax and SciPy."""
 
 import functools
+import operator
 import statistics
 import sys
 import time
@@ -22,6 +23,7 @@ from benchmarks.harness import (
     compiled,
     duration,
     megabytes,
+    over_limit,
     products_alone,
     race,
     table,
@@ -70,16 +72,13 @@ def with_gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
     return jax.value_and_grad(loss, (0, 1))
 
 
-def limit(work: Workload, steps: int) -> Entrant:
-    """All the products of a solve. Those of a large batch are made in cache."""
+def limit(work: Workload) -> tuple[Entrant, int]:
+    """Bare products, and the members in each. Those of a large batch are in cache."""
     members, args = min(16, len(work.matrices)), (work.data, work.b)
     if work.axes == (0, 0):
         args = jax.tree.map(lambda x: x[:members], args)
     product = posed(work, lambda A, v: A(v) if callable(A) else A @ v)
-    return compiled(
-        lambda data, b: products_alone(lambda v: product(data, v), b, steps // members),
-        *args,
-    )
+    return products_alone(product, *args), members
 
 
 def race_apart(ours: Entrant, numpy: Entrant, rounds: int) -> Entrant:
@@ -94,7 +93,7 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     args = work.data, work.b
     count = posed(work, lambda A, b: jcg.cg(A, b, rtol=RTOL).steps)
     counts = jax.jit(count)(*args)
-    steps, bare = int(counts.max()), limit(work, int(counts.sum()))
+    steps, (bare, members) = int(counts.max()), limit(work)
     ours, theirs = (compiled(posed(work, f), *args) for f in (with_jcg, with_jax))
     lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
@@ -115,7 +114,7 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
             for ratio, fair in zip(ratios, reached[1:], strict=True)
         ),
         f"{ours.speedup_over(gradient):.2f}",
-        f"{bare.speedup_over(ours):.1f}",
+        over_limit(ours, bare, counts.sum() / members),
         f"{np.compress(reached, residuals).max():.2e}",
     ]
     resources = [
@@ -157,16 +156,16 @@ def fixed_steps(A: Any, b: Any, steps: int = SPARSE_STEPS) -> Any:
 def sparse_row(A: Any) -> tuple[list[str], list[float]]:
     b = A @ np.ones(A.shape[0])
     start = time.perf_counter()
-    operator = jcg.sparse_operator(A)
+    laid_out = jcg.sparse_operator(A)
     set_up = time.perf_counter() - start
     # All take the same steps, and stop well before rounding sets them apart.
     count = jax.jit(functools.partial(jcg.cg, rtol=1e-10, max_steps=SPARSE_STEPS))
-    steps = int(count(operator, b).steps)
+    steps = int(count(laid_out, b).steps)
     bcoo, rhs = BCOO.from_scipy_sparse(A), jnp.asarray(b)
     solve = functools.partial(fixed_steps, steps=steps)
-    ours, traced = compiled(solve, operator, rhs), compiled(solve, bcoo, rhs)
+    ours, traced = compiled(solve, laid_out, rhs), compiled(solve, bcoo, rhs)
     loss = eqx.filter_value_and_grad(lambda A, b: jnp.sum(solve(A, b) ** 2))
-    gradient = compiled(lambda A, b: loss(A, b), operator, rhs)
+    gradient = compiled(lambda A, b: loss(A, b), laid_out, rhs)
     peers = [
         compiled(
             lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=0, maxiter=steps)[0],
@@ -176,7 +175,7 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
         compiled(functools.partial(with_lineax, steps=steps), bcoo, rhs),
         Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)[0]),
     ]
-    bare = compiled(functools.partial(products_alone, count=steps), operator, rhs)
+    bare = products_alone(operator.matmul, laid_out, rhs)
     race([ours, traced, gradient, bare, *peers[:2]])
     again = race_apart(ours, peers[2], rounds=5)
     errors = [e.result - 1.0 for e in (ours, traced, *peers)]
@@ -187,8 +186,8 @@ def sparse_row(A: Any) -> tuple[list[str], list[float]]:
     ratios.append(traced.speedup_over(peers[0]))
     cells = [f"{A.nnz:,}", duration(set_up), duration(ours.seconds / steps)]
     cells += [f"{ratio:.2f}×" for ratio in ratios]
-    costs = ours.speedup_over(gradient), bare.speedup_over(ours)
-    return [*cells, *(f"{cost:.2f}" for cost in costs)], ratios
+    cells += [f"{ours.speedup_over(gradient):.2f}", over_limit(ours, bare, steps)]
+    return cells, ratios
 
 
 def sparse_rows() -> Iterator[list[str]]:

@@ -19,7 +19,14 @@ from jax import Array
 import jcg
 from benchmarks.cutest import load_problem, peer_calls
 from benchmarks.data import have_data
-from benchmarks.harness import compiled, duration, over_limit, race, table
+from benchmarks.harness import (
+    compiled,
+    duration,
+    over_limit,
+    products_alone,
+    race,
+    table,
+)
 
 FIGURE = Path(__file__).parents[1] / "docs" / "performance_profile.png"
 VARIANTS: dict[str, Any] = {"jcg": {}, "jcg, rank=None": {"rank": None}}
@@ -129,14 +136,15 @@ def regression_rows() -> Iterator[list[str]]:
     }
     for name, job in jobs.items():
         ours, theirs = (compiled(job(fit), *args) for fit in (by_jcg, by_optimistix))
-        race([ours, theirs], rounds=3)
+        bare = products_alone(gradients, args, jnp.zeros((1024, 10)))
+        race([bare, ours, theirs], rounds=3)
         norms = [f"{gradient_norms(e.result[0]).max():.0e}" for e in (ours, theirs)]
         yield [
             name,
             " / ".join(norms),
             duration(ours.seconds),
             f"{ours.speedup_over(theirs):.1f}×",
-            over_limit(ours, calls, gradients, args, ours.result[0]),
+            over_limit(ours, bare, calls),
         ]
 
 

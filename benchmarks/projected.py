@@ -1,6 +1,5 @@
 """`jcg.projected_cg` beside SciPy's projected CG and jaxopt's equality QP."""
 
-import operator
 import statistics
 import time
 import warnings
@@ -16,7 +15,15 @@ from scipy.optimize._trustregion_constr.qp_subproblem import projected_cg
 
 import jcg
 from benchmarks.data import Program, data_files, have_data, read_program
-from benchmarks.harness import Entrant, compiled, duration, over_limit, race, table
+from benchmarks.harness import (
+    Entrant,
+    compiled,
+    duration,
+    over_limit,
+    products_alone,
+    race,
+    table,
+)
 from benchmarks.workloads import with_conditions
 
 solve = jax.jit(jcg.projected_cg)
@@ -38,6 +45,12 @@ def objective_error(p: Program, x: np.ndarray) -> float:
     return abs(value - p.optimum) / max(1, abs(p.optimum))
 
 
+def step_products(matrices: Any, v: Array) -> Array:
+    """The least that a step can do: H, then a projection without its solve."""
+    H, B, transpose = matrices
+    return transpose @ (B @ (H @ v))
+
+
 def program_rows() -> Iterator[list[Any]]:
     ratios = []
     for name in data_files("eqp", ".npz"):
@@ -51,7 +64,9 @@ def program_rows() -> Iterator[list[Any]]:
         size = max(np.linalg.norm(p.q), np.linalg.norm(p.H @ nearest))
         ours = Entrant(lambda p=p, H=H: with_jcg(p, H))
         theirs = Entrant(lambda p=p, size=size: with_scipy(p, 2**-26 * size))
-        race([ours, theirs], rounds=5, pause=0.02)
+        B = jcg.sparse_operator(p.B)
+        bare = products_alone(step_products, (H, B, B.T), solution.x)
+        race([ours, bare, theirs], rounds=5, pause=0.02)
         x, multipliers = np.asarray(solution.x), np.asarray(solution.multipliers)
         stationarity = np.linalg.norm(p.H @ x + p.q + p.B.T @ multipliers) / size
         ratios.append(ours.speedup_over(theirs))
@@ -64,7 +79,7 @@ def program_rows() -> Iterator[list[Any]]:
             f"{first - ours.seconds:.1f} s",
             duration(ours.seconds),
             f"{ratios[-1]:.2f}×",
-            over_limit(ours, solution.steps, operator.matmul, H, solution.x),
+            over_limit(ours, bare, solution.steps),
         ]
     yield ["geometric mean", *6 * [""], f"{statistics.geometric_mean(ratios):.2f}×", ""]
 
@@ -101,7 +116,10 @@ def batch_rows() -> Iterator[list[Any]]:
 
     minimisers = {"jcg": by_jcg, "jaxopt": by_jaxopt, "dense KKT solve": exact}
     entrants = {name: compiled(gradient(f), *args) for name, f in minimisers.items()}
-    race(entrants.values(), rounds=3)
+    # The adjoint takes as many steps as the solve. The bare products are in cache.
+    products = 2 * jax.jit(jax.vmap(solution))(*args).steps.sum() / 16
+    bare = products_alone(jax.vmap(jnp.matmul), args[0][:16], args[1][:16])
+    race([bare, *entrants.values()], rounds=3)
     true_gradient, true_x = entrants["dense KKT solve"].result
     for name, entrant in entrants.items():
         pairs = (entrant.result[1], true_x), (entrant.result[0][1], true_gradient[1])
@@ -110,12 +128,7 @@ def batch_rows() -> Iterator[list[Any]]:
         ]
         speedup = entrants["jcg"].speedup_over(entrant)
         times = f"{entrant.compile_seconds:.1f} s", duration(entrant.seconds)
-        limit = ""
-        if name == "jcg":
-            # The adjoint takes as many steps as the solve. The products are in cache.
-            steps = 2 * jax.jit(jax.vmap(solution))(*args).steps.sum()
-            few = args[0][:16], args[1][:16]
-            limit = over_limit(entrant, steps / 16, jax.vmap(jnp.matmul), *few)
+        limit = over_limit(entrant, bare, products) if name == "jcg" else ""
         yield [name, *errors, *times, f"{speedup:.2f}×", limit]
 
 

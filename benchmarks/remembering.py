@@ -18,7 +18,15 @@ from numpy.linalg import norm
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix, read_regression
-from benchmarks.harness import Entrant, compiled, duration, over_limit, race, table
+from benchmarks.harness import (
+    Entrant,
+    compiled,
+    duration,
+    over_limit,
+    products_alone,
+    race,
+    table,
+)
 from benchmarks.workloads import poisson, with_conditions
 
 RTOL = 1e-6
@@ -96,7 +104,7 @@ class Training:
             k: compiled(functools.partial(self.train, f), s, self.data)
             for k, (f, s) in ways.items()
         }
-        counts = {}
+        bare, counts = products_alone(*product, self.zero), {}
         for _ in range(rounds):
             for name, entrant in entrants.items():
                 self.adjoint_steps.clear()
@@ -105,12 +113,13 @@ class Training:
                 entrant.times.append(time.perf_counter() - start)
                 jax.effects_barrier()
                 counts[name] = int(entrant.result[1]) + sum(self.adjoint_steps)
+            race([bare], rounds=1)
         for name, entrant in entrants.items():
             fewer = f"{counts['jcg.cg'] / counts[name]:.2f}×" if counts[name] else ""
             faster = f"{entrant.speedup_over(entrants['jax.scipy']):.2f}×"
             residual = f"{entrant.result[2]:.1e}"
             seconds, steps = duration(entrant.seconds), counts[name] or ""
-            limit = steps and over_limit(entrant, steps, *product, self.zero)
+            limit = steps and over_limit(entrant, bare, steps)
             yield [name, steps, fewer, seconds, faster, residual, limit]
 
 
@@ -160,12 +169,13 @@ def single_rows(squares: Array, y: Array) -> Iterator[list[str]]:
         entrants = [
             compiled(functools.partial(ours, f), K, noise) for f in makers.values()
         ]
-        race([peer, *entrants], rounds=7)
+        bare = products_alone(operator.matmul, K, y)
+        race([peer, *entrants, bare], rounds=7)
         for name, e in zip(makers, entrants, strict=True):
             x, steps = e.result.x, e.result.steps
             residual = norm(y - K @ x - noise * x) / norm(y)
             cells = [steps, duration(e.seconds), f"{e.speedup_over(peer):.1f}×"]
-            cells += [f"{residual:.1e}", over_limit(e, steps, operator.matmul, K, y)]
+            cells += [f"{residual:.1e}", over_limit(e, bare, steps)]
             yield [f"{length:g}, {noise:g}", f"{name}, rank 150", *cells]
 
 
@@ -226,7 +236,8 @@ def fsai_rows() -> Iterator[list[Any]]:
             )
             for s in setups
         )
-        race([jacobi, fsai], rounds=3)
+        bare = products_alone(operator.matmul, A, b)
+        race([jacobi, fsai, bare], rounds=3)
         if not (jacobi.result.converged and fsai.result.converged):
             raise SystemExit(f"{name} did not converge.")
         steps = int(jacobi.result.steps), int(fsai.result.steps)
@@ -234,7 +245,7 @@ def fsai_rows() -> Iterator[list[Any]]:
             fsai.seconds + setups[1].seconds
         )
         gains.append([steps[0] / steps[1], fsai.speedup_over(jacobi), total])
-        limit = over_limit(fsai, steps[1], operator.matmul, A, b)
+        limit = over_limit(fsai, bare, steps[1])
         yield [name, *steps, *(f"{gain:.2f}×" for gain in gains[-1]), limit]
     means = [statistics.geometric_mean(column) for column in zip(*gains, strict=True)]
     yield ["geometric mean", "", "", *(f"{mean:.2f}×" for mean in means), ""]
@@ -259,13 +270,14 @@ def multigrid_rows() -> Iterator[list[Any]]:
         )
         hierarchy = pyamg.ruge_stuben_solver(matrix)
         amg = Entrant(functools.partial(hierarchy.solve, b, tol=1e-8, accel="cg"))
-        race([ours, theirs, amg], rounds=3, pause=0.2)
+        bare = products_alone(operator.matmul, A, b)
+        race([ours, bare, theirs, amg], rounds=3, pause=0.2)
         answers = ours.result.x, theirs.result, amg.result
         worst = max(norm(b - matrix @ np.asarray(x)) for x in answers)
         times = map(duration, (set_up, ours.compile_seconds, ours.seconds))
         ratios = (f"{ours.speedup_over(peer):.1f}×" for peer in (theirs, amg))
         steps, residual = ours.result.steps, f"{worst / norm(b):.0e}"
-        limit = over_limit(ours, steps, operator.matmul, A, b)
+        limit = over_limit(ours, bare, steps)
         yield [f"{side:,}²", steps, *times, *ratios, residual, limit]
 
 
