@@ -83,6 +83,11 @@ def combine(coefficients: Array, U: Block) -> Vector:
     ]
 
 
+def project(W: Block, v: Vector, axis: Axis = None) -> Vector:
+    """W W' v. If W'AW = I, this solves A x = v as well as the span of W allows."""
+    return combine(inner(W, v, axis), W)
+
+
 def orthonormaliser(G: Array, noise: float | None = None) -> Array:
     """Upper triangular C with C'GC = I for a Gram matrix G, but for zero columns.
 

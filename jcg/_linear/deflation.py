@@ -46,11 +46,8 @@ class _Known(NamedTuple):
 
     def best_guess(self, r: Vector, axis: Axis) -> Vector:
         """The solution of A x = r that is best in the span of all the directions."""
-        first, second = (
-            blocks.combine(blocks.inner(W, r, axis), W)
-            for W in (self.basis.W, self.answers)
-        )
-        return tree.add(first, 1, second)
+        along_basis = blocks.project(self.basis.W, r, axis)
+        return tree.add(along_basis, 1, blocks.project(self.answers, r, axis))
 
     def preconditioner(self, M: Operator | None, axis: Axis) -> Operator:
         return lambda r: self.basis.update(M, r, self.level, axis)

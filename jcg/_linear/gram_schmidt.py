@@ -60,7 +60,7 @@ def oblique_projection(A: Any, directions: Any) -> Callable[[Any], Any]:
     space, (W, _) = _basis(A, directions)
 
     def project(v: Any) -> Any:
-        return space.unpack(blocks.combine(blocks.inner(W, space.pack(v, "v")), W))
+        return space.unpack(blocks.project(W, space.pack(v, "v")))
 
     return Lifted.of(project, space.unpack([part[0] for part in W]))
 

@@ -41,6 +41,15 @@ def test_drift_is_repaired_from_the_true_residual():
     assert_close(solution.x, G, 1e-4)
 
 
+def test_start_just_above_the_tolerance():
+    """The first cycle is then short, and drift can leave it a hair from the goal."""
+    A, b = conditioned(200, 100, dtype="f4"), normal(200, dtype="f4")
+    near = jcg.steepest_descent(A, b, rtol=1e-5)
+    goals = near.residual_norm * np.linspace(0.9, 1, 500, dtype="f4")
+    solve = jax.vmap(lambda atol: jcg.steepest_descent(A, b, near.x, rtol=0, atol=atol))
+    assert solve(goals).converged.all()
+
+
 @pytest.mark.parametrize(("factor", "n"), [(0.001, 200), (2.0, 100_000)])
 def test_no_guard_depends_on_size(factor, n):
     solution = jcg.cg(lambda v: factor * v, jnp.ones(n))
