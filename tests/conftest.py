@@ -1,13 +1,19 @@
+import gc
 import os
 
 import jax
 import pytest
 
-# The suite spends its time compiling, so it asks for quicker, plainer machine code.
-# XLA's algebraic rewrites, which are what could change a result, stay on.
+# The suite spends its time compiling, so it asks for quicker, plainer machine code,
+# made on one thread since each core has a worker. XLA's algebraic rewrites, which are
+# what could change a result, stay on.
+flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
+
+# Tracing makes many objects and little garbage, so frequent collection is wasted.
+gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)

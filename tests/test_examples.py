@@ -10,9 +10,8 @@ import scipy.io
 from examples import conservation, hessian_free, hypergradient, implicit_layer, plate
 from tests.problems import ROOT, poisson
 
-pytestmark = pytest.mark.optimised
 
-
+@pytest.mark.optimised
 def test_plate():
     assert plate.main(steps=100) < 0.2
 

@@ -265,7 +265,6 @@ def divergence(side):
     return scipy.sparse.hstack(parts, format="csr")
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])
 def test_large_sparse_rows(kind):
     B = divergence(40)
