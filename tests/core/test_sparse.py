@@ -52,6 +52,12 @@ def test_agrees_with_scipy(name):
         np.testing.assert_allclose(got, want, atol=1e-12)
 
 
+def test_product_can_be_transposed():
+    A, v, w = MATRICES["wide"], normal(200), normal(30)
+    transpose = jax.linear_transpose(jcg.sparse_operator(A), v)
+    assert_close(jax.jit(transpose)(w), A.T @ w, 1e-12)
+
+
 def test_memory_is_proportional_to_the_entries():
     A = arrow(20_000)
     assert sum(x.nbytes for x in jax.tree.leaves(jcg.sparse_operator(A))) < 20 * A.nnz
