@@ -75,6 +75,8 @@ def with_gradient(solve: Callable[..., Any]) -> Callable[..., Any]:
 def limit(work: Workload) -> tuple[Entrant, int]:
     """Bare products, and the members in each. Those of a large batch are in cache."""
     members, args = min(16, len(work.matrices)), (work.data, work.b)
+    if work.axes == (None, 0):
+        return products_alone(operator.matmul, work.data, work.b.T), members
     if work.axes == (0, 0):
         args = jax.tree.map(lambda x: x[:members], args)
     product = posed(work, lambda A, v: A(v) if callable(A) else A @ v)

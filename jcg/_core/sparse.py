@@ -126,7 +126,7 @@ class SparseOperator(eqx.Module):
         return f"SparseOperator(shape={self.shape}, entries={len(self.rows)})"
 
     def _multiply(self, v: Array) -> Array:
-        (m, n), v = self.shape, _in_memory(v)
+        m, n = self.shape
         zero = jnp.zeros((), v.dtype)
         result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
         # Padding is masked rather than trusted to be zero, so it has no gradient.
@@ -136,10 +136,10 @@ class SparseOperator(eqx.Module):
             result += bands[k] * jnp.where(self._band_mask[k], shifted, 0)
         if self._head.size:
             result += _gather_sum(self._head, self._head_columns, v)
-        if self._tail.size:
-            chunks = _gather_sum(self._tail, self._tail_columns, v)
-            result = _scatter_add(result, self._tail_rows, chunks)
-        return result
+        if not self._tail.size:
+            return _stored(result)
+        chunks = _gather_sum(self._tail, self._tail_columns, v)
+        return _scatter_add(result, self._tail_rows, chunks)
 
 
 def sparse_operator(matrix: Any) -> SparseOperator:
@@ -227,7 +227,7 @@ def sparse_product(A: Any) -> Callable[[Array], Array]:
     m, n = A.shape
 
     def multiply(rows: Array, columns: Array, values: Array, v: Array) -> Array:
-        sums = _gather_sum(values, columns, _in_memory(v))
+        sums = _gather_sum(values, columns, v)
         return jnp.zeros(m, sums.dtype).at[rows].add(sums, mode="drop")
 
     by_entry = functools.partial(multiply, rows, columns[None], values[None])
@@ -283,16 +283,16 @@ def by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
     return multiply(v) if v.ndim == 1 else jax.vmap(multiply, 1, 1)(v)
 
 
-def _in_memory(v: Array) -> Array:
-    """v, computed once.
+def _stored(product: Array) -> Array:
+    """A product that is computed once, as one that ends in a scatter is.
 
-    A product reads each entry many times. XLA would repeat at every read the work that
-    made it, which in a preconditioner is another product.
+    XLA would otherwise compute an entry again wherever it is read. If it is read by
+    another product, as in a preconditioner, that is once for each entry of a column.
     """
-    if jax.__version_info__ >= (0, 12) or not v.size:
-        return lax.optimization_barrier(v)
-    # Older versions drop barriers on CPU, but do not fuse a scatter, even of nothing.
-    return v.at[np.full(2, len(v))].add(0, mode="drop")
+    if jax.__version_info__ >= (0, 12) or not product.size:
+        return lax.optimization_barrier(product)
+    # Older versions drop barriers on CPU, but keep a scatter, even one that misses.
+    return product.at[np.full(2, len(product))].add(0, mode="drop")
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
