@@ -210,6 +210,21 @@ def test_matrices_on_sharded_vectors_with_no_mesh_set(kind):
         assert x.sharding.spec == P("i")
 
 
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_sparse_products_of_sharded_vectors(kind):
+    banded = np.eye(64, dtype="f4") * 3 - np.eye(64, k=1) - np.eye(64, k=-1)
+    ragged = normal(30, 64) * (normal(30, 64, seed=1) > np.linspace(-1, 2, 30)[:, None])
+    b = jax.device_put(B[:64], jax.NamedSharding(mesh_of(kind), P("i")))
+    for matrix in (ragged, banded):
+        A = jcg.sparse_operator(matrix)
+        assert_close(A @ b, matrix @ B[:64], 1e-5)
+    solve = jax.jit(lambda b: jcg.cg(lambda v: A @ v, b).x).lower(b).compile()
+    assert_close(solve(b), np.linalg.solve(banded, B[:64]), 1e-3)
+    assert solve(b).sharding.spec == P("i")
+    # One exchange with each neighbour, in the step and in the recomputed residual.
+    assert len(re.findall(r" (all-gather|collective-permute)\(", solve.as_text())) == 4
+
+
 def train(make, a, b, axis_name=None):
     optimiser = make(axis_name=axis_name)
 

@@ -15,7 +15,13 @@ import scipy.sparse
 from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 
-from jcg._core.placement import is_traced
+from jcg._core.placement import (
+    automatically,
+    explicit_sharding,
+    is_traced,
+    may_be_spread,
+    replicated,
+)
 from jcg._core.sparse_layout import plan
 
 Shape = tuple[int, int]
@@ -118,7 +124,9 @@ class SparseOperator(eqx.Module):
                 f"A sparse matrix of shape {self.shape} multiplies arrays of shape "
                 f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
             )
-        return by_columns(self._multiply, v)
+        out = explicit_sharding(v) if len(v) == self.shape[0] else None
+        out = out or replicated((self, v))
+        return automatically(lambda A, v: by_columns(A._multiply, v), out, self, v)
 
     __call__ = __matmul__
 
@@ -126,14 +134,13 @@ class SparseOperator(eqx.Module):
         return f"SparseOperator(shape={self.shape}, entries={len(self.rows)})"
 
     def _multiply(self, v: Array) -> Array:
-        m, n = self.shape
-        zero = jnp.zeros((), v.dtype)
+        m = self.shape[0]
         result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
-        # Padding is masked rather than trusted to be zero, so it has no gradient.
-        bands = jnp.unstack(self._bands) if self._offsets else ()
-        for k, offset in enumerate(self._offsets):
-            shifted = lax.pad(v, zero, [(-offset, m - n + offset, 0)])
-            result += bands[k] * jnp.where(self._band_mask[k], shifted, 0)
+        if self._offsets:
+            bands = jnp.unstack(self._bands)
+            # Padding is masked rather than trusted to be zero, so it has no gradient.
+            for k, shifted in enumerate(_shifts(v, self._offsets, m)):
+                result += bands[k] * jnp.where(self._band_mask[k], shifted, 0)
         if self._head.size:
             result += _gather_sum(self._head, self._head_columns, v)
         if not self._tail.size:
@@ -293,6 +300,19 @@ def _stored(product: Array) -> Array:
         return lax.optimization_barrier(product)
     # Older versions drop barriers on CPU, but keep a scatter, even one that misses.
     return product.at[np.full(2, len(product))].add(0, mode="drop")
+
+
+def _shifts(v: Array, offsets: tuple[int, ...], m: int) -> list[Array]:
+    """v[k : k + m] for each of the ascending offsets k, with zeros beyond its ends."""
+
+    def window(first: int, last: int) -> Array:
+        return lax.pad(v, jnp.zeros((), v.dtype), [(-first, m - len(v) + last, 0)])
+
+    if may_be_spread(v):  # A longer copy would be split over devices at other places.
+        return [window(k, k) for k in offsets]
+    # A loop that reads slices of one padded copy has no bounds to test.
+    padded = window(offsets[0], offsets[-1])
+    return [padded[start : start + m] for start in (k - offsets[0] for k in offsets)]
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
