@@ -311,8 +311,8 @@ def _shifts(v: Array, offsets: tuple[int, ...], m: int) -> list[Array]:
     if may_be_spread(v):  # A longer copy would be split over devices at other places.
         return [window(k, k) for k in offsets]
     # A loop that reads slices of one padded copy has no bounds to test.
-    padded = window(offsets[0], offsets[-1])
-    return [padded[start : start + m] for start in (k - offsets[0] for k in offsets)]
+    first, padded = offsets[0], window(offsets[0], offsets[-1])
+    return [padded[k - first : k - first + m] for k in offsets]
 
 
 def _gather_sum(values: Array, columns: Array, v: Array) -> Array:
