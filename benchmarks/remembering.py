@@ -298,10 +298,11 @@ def restart_rows() -> Iterator[list[Any]]:
         entrants = [
             compiled(functools.partial(f, **options), A, b) for f in (jcg.cg, *solvers)
         ]
-        race(entrants, rounds=1)
+        bare = products_alone(operator.matmul, A, b)
+        race([*entrants, bare], rounds=3)
         cells = [
             f"{e.result.steps}{'' if e.result.converged else '+'}, "
-            + duration(e.seconds)
+            f"{duration(e.seconds)}, {over_limit(e, bare, e.result.steps)}"
             for e in entrants
         ]
         yield [f"{name}, n = {n}", *cells]
@@ -310,7 +311,8 @@ def restart_rows() -> Iterator[list[Any]]:
 def restarts() -> None:
     if have_data("spd"):
         header = ["matrix", "cg", "rank n", "rank 20"]
-        table("Restarts every 10 steps: steps and time to 1e-8", header, restart_rows())
+        title = "Restarts every 10 steps, to 1e-8: steps, time, ÷ products alone"
+        table(title, header, restart_rows())
 
 
 if __name__ == "__main__":
