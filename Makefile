@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test stress lint notebooks bench
 
 demo: $(VENV)/.with-core
 	$(BIN)/python examples/plate.py
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+stress: $(VENV)/.with-test
+	$(BIN)/python -m tests.stress $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

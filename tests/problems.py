@@ -80,3 +80,10 @@ def assert_close(actual, expected, tolerance):
         assert want.ndim == 0 or got.shape == want.shape
         bound = tolerance * np.abs(want).max()
         np.testing.assert_allclose(got, want, rtol=0, atol=bound, equal_nan=False)
+
+
+def neumann(n):
+    """The singular Laplacian of a path."""
+    A = tridiagonal(n)
+    A[0, 0] = A[-1, -1] = 1
+    return A

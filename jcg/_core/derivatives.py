@@ -3,39 +3,64 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jcg._core.failure import OnFailure, Outcome, check_choice, enforce, warn_if_eager
+from jcg._core.failure import (
+    OnFailure,
+    Outcome,
+    check_choice,
+    enforce,
+    failed,
+    warn_if_eager,
+)
 from jcg._core.placement import is_traced, mesh_of
 from jcg._core.space import Space
 from jcg._core.status import Status
-from jcg._core.stopping import Stopping, as_count, as_scalar, check_tolerance
+from jcg._core.stopping import (
+    Stopping,
+    as_count,
+    as_scalar,
+    check_tolerance,
+    choose,
+    is_default,
+)
 
 Report = Callable[[Status, int, float], Any]
+T = TypeVar("T")
+
+# The steps for each unknown that a checked derivative solve may take. It is four times
+# the default, since a cotangent can be harder than a b that only just converged.
+_AMPLE = 40
 
 
 class Implicit(eqx.Module):
     """Differentiate the exact solution, by one more solve. The default.
 
     Memory does not depend on the number of steps. The derivative solve starts from
-    zero, has no absolute tolerance, and obeys `on_failure`.
+    zero and has no absolute tolerance. After a solve that converged it is checked, and
+    the derivative is NaN if it failed.
 
     Attributes:
-        rtol: Its relative tolerance. By default that of the solve itself, or √eps if
-            the solve was stopped by `atol` alone.
-        max_steps: Its step limit. By default that of the solve itself.
+        rtol: Its relative tolerance. By default that of the solve itself. If the solve
+            was given none, it is as accurate as a solve with no tolerance.
+        max_steps: Its step limit. By default that of the solve itself, raised to 40
+            times the number of unknowns if the solve converged.
         report: Called on the host as `report(status, steps, residual_norm)` after
             each derivative solve, and under vmap for each member.
+        on_failure: What a failed derivative solve does: "nan", "raise", or "status",
+            which gives the unchecked derivative. By default that of the solve itself,
+            with "nan" in place of "status" if the solve converged.
     """
 
     rtol: Any = None
     max_steps: Any = None
     report: Report | None = None
+    on_failure: OnFailure | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
         if self.rtol is not None:
@@ -44,88 +69,130 @@ class Implicit(eqx.Module):
             as_count(self.max_steps, "Implicit.max_steps")
         if self.report is not None and not callable(self.report):
             raise TypeError(f"Implicit.report must be callable; got {self.report!r}.")
+        if self.on_failure is not None:
+            check_choice(self.on_failure, OnFailure, "Implicit.on_failure")
 
 
 class Unrolled(eqx.Module):
     """Differentiate the steps that were taken, whether or not they converged.
 
     This is the right derivative for a deliberately truncated solve, and it reaches
-    `x0` and `M`. Reverse mode stores three vectors for each of `max_steps` steps, so
+    `x0` and `M`. Reverse mode stores a few vectors for each of `max_steps` steps, so
     here `max_steps` defaults to at most 1,000, and a limit that would need more than
     16 GiB is refused.
     """
 
 
 class Rules(NamedTuple):
-    """The stopping rules of a solve and of its derivative solves."""
+    """The stopping rules of a solve and of its derivative solves.
+
+    Attributes:
+        after_success: For the derivatives of a solve that converged.
+        after_failure: For those of any other. It has the structure of the first.
+    """
 
     primal: Stopping
-    derivative: Stopping
+    after_success: Stopping
+    after_failure: Stopping
 
     @classmethod
     def of(
-        cls, primal: Stopping, derivative: Implicit | Unrolled, space: Space
+        cls,
+        primal: Stopping,
+        derivative: Implicit | Unrolled,
+        space: Space,
+        unknowns: int,
+        rtol: Any,
     ) -> "Rules":
+        """The rules that go with `primal`, for which the caller gave `rtol`."""
         implicit = derivative if isinstance(derivative, Implicit) else Implicit()
-        return cls(primal, _derivative_stopping(implicit, primal, space))
+        if implicit.rtol is None:
+            by_atol = (primal.rtol == 0) & (primal.atol > 0)
+            default = as_scalar(math.sqrt(space.eps), space.real_dtype)
+            aims = True if is_default(rtol) else by_atol
+            rtol, fixed = choose(by_atol, default, primal.rtol), primal.fixed
+        else:
+            rtol, aims = implicit.rtol, False
+            fixed = (rtol == 0) & (primal.fixed | (implicit.max_steps is not None))
+        if implicit.max_steps is None:
+            limit, least = primal.max_steps, as_count(_AMPLE * unknowns, "max_steps")
+            ample = choose(fixed | (limit > least), limit, least)
+        else:
+            limit = ample = as_count(implicit.max_steps, "Implicit.max_steps")
+
+        success = Stopping.completed(space, rtol, 0, ample, fixed, aims)
+        failure = success._replace(max_steps=limit, any_sign=primal.any_sign)
+        if success.aim is not None:
+            enough = choose(aims, 0 * success.rtol, success.enough)
+            failure = failure._replace(aim=success.rtol, enough=enough)
+        # A tangent may reach negative eigenvalues that b did not. The answer is the
+        # solution of A x = b all the same, and has its derivative.
+        return cls(
+            primal, success._replace(any_sign=~success.fixed | primal.any_sign), failure
+        )
+
+    def derivative(self, converged: Array) -> Stopping:
+        """The rule for the derivatives of a solve that has `converged`, or not."""
+        return jax.tree.map(
+            lambda a, b: jnp.where(converged, a, b),
+            self.after_success,
+            self.after_failure,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Policy:
-    """What to do with the outcomes of the solve `name` and of its derivatives."""
+    """What to do with the outcomes of the solve `name` and of its derivatives.
+
+    Attributes:
+        for_derivatives: The `on_failure` of derivative solves. None stands for "nan"
+            after a solve that converged, and for "status" after any other.
+    """
 
     name: str
     on_failure: OnFailure
-    report: Report | None
-    warns: bool = True
+    for_derivatives: OnFailure | None = None
+    report: Report | None = None
 
     @classmethod
     def of(cls, name: str, on_failure: Any, derivative: Any) -> "Policy":
         """Check the two arguments that the user gave."""
         check_choice(on_failure, OnFailure, "on_failure")
         if isinstance(derivative, Unrolled):
-            return cls(name, on_failure, None)
-        if isinstance(derivative, Implicit):
-            return cls(name, on_failure, derivative.report)
-        raise TypeError(
-            f"derivative must be jcg.Implicit() or jcg.Unrolled(); got {derivative!r}."
+            return cls(name, on_failure)
+        if not isinstance(derivative, Implicit):
+            raise TypeError(
+                "derivative must be jcg.Implicit() or jcg.Unrolled(); got "
+                f"{derivative!r}."
+            )
+        inherited = None if on_failure == "status" else on_failure
+        return cls(
+            name, on_failure, derivative.on_failure or inherited, derivative.report
         )
 
+    def enforce(self, x: T, outcome: Outcome, stopping: Stopping) -> tuple[T, Outcome]:
+        """Apply `on_failure` to the answer of the solve itself."""
+        failure = failed(outcome.status, stopping.fixed)
+        return enforce(self.on_failure, x, outcome, failure, self.name)
 
-def _derivative_stopping(
-    implicit: Implicit, primal: Stopping, space: Space
-) -> Stopping:
-    """The stopping rule of the derivative solves that go with a primal solve."""
-    xp: Any = jnp if any(isinstance(x, Array) for x in primal) else np
-    if implicit.rtol is None:
-        inherited = (primal.rtol > 0) | (primal.atol == 0)
-        default = as_scalar(math.sqrt(space.eps), space.real_dtype)
-        rtol, fixed = xp.where(inherited, primal.rtol, default), primal.fixed
-    else:
-        rtol = implicit.rtol
-        fixed = (rtol == 0) & (primal.fixed | (implicit.max_steps is not None))
-    max_steps = primal.max_steps if implicit.max_steps is None else implicit.max_steps
-    return Stopping(
-        rtol=as_scalar(rtol, space.real_dtype),
-        atol=as_scalar(0, space.real_dtype),
-        max_steps=as_count(max_steps, "Implicit.max_steps"),
-        fixed=as_scalar(fixed, bool),
-    )
+    def spoils_derivative(self, outcome: Outcome, stopping: Stopping) -> Array:
+        """Whether the outcome of the solve itself makes its derivative NaN."""
+        if self.for_derivatives in (None, "status"):
+            return outcome.status == Status.NONFINITE
+        return failed(outcome.status, stopping.fixed)
 
 
 def run(
     solve: Callable[..., tuple[Any, Outcome]], policy: Policy, rules: Rules, *args: Any
 ) -> tuple[Any, Outcome]:
     """Call `solve(policy, *args, rules)`, and tell an eager caller of a failure."""
-    name, on_failure, fixed = policy.name, policy.on_failure, rules.primal.fixed
     # Raised from Python, the error is plainer than from compiled code.
-    raise_here = on_failure == "raise" and not is_traced((args, rules))
-    if raise_here:
-        policy = dataclasses.replace(policy, on_failure="status")
+    raise_here = policy.on_failure == "raise" and not is_traced((args, rules))
+    within = dataclasses.replace(policy, on_failure="status") if raise_here else policy
     with mesh_of(args):
-        answer, outcome = solve(policy, *args, rules)
+        answer, outcome = solve(within, *args, rules)
     if raise_here:
-        return enforce(on_failure, answer, outcome, fixed, name)
-    if on_failure == "status" and policy.warns:
-        warn_if_eager(answer, outcome, fixed, name)
+        return policy.enforce(answer, outcome, rules.primal)
+    if policy.on_failure == "status":
+        warn_if_eager(answer, outcome, rules.primal.fixed, policy.name)
     return answer, outcome

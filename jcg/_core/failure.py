@@ -1,6 +1,7 @@
 """What happens when a solve fails."""
 
 import inspect
+import itertools
 import warnings
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jcg._core.placement import is_traced
-from jcg._core.status import Status
+from jcg._core.status import Cause, Status, explain
 
 OnFailure = Literal["status", "nan", "raise"]
 T = TypeVar("T")
@@ -26,12 +27,14 @@ class Outcome(NamedTuple):
     """How a solve went.
 
     Attributes:
+        cause: A `Cause`, which says more than the status does.
         extras: Whatever else the method returns, such as its history.
     """
 
     status: Array
     steps: Array
     residual_norm: Array
+    cause: Array
     extras: Any = None
 
 
@@ -58,17 +61,17 @@ def poison(tree: T, condition: Array) -> T:
 
 
 def enforce(
-    policy: OnFailure, x: T, outcome: Outcome, fixed: Array, what: str
+    policy: OnFailure, x: T, outcome: Outcome, failure: Array, what: str
 ) -> tuple[T, Outcome]:
     """Apply `on_failure` to the answer `x` of the solve described by `what`."""
     if policy == "status":
         return x, outcome
-    failure = failed(outcome.status, fixed)
     if policy == "nan":
         return poison(x, failure), outcome
     if is_traced(failure):
-        messages = [f"{what} failed: {s.name}. {s.message}" for s in Status]
-        index = jnp.where(failure, outcome.status, 0)
+        pairs = itertools.product(Status, Cause)
+        messages = [f"{what} failed: {s.name}. {explain(s, c)}" for s, c in pairs]
+        index = jnp.where(failure, outcome.status * len(Cause) + outcome.cause, 0)
         # Left to its default, equinox would let EQX_ON_ERROR overrule the caller.
         return eqx.branched_error_if(
             (x, outcome), failure, index, messages, on_error="raise"
@@ -91,7 +94,7 @@ def _describe(outcome: Outcome, what: str) -> str:
     status = Status(int(outcome.status))
     return (
         f"{what} failed: {status.name} after {outcome.steps} steps, with a residual "
-        f"of {outcome.residual_norm:.3g}. {status.message}"
+        f"of {outcome.residual_norm:.3g}. {explain(status, int(outcome.cause))}"
     )
 
 

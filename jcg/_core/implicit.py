@@ -5,27 +5,33 @@ every transformation. Innermost is the loop with its batching rule. Around it,
 `lax.custom_linear_solve` makes it a transposable linear map. Outermost, a
 `jax.custom_jvp` starts each derivative solve from zero with no absolute tolerance:
 the warm start and `atol` belong to b, and say nothing of the size of a tangent.
+
+A derivative solve has no status to return, so one that fails gives NaN. In reverse mode
+its residual is taken with the true adjoint of A, which checks that A is symmetric.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jcg._core import tree
 from jcg._core.batching import batched_like, call_per_member, tiled
 from jcg._core.derivatives import Policy, Rules
-from jcg._core.failure import Outcome, enforce, failed, poison
+from jcg._core.failure import Outcome, enforce, poison
 from jcg._core.placement import explicit_sharding, vary, varying_axes
 from jcg._core.promotion import usual_promotion
 from jcg._core.status import Status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
+
+T = TypeVar("T")
 
 
 class System(Protocol):
@@ -45,37 +51,35 @@ class System(Protocol):
     def for_derivatives(self, outcome: Outcome | None) -> "System":
         """The same matrix with a solver that has no extras and may use `outcome`."""
 
+    def transposed(self) -> "System":
+        """The system for cotangents, which does not take its symmetry on trust."""
+
+    def is_accurate(
+        self, rhs: Vector, u: Vector, outcome: Outcome, stopping: Stopping
+    ) -> Array:
+        """Whether `u` is near its tolerance, or as near as rounding allows."""
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_implicitly(
     policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
 ) -> tuple[Vector, Outcome]:
     """Solve a system, differentiably in its matrix and right-hand side."""
-
-    def solve(rhs: Vector) -> tuple[Vector, Outcome]:
-        u, outcome = _run(system, rhs, start, rules.primal)
-        return enforce(policy.on_failure, u, outcome, rules.primal.fixed, policy.name)
-
     # JAX needs the transposed solve to return an outcome like that of the solve.
     extras = None
 
-    def solve_and_remember(rhs: Vector) -> tuple[Vector, Outcome]:
+    def solve(rhs: Vector) -> tuple[Vector, Outcome]:
         nonlocal extras
-        u, outcome = solve(rhs)
+        u, outcome = solve_for_values(policy, system, rhs, start, rules)
         extras = jax.tree.map(_shape_of, outcome.extras)
         return u, outcome
 
     def solve_transposed(rhs: Vector) -> tuple[Vector, Outcome]:
-        plain = system.for_derivatives(None)
-        u, outcome = _run_derivative(policy, plain, rules.derivative, rhs)
-        blank = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype, out_sharding=x.sharding), extras
-        )
-        return u, outcome._replace(extras=blank)
+        plain, converged = system.for_derivatives(None), ~rules.primal.fixed
+        u, outcome = _solve_cotangent(policy, plain, rules, converged, rhs)
+        return u, outcome._replace(extras=_zeros(extras))
 
-    u, outcome = as_linear_map(
-        system.product, rhs, solve_and_remember, solve_transposed
-    )
+    u, outcome = as_linear_map(system.product, rhs, solve, solve_transposed)
     # JAX batches the outcome under every vmap, even one that the solve takes no part
     # in, such as that of jacfwd.
     return u, batched_like(u, outcome)
@@ -85,28 +89,69 @@ def solve_implicitly(
 def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     system, _, _, rules = primals
     d_system, d_rhs, _, _ = tangents
-    u, outcome = solve_implicitly(policy, *primals)
+    u, outcome = keeping_rules(functools.partial(solve_implicitly, policy), *primals)
     _, d_product = push_forward(lambda system: system.product(u), system, d_system)
     d_rhs = tree.subtract(_instantiate(d_rhs, u), d_product)
-    d_rhs = tree.where(system.applies(outcome), d_rhs, tree.zeros_like(u))
-    du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules.derivative)
-    du = poison(du, spoils_derivative(policy, outcome, rules.primal))
+    # Both ends are masked, so that neither mode solves where the system does not apply.
+    applies, zero = system.applies(outcome), tree.zeros_like(u)
+    d_rhs = tree.where(applies, d_rhs, zero)
+    du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules, outcome)
+    du = poison(
+        tree.where(applies, du, zero), policy.spoils_derivative(outcome, rules.primal)
+    )
     return (u, outcome), (du, no_tangent(outcome))
 
 
+def solve_for_values(
+    policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
+) -> tuple[Vector, Outcome]:
+    """The solve itself, with its policy and no derivative."""
+    u, outcome = _run(system, rhs, start, rules.primal)
+    return policy.enforce(u, outcome, rules.primal)
+
+
 def solve_tangent(
-    policy: Policy, system: System, rhs: Vector, stopping: Stopping
+    policy: Policy, system: System, rhs: Vector, rules: Rules, primal: Outcome
 ) -> Vector:
     """A derivative solve, which can itself be transposed and differentiated."""
-    solve = functools.partial(_run_derivative, policy, system, stopping)
-    return as_linear_map(system.product, rhs, solve, solve)[0]
+    converged = (primal.status == Status.CONVERGED) & ~rules.primal.fixed
+    solve, solve_transposed = (
+        functools.partial(solver, policy, system, rules, converged)
+        for solver in (_solve_derivative, _solve_cotangent)
+    )
+    return as_linear_map(system.product, rhs, solve, solve_transposed)[0]
 
 
-def spoils_derivative(policy: Policy, outcome: Outcome, stopping: Stopping) -> Array:
-    """Whether the answer is NaN, so that its derivative must be NaN as well."""
-    if policy.on_failure == "status":
-        return outcome.status == Status.NONFINITE
-    return failed(outcome.status, stopping.fixed)
+def _solve_cotangent(
+    policy: Policy, system: System, rules: Rules, converged: Array, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    if policy.for_derivatives != "status":
+        system = system.transposed()
+    return _solve_derivative(policy, system, rules, converged, rhs)
+
+
+def _solve_derivative(
+    policy: Policy, system: System, rules: Rules, converged: Array, rhs: Vector
+) -> tuple[Vector, Outcome]:
+    """Solve from zero, for a derivative of a solve that has `converged` or not."""
+    stopping = rules.derivative(converged)
+    u, outcome = _run(system, rhs, None, stopping)
+    if (report := policy.report) is not None:
+        call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
+    if policy.for_derivatives == "status":
+        return u, outcome
+    failure = ~_is_accurate(system, rhs, u, outcome, stopping)
+    if policy.for_derivatives is None:
+        failure &= converged & ~stopping.fixed
+    what = f"A derivative solve of {policy.name}"
+    return enforce(policy.for_derivatives or "nan", u, outcome, failure, what)
+
+
+# Jitted so that the solves of one system share their traces.
+_run = jax.jit(tiled(lambda system, *args: system.solve(*args)))
+_is_accurate = jax.jit(
+    usual_promotion()(lambda system, *args: system.is_accurate(*args))
+)
 
 
 def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
@@ -120,24 +165,51 @@ def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> A
     )
 
 
-def derivative_only(
-    function: Callable[[Any], Vector], inputs: Any, like: Vector
-) -> Vector:
-    """Zeros with the derivative of `function(inputs)`, which runs only to give that.
+def differentiated_as(
+    function: Callable[[Any], tuple[Vector, T]],
+    model: Callable[[Any, T], Vector],
+    inputs: Any,
+) -> tuple[Vector, T]:
+    """`x, aux = function(inputs)`, where x has the derivative of `model(inputs, aux)`.
 
-    `function` must capture no traced arrays.
+    The model runs only to give that. Neither function may capture traced arrays.
     """
+    wrapped = jax.custom_jvp(function)
 
-    @jax.custom_jvp
-    def zero(inputs: Any, like: Vector) -> Vector:
-        return tree.zeros_like(like)
-
-    @functools.partial(zero.defjvp, symbolic_zeros=True)
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @usual_promotion()
-    def rule(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-        return zero(*primals), push_forward(function, primals[0], tangents[0])[1]
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        x, aux = keeping_rules(wrapped, *primals)
+        _, dx = push_forward(lambda p: model(p, aux), primals[0], tangents[0])
+        return (x, aux), (dx, no_tangent(aux))
 
-    return zero(inputs, lax.stop_gradient(like))
+    return wrapped(inputs)
+
+
+def keeping_rules(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, whose `custom_jvp` rules outlast the splitting of a scan.
+
+    JAX 0.10 drops them when it moves the invariant work out of a differentiated scan,
+    so that a second derivative is wrong. But it does not look into a branch whose
+    predicate depends on the carry. XLA later finds that this one is always taken.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return function(*args)
+    return lax.cond(_true(lax.stop_gradient(args)), function, function, *args)
+
+
+@custom_vmap
+def _true(_: Any) -> Array:
+    return jnp.bool_(True)
+
+
+_true.def_vmap(lambda size, batched, args: (_true(args), False))
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(
+        lambda x: jnp.zeros(x.shape, x.dtype, out_sharding=x.sharding), shapes
+    )
 
 
 def _shape_of(x: Array) -> jax.ShapeDtypeStruct:
@@ -187,17 +259,3 @@ def _tie(v: Vector) -> Vector:
         return v
     nothing = sum(jnp.sum(part[None][:0]).real for part in v)
     return [part + nothing for part in v]
-
-
-def _run_derivative(
-    policy: Policy, system: System, stopping: Stopping, rhs: Vector
-) -> tuple[Vector, Outcome]:
-    u, outcome = _run(system, rhs, None, stopping)
-    if (report := policy.report) is not None:
-        call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
-    what = f"A derivative solve of {policy.name}"
-    return enforce(policy.on_failure, u, outcome, stopping.fixed, what)
-
-
-# Jitted so that the primal, tangent and transposed solves share one trace.
-_run = jax.jit(tiled(lambda system, *args: system.solve(*args)))

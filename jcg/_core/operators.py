@@ -8,9 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
+from jcg._core import tree
 from jcg._core.placement import (
     automatically,
     explicit_sharding,
@@ -22,7 +24,7 @@ from jcg._core.promotion import usual_promotion
 from jcg._core.space import Space
 from jcg._core.sparse import is_sparse, sparse_product
 from jcg._core.staging import Staged, stage
-from jcg._core.tree import Vector, conj, matmul, zeros_like
+from jcg._core.tree import Axis, Vector, conj, matmul, zeros_like
 
 Operator = Callable[[Vector], Vector]
 
@@ -109,9 +111,9 @@ def _widened(v: Array) -> Array:
     return v.astype("float32") if narrow else v
 
 
-def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """The unknowns of `tree` in a row, and the way back, which does not cast."""
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+def ravel(pytree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """The unknowns of `pytree` in a row, and the way back, which does not cast."""
+    arrays, rest = eqx.partition(pytree, eqx.is_inexact_array)
     leaves, treedef = jax.tree.flatten(arrays)
 
     def unravel(flat: Array) -> Any:
@@ -152,12 +154,27 @@ class Lifted(eqx.Module):
                 f"This operator was made for arrays like {expected}; "
                 f"got {eqx.tree_pformat(v)}."
             )
-        cast = [jnp.asarray(x, y.dtype) for x, y in zip(leaves, expected, strict=True)]
-        return eqx.combine(jax.tree.unflatten(treedef, self.function(cast)), rest)
+        return eqx.combine(jax.tree.unflatten(treedef, self._apply(leaves)), rest)
+
+    @usual_promotion()
+    def _apply(self, v: Vector) -> Vector:
+        """A function of real arrays acts on the two parts of complex ones in turn."""
+        kept, beyond, is_wider = [], [], False
+        for part, expected in zip(v, self.function.out_types, strict=True):
+            splits = jnp.iscomplexobj(part) and expected.dtype.kind != "c"
+            kept.append(jnp.asarray(part.real if splits else part, expected.dtype))
+            beyond.append(
+                jnp.asarray(part.imag if splits else 0 * part, expected.dtype)
+            )
+            is_wider |= splits
+        result = self.function(kept)
+        if not is_wider:
+            return result
+        return [p + 1j * q for p, q in zip(result, self.function(beyond), strict=True)]
 
 
 def stage_problem(
-    A: Any, b: Any, x0: Any, M: Any, others: Any = None
+    A: Any, b: Any, x0: Any, M: Any, others: Any = None, axis: Axis = None
 ) -> tuple[Space, Vector, Vector | None, Staged, Staged | None]:
     """Check a linear problem, and restate b, x0, A and M on packed vectors.
 
@@ -173,8 +190,8 @@ def stage_problem(
     while True:
         rhs = vary(space.pack(b, "b"), axes)
         try:
-            A = stage(functools.partial(apply_A, space), rhs)
-            M = apply_M and stage(functools.partial(apply_M, space), rhs)
+            A = stage(functools.partial(apply_A, space, axis), rhs)
+            M = apply_M and stage(functools.partial(apply_M, space, axis), rhs)
         except _NeedsComplex as needed:
             space = needed.space
             continue
@@ -205,8 +222,13 @@ class _NeedsComplex(Exception):
 
 
 def _apply(
-    function: Callable[[Any], Any], name: str, space: Space, v: Vector
+    function: Callable[[Any], Any], name: str, space: Space, axis: Axis, v: Vector
 ) -> Vector:
+    # The loops run in float32, whose range is far wider than that of float16.
+    shift = None
+    if np.float16 in space.dtypes:
+        shift = tree.excess(tree.power_of_two(tree.max_abs(v, axis)), 2**-4, 2**10)
+        v = tree.divide(v, shift)
     try:
         result = function(space.unpack(v))
     except jax.errors.TracerArrayConversionError as error:
@@ -219,4 +241,5 @@ def _apply(
     wider = space.admitting(result, name)
     if wider.groups != space.groups:
         raise _NeedsComplex(wider)
-    return space.pack(result, name)
+    result = space.pack(result, name)
+    return result if shift is None else tree.scale(shift, result)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jcg._core.status import Status
+from jcg._core.status import Cause, Status, explain
 
 
 class Solution(eqx.Module):
@@ -31,6 +31,7 @@ class Solution(eqx.Module):
     steps: Array
     residual_norm: Array
     history: Any
+    _cause: Array = eqx.field(kw_only=True, default=np.int32(Cause.UNKNOWN))
 
     @property
     def converged(self) -> Array:
@@ -40,11 +41,13 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """Each status present with its cause and remedy. Not available under jit."""
-        present = (Status(code) for code in np.unique(self.status))
-        return "\n".join(f"{status.name}: {status.message}" for status in present)
+        members = np.broadcast(self.status, self._cause)
+        present = sorted({(int(status), int(cause)) for status, cause in members})
+        return "\n".join(f"{Status(s).name}: {explain(s, c)}" for s, c in present)
 
     def __repr__(self) -> str:
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        names = (f.name for f in dataclasses.fields(self) if f.name != "_cause")
+        fields = {name: getattr(self, name) for name in names}
         shown = {k: _describe(v) for k, v in fields.items() if v is not None}
         if _is_concrete(self.status) and self.status.dtype.kind == "i":
             shown["status"] = _tally(self.status)

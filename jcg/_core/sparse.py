@@ -218,12 +218,22 @@ def has_traced_pattern(A: Any) -> bool:
 
 
 def coordinates(A: BCOO | BCSR) -> tuple[Any, Any, Array]:
-    """Rows, columns and values. Indices that are not traced stay so."""
+    """Rows, columns and values. Indices that are not traced stay so.
+
+    As in JAX, a negative index counts from the end, and an entry outside the matrix is
+    padding. All padding is moved past the end.
+    """
+
+    def wrapped(index: Array, size: int) -> Array:
+        index = index.astype("int32") if index.dtype.itemsize < 4 else index
+        return jnp.where(index < -size, size, jnp.where(index < 0, index + size, index))
+
     with jax.ensure_compile_time_eval():
         coo = A.to_bcoo() if isinstance(A, BCSR) else A
         if coo.n_batch or coo.n_dense:
             coo = coo.update_layout(n_batch=0, n_dense=0)
-        return coo.indices[:, 0], coo.indices[:, 1], coo.data
+        rows, columns = map(wrapped, coo.indices.T, A.shape)
+        return rows, columns, coo.data
 
 
 def sparse_product(A: Any) -> Callable[[Array], Array]:

@@ -5,35 +5,33 @@ lifts them all out, leaving a program that compares by what it computes. So a fr
 closure reuses compiled code, and one whose captured values changed is never stale.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.extend import core
 
-from jcg._core.placement import is_traced
-
-# Parameters that hold custom derivative rules. They are new objects at every trace.
-_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+from jcg._core.fingerprint import fingerprint
 
 
 class Program:
     """A jaxpr without constants, equal to any other that computes the same thing."""
 
-    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any, *, differentiable: bool):
-        self.jaxpr = jaxpr
-        self.out_tree = out_tree
-        ignored = frozenset() if differentiable else _RULES
-        self._key = (_fingerprint(jaxpr, ignored), out_tree)
-        self._hash = hash(self._key)
+    def __init__(self, jaxpr: core.Jaxpr, out_tree: Any, *, with_rules: bool = True):
+        self.jaxpr, self.out_tree, self._with_rules = jaxpr, out_tree, with_rules
+
+    @functools.cached_property
+    def _key(self) -> tuple[int, Hashable]:
+        key = fingerprint(self.jaxpr, with_rules=self._with_rules), self.out_tree
+        return hash(key), key
 
     def __hash__(self) -> int:
-        return self._hash
+        return self._key[0]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return self is other or (isinstance(other, Program) and self._key == other._key)
 
     @property
     def largest_temporary(self) -> int:
@@ -65,6 +63,14 @@ class Staged(eqx.Module):
         types = jax.tree.leaves(self.out_types)
         return frozenset().union(*(t.manual_axis_type.varying for t in types))
 
+    def for_values_only(self) -> "Staged":
+        """The same function, which may share code with one that has other rules.
+
+        It must never be differentiated or transposed.
+        """
+        jaxpr, out_tree = self.program.jaxpr, self.program.out_tree
+        return Staged(self.captured, Program(jaxpr, out_tree, with_rules=False))
+
     def __call__(self, *args: Any) -> Any:
         inputs = [*self.captured, *jax.tree.leaves(args)]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
@@ -78,42 +84,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     closed, out = trace(*examples)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    captured = list(closed.consts)
-    out_tree = jax.tree.structure(out)
-    return Staged(
-        captured, Program(jaxpr, out_tree, differentiable=is_traced(captured))
-    )
-
-
-def _fingerprint(value: Any, ignored: frozenset[str]) -> Any:
-    """A key that two jaxprs, or two of their parameters, share only if they agree."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        constants = tuple(map(id, getattr(value, "consts", ())))
-        jaxpr = value.jaxpr if isinstance(value, core.ClosedJaxpr) else value
-        return constants, *_equations(jaxpr, ignored)
-    if isinstance(value, tuple | list):
-        return tuple(_fingerprint(item, ignored) for item in value)
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return type(value), value
-
-
-def _equations(jaxpr: core.Jaxpr, ignored: frozenset[str]) -> Iterator[Hashable]:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    for eqn in jaxpr.eqns:
-        params = [item for item in eqn.params.items() if item[0] not in ignored]
-        atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
-        yield eqn.primitive, atoms, _fingerprint(params, ignored)
-    yield tuple(map(name, jaxpr.outvars))
+    return Staged(list(closed.consts), Program(jaxpr, jax.tree.structure(out)))
 
 
 def nbytes(array: Any) -> int:

@@ -32,15 +32,33 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Cause(enum.IntEnum):
+    """What a solver found out beyond its status. Users meet it only as a message."""
+
+    UNKNOWN = 0
+    BUDGET = 1
+    ROUNDING = 2
+    DIVERGED = 3
+    NOT_LINEAR = 4
+    NOT_A_PROJECTION = 5
+    INEXACT_PROJECTION = 6
+    CURVED_TO_BOUNDARY = 7
+
+
+def explain(status: int, cause: int) -> str:
+    """Why a solve ended as it did, and what to do about it."""
+    return _CAUSES.get(Cause(cause), Status(status).message)
+
+
 # The status of a solve in progress. It is never returned.
 RUNNING = -1
 
 _MESSAGES = {
     Status.CONVERGED: "The recomputed residual meets the tolerance.",
     Status.MAX_STEPS: (
-        "The step limit was reached before the tolerance. The problem is probably "
-        "ill-conditioned, or A is not symmetric: pass a preconditioner M, raise "
-        "max_steps or loosen rtol, and try jcg.diagnostics.check_operator(A)."
+        "The step limit was reached before the tolerance. Raise max_steps, pass a "
+        "preconditioner M or loosen rtol. If the limit was ample, A is ill-conditioned "
+        "or not symmetric: try jcg.diagnostics.check_operator(A)."
     ),
     Status.STAGNATED: (
         "The true residual stopped falling before it met the tolerance. Rounding "
@@ -64,8 +82,7 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "No point was found that satisfies the constraints. Some rows of Bx = d "
-        "contradict each other, or nearly so: remove or correct them. With a "
-        "Projector, P is not an orthogonal projection."
+        "contradict each other, or nearly so: remove or correct them."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No acceptable step was found, even along the gradient. The tolerance may be "
@@ -78,10 +95,54 @@ _MESSAGES = {
     ),
 }
 
+_CAUSES = {
+    Cause.BUDGET: (
+        "The fixed budget of steps was used, as was asked. This is no failure, and "
+        "residual_norm says how far the solve got."
+    ),
+    Cause.ROUNDING: (
+        "The residual is down to the level of rounding, which is above the tolerance: "
+        "loosen rtol or use a wider dtype. Rounding allows about eps times the "
+        "condition number."
+    ),
+    Cause.DIVERGED: (
+        "The iteration diverged, which it cannot do if A is symmetric (or Hermitian) "
+        "and b is in its range. Look for a missing transpose or conj, and try "
+        "jcg.diagnostics.check_operator(A)."
+    ),
+    Cause.NOT_LINEAR: (
+        "A is affine and not linear: A(0) is not zero. Move its constant part, such as "
+        "boundary values, into b. jcg.diagnostics.check_operator(A) tests A."
+    ),
+    Cause.NOT_A_PROJECTION: (
+        "The P of the Projector is not a linear orthogonal projection. It must be "
+        "symmetric, with P P = P. A map that clips, such as relu, is not linear."
+    ),
+    Cause.INEXACT_PROJECTION: (
+        "The constraint's factorisation does not fit its matrix. If the leaves of the "
+        "constraint were updated, it is stale: make a new constraint from the new "
+        "matrix. Otherwise the matrix is too ill-conditioned: pass it dense, or use a "
+        "wider dtype."
+    ),
+    Cause.CURVED_TO_BOUNDARY: (
+        "A direction with d'Ad <= 0 was followed to the edge of the trust region. This "
+        "is a normal exit."
+    ),
+}
+
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
     """The status of the first (condition, status) pair that holds, else `RUNNING`."""
-    result = jnp.int32(RUNNING)
-    for condition, status in reversed(cases):
-        result = jnp.where(condition, jnp.int32(status), result)
+    return _first(cases, RUNNING)
+
+
+def first_cause(*cases: tuple[Any, Any]) -> Array:
+    """The cause of the first (condition, cause) pair that holds, else `UNKNOWN`."""
+    return _first(cases, Cause.UNKNOWN)
+
+
+def _first(cases: tuple[tuple[Any, Any], ...], otherwise: int) -> Array:
+    result = jnp.int32(otherwise)
+    for condition, code in reversed(cases):
+        result = jnp.where(condition, jnp.int32(code), result)
     return result

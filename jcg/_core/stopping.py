@@ -1,6 +1,8 @@
 """When a solver stops."""
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,30 +20,92 @@ _MAX_HISTORY = 10_000_000
 class Stopping(NamedTuple):
     """Tolerances and the step limit, as arrays, so that new values compile nothing.
 
+    The last two are None where it is known that they are not needed, which keeps their
+    cost out of a solve with a tolerance of the caller's own.
+
     Attributes:
         fixed: Whether the limit is a budget to use up, which is then no failure.
+        any_sign: Whether negative curvature is followed, and is no breakdown.
+        aim: The relative residual to go on to, if it is below `rtol`.
+        enough: For a solve that runs on past an answer, towards its aim or the end of
+            its budget: the relative residual that counts as one. Otherwise zero.
     """
 
     rtol: Array
     atol: Array
     max_steps: Array
     fixed: Array
+    any_sign: Array
+    aim: Array | None
+    enough: Array | None
 
     @classmethod
     def of(
         cls, space: Space, rtol: Any, atol: Any, max_steps: Any, default_steps: int
     ) -> "Stopping":
         """Check the user's arguments and fill in the defaults."""
+        left_to_us = is_default(rtol)
         rtol = math.sqrt(space.eps) if rtol is None else rtol
         check_tolerance(rtol, "rtol")
         check_tolerance(atol, "atol")
-        limit = default_steps if max_steps is None else max_steps
-        return cls(
-            rtol=as_scalar(rtol, space.real_dtype),
-            atol=as_scalar(atol, space.real_dtype),
-            max_steps=as_count(limit, "max_steps"),
-            fixed=as_scalar((rtol == 0) & (atol == 0) & (max_steps is not None), bool),
+        limit = as_count(default_steps if max_steps is None else max_steps, "max_steps")
+        fixed = _both(max_steps is not None, rtol == 0, atol == 0)
+        return cls.completed(
+            space, rtol, atol, limit, fixed, aims=_both(left_to_us, atol == 0)
         )
+
+    @classmethod
+    def completed(
+        cls, space: Space, rtol: Any, atol: Any, max_steps: Any, fixed: Any, aims: Any
+    ) -> "Stopping":
+        """The rule with these limits, which `aims` past its tolerance or not."""
+        rtol, atol = (as_scalar(value, space.real_dtype) for value in (rtol, atol))
+        aim = enough = None
+        if may_hold(aims):
+            aim = choose(aims, _aim(space), rtol)
+        if may_hold(aims) or may_hold(fixed):
+            for_budget = as_scalar(math.sqrt(space.eps), space.real_dtype)
+            enough = choose(aims, rtol, choose(fixed, for_budget, 0 * for_budget))
+        flags = as_scalar(fixed, bool), as_scalar(False, bool)
+        return cls(rtol, atol, max_steps, *flags, aim, enough)
+
+    @property
+    def aims(self) -> Any:
+        """Whether the solve goes on past its tolerance."""
+        return np.False_ if self.aim is None else self.aim < self.rtol
+
+
+class DefaultTolerance(float):
+    """A default `rtol` other than √eps. The solve aims past it, as it does for None."""
+
+
+def is_default(rtol: Any) -> bool:
+    return rtol is None or isinstance(rtol, DefaultTolerance)
+
+
+def _aim(space: Space) -> Any:
+    """About 10 eps in float32. In float64 the last digits are not worth their steps."""
+    aim = 1e-10 if space.eps < 1e-10 else max(1e-6, space.eps)
+    return as_scalar(aim, space.real_dtype)
+
+
+def may_hold(flag: Any) -> bool:
+    """Whether a flag is true, or is traced and so may be."""
+    return is_traced(flag) or bool(flag)
+
+
+def _both(*flags: Any) -> Any:
+    """The conjunction, which is known to be false if any one flag is."""
+    return all(map(may_hold, flags)) and functools.reduce(operator.and_, flags)
+
+
+def choose(flag: Any, a: Any, b: Any) -> Any:
+    """`where` for scalars, which stay on the host if the flag is known."""
+    return (
+        jnp.where(flag, a, b)
+        if is_traced(flag)
+        else as_scalar(a if flag else b, a.dtype)
+    )
 
 
 def as_scalar(value: Any, dtype: Any) -> Any:
@@ -64,7 +128,8 @@ def as_count(value: Any, name: str) -> Any:
     if not _is_scalar(value, jnp.integer):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if is_traced(value):
-        return jnp.minimum(value, _MAX_COUNT).astype(jnp.int32)
+        most = min(_MAX_COUNT, jnp.iinfo(value.dtype).max)
+        return jnp.minimum(value, most).astype(jnp.int32)
     if int(value) < 0:
         raise ValueError(f"{name} must be zero or positive; got {value}.")
     return np.asarray(min(int(value), _MAX_COUNT), np.int32)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core.placement import explicit_sharding
@@ -72,6 +73,26 @@ def random_like(key: Array, v: Vector) -> Vector:
     ]
 
 
+def scrambled(v: Vector, seed: int = 0) -> Vector:
+    """v times irregular factors of either sign, between ½ and 3/2 in size.
+
+    The factors are a hash of the position, which is much quicker to compile than
+    random numbers are.
+    """
+
+    def factors(shape: tuple[int, ...]) -> Array:
+        bits = jnp.full(shape, seed + 1, "uint32")
+        for axis in range(len(shape)):
+            bits = bits * np.uint32(8191) + lax.broadcasted_iota("uint32", shape, axis)
+        for _ in range(3):
+            bits *= np.uint32(0x9E3779B1)
+            bits ^= bits >> np.uint32(15)
+        centred = bits.astype("float32") * np.float32(2**-31) - 1
+        return centred + jnp.copysign(np.float32(0.5), centred)
+
+    return [factors(part.shape).astype(part.dtype) * part for part in v]
+
+
 def matmul(a: Array, b: Array) -> Array:
     """a @ b, at full precision on every platform."""
     return jnp.matmul(a, b, precision="highest")
@@ -111,6 +132,12 @@ def power_of_two(value: Array) -> Array:
     value = jnp.clip(value, info.tiny, 1 / info.tiny)
     bits = lax.bitcast_convert_type(value, f"int{info.bits}")
     return lax.bitcast_convert_type(bits & -(1 << info.nmant), value.dtype)
+
+
+def excess(unit: Array, low: float, high: float) -> Array:
+    """The factor by which a power of two lies outside a range, or 1 if it is within."""
+    # Left as a quotient, XLA would regroup it with what it divides.
+    return power_of_two(unit / jnp.clip(unit, low, high))
 
 
 def normalise(v: Vector, axis: Axis = None) -> tuple[Vector, Array]:

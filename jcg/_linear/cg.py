@@ -9,8 +9,8 @@ from jcg._core.derivatives import Implicit, Unrolled
 from jcg._core.failure import OnFailure, check_choice
 from jcg._core.progress import Progress
 from jcg._core.solution import Solution
-from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request, Variant
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.single_reduction import SingleReduction
 
 
@@ -93,7 +93,9 @@ def cg(
         progress=progress,
         axis_name=axis_name,
     )
-    request = Request.of("jcg.cg", A, b, x0, options)
+    return solve(Request.of("jcg.cg", A, b, x0, options), variant)
+
+
+def solve(request: Request, variant: Variant = "standard") -> Solution:
     kind = ConjugateGradients if variant == "standard" else SingleReduction
-    method = kind(*request.method_fields)
-    return Solution(*request.fields(*request.solve(method)))
+    return request.solution(Solution, *request.solve(kind(*request.method_fields)))

@@ -14,8 +14,8 @@ from jcg._core.status import Status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Axis, Vector
 from jcg._linear import step as recurrence
-from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.gram_schmidt import conjugated, extended, orthonormalise
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.ritz import compress
 from jcg._linear.segments import Notes, Segmented
 from jcg._linear.step import Move, State

@@ -1,27 +1,29 @@
 """Minimising along given directions, made conjugate or not."""
 
 import dataclasses
+import functools
 from typing import Any, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jcg._core import blocks, tree
 from jcg._core.blocks import Block, Conjugate, as_columns
-from jcg._core.failure import poison
-from jcg._core.implicit import derivative_only, spoils_derivative
-from jcg._core.placement import check_axis, is_traced, vary, varying_axes
+from jcg._core.derivatives import Policy, Rules
+from jcg._core.failure import Outcome, poison
+from jcg._core.implicit import differentiated_as, solve_implicitly
+from jcg._core.placement import check_axis, vary, varying_axes
 from jcg._core.solution import Solution
 from jcg._core.space import Space
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
-from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request
-from jcg._linear.gram_schmidt import conjugated, extended, orthonormalise, pack_columns
+from jcg._linear.gram_schmidt import conjugated, extended, pack_columns, without_flat
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.options import shares_options
 from jcg._linear.steepest import DEFAULT_STEPS
 from jcg._linear.step import Direction, Move, State
@@ -62,7 +64,9 @@ class Directions(ConjugateGradients):
             (useful & (curvature <= 0), Status.NEGATIVE_CURVATURE),
         )
         useful &= status == RUNNING
-        direction = Direction(d, Ad, slope.real, jnp.zeros_like(curvature), curvature)
+        # With d'd for ρ and no β, the curvature over ρ is a Rayleigh quotient of A.
+        length = jnp.where(useful | (status != RUNNING), tree.dot(d, d, axis), 0)
+        direction = Direction(d, Ad, length, jnp.zeros_like(length), curvature, d)
         alpha = recurrence.quotient(slope.real, curvature, useful)
         state, move = recurrence.advance(state, direction, status, alpha)
         notes = notes and extended(notes, index, d, Ad, curvature, useful)
@@ -120,36 +124,54 @@ def conjugate_directions(
     name = "jcg.conjugate_directions"
     request = Request.of(name, A, b, x0, options, others=columns, default_steps=steps)
     if partial:
-        stopping = request.rules.primal
-        stopping = stopping._replace(
-            max_steps=jnp.minimum(stopping.max_steps, count),
-            fixed=stopping.fixed | (stopping.max_steps >= count),
-        )
-        request = dataclasses.replace(
-            request, rules=request.rules._replace(primal=stopping)
-        )
+        rules = Rules(*(_one_sweep(stopping, count) for stopping in request.rules))
+        request = dataclasses.replace(request, rules=rules)
+    # Conjugate steps reach the optimum on the span of those taken. Its derivative
+    # takes far less memory than a basis for every step would.
+    by_steps = request.settings.unrolled is not None
+    if by_steps and conjugate:
+        settings = dataclasses.replace(request.settings, unrolled=None)
+        request = dataclasses.replace(request, settings=settings)
     U = vary(pack_columns(request.space, columns, request.b), varying_axes(request.b))
     method = Directions(*request.method_fields, U, conjugate)
-    if request.settings.unrolled is not None:
-        return Solution(*request.fields(*request.solve(method)))
-
-    inputs = method, request.b, request.x0
-    frozen, b, x0 = lax.stop_gradient(inputs)
-    policy = dataclasses.replace(request.policy, warns=not is_traced(inputs))
-    x, outcome = dataclasses.replace(request, b=b, x0=x0, policy=policy).solve(frozen)
-    spoiled = spoils_derivative(policy, outcome, request.rules.primal)
-    if is_traced(inputs):
-        x = tree.add(x, 1, poison(derivative_only(_optimum, inputs, x), spoiled))
-    return Solution(*request.fields(x, outcome))
+    x, outcome = request.solve(method, solve=functools.partial(_solve, by_steps))
+    return request.solution(Solution, x, outcome)
 
 
-def _optimum(inputs: tuple[Directions, Vector, Vector | None]) -> Vector:
-    """The optimum on x0 plus the span, by a small dense solve."""
-    method, b, x0 = inputs
+def _one_sweep(stopping: Stopping, count: int) -> Stopping:
+    """Stop after the last direction, which is then no failure."""
+    return stopping._replace(
+        max_steps=jnp.minimum(stopping.max_steps, count),
+        fixed=stopping.fixed | (stopping.max_steps >= count),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(by_steps: bool, policy: Policy, *inputs: Any) -> tuple[Vector, Outcome]:
+    def optimum(inputs: Any, outcome: Outcome) -> Vector:
+        method, b, x0, rules = inputs
+        x, needs_flat = _optimum(method, b, x0, outcome.steps, by_steps)
+        spoiled = policy.spoils_derivative(outcome, rules.primal)
+        return poison(x, spoiled | needs_flat & (policy.for_derivatives != "status"))
+
+    return differentiated_as(lambda p: solve_implicitly(policy, *p), optimum, inputs)
+
+
+def _optimum(
+    method: Directions, b: Vector, x0: Vector | None, steps: Array, by_steps: bool
+) -> tuple[Vector, Array]:
+    """The optimum on x0 plus the span, by a small dense solve.
+
+    With `by_steps` the span is that of the directions taken. One along which A is flat
+    to rounding is left out, and the second result says whether such a one was taken.
+    """
     A, axis, x0 = method.A, method.settings.axis, x0 or tree.zeros_like(b)
     U = jax.vmap(lambda u: tree.normalise(u, axis)[0])(method.directions)
+    taken = jnp.arange(len(U[0])) < steps
+    if by_steps:
+        U = jax.vmap(tree.scale)(taken, U)
     # The optimum is the same in any basis, so a well-conditioned one is held fixed.
-    W, AW = orthonormalise(*lax.stop_gradient((A, U)), axis)
+    (W, AW), flat = without_flat(*lax.stop_gradient((A, U)), axis)
     R = blocks.gram(AW, lax.stop_gradient(U), axis)
     dropped = jnp.diag(jnp.diagonal(R) == 0)
     W = blocks.combine(
@@ -157,4 +179,4 @@ def _optimum(inputs: tuple[Directions, Vector, Vector | None]) -> Vector:
     )
     G = blocks.gram(W, blocks.each(A, W), axis) + dropped
     y = jnp.linalg.solve(G, blocks.inner(W, tree.subtract(b, A(x0)), axis))
-    return tree.add(x0, 1, blocks.combine(y, W))
+    return tree.add(x0, 1, blocks.combine(y, W)), jnp.any(flat & taken)

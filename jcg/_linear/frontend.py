@@ -2,31 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
-from typing import Any, Literal, TypedDict
+from collections.abc import Callable, Hashable
+from typing import Any, Literal, TypedDict, TypeVar
 
 import jax
 from jax.typing import ArrayLike
 
 from jcg._core.derivatives import Implicit, Policy, Rules, Unrolled, run
-from jcg._core.failure import OnFailure, Outcome, enforce
-from jcg._core.implicit import System, solve_implicitly
-from jcg._core.operators import stage_problem
-from jcg._core.placement import agreed, check_axis
+from jcg._core.failure import OnFailure, Outcome
+from jcg._core.implicit import System, solve_for_values, solve_implicitly
+from jcg._core.operators import is_matrix, stage_problem
+from jcg._core.placement import agreed, check_axis, is_traced
 from jcg._core.progress import Progress, check_progress
 from jcg._core.promotion import usual_promotion
+from jcg._core.solution import Solution
 from jcg._core.space import Space
 from jcg._core.staging import Staged
-from jcg._core.stopping import Stopping, static_steps
+from jcg._core.stopping import Stopping, as_scalar, static_steps
 from jcg._core.tree import Vector
-from jcg._linear.cycles import Settings
 from jcg._linear.history import History, numbers
+from jcg._linear.settings import Settings
 
 _DEFAULT_STORED_STEPS = 1000
 _MAX_STORED_STEPS = 1_000_000
 _MAX_STORED_BYTES = 16 << 30
 
-
+S = TypeVar("S", bound=Solution)
 Variant = Literal["standard", "single_reduction"]
 
 
@@ -69,6 +70,7 @@ class Request:
         *,
         others: Any = None,
         default_steps: int | None = None,
+        any_sign: bool = False,
     ) -> "Request":
         """The request that these arguments make to the solver `name`.
 
@@ -77,26 +79,35 @@ class Request:
         derivative, history = options["derivative"], options["history"]
         axis = options["axis_name"]
         policy = Policy.of(name, options["on_failure"], derivative)
-        space, b, x0, A, M = stage_problem(A, b, x0, options["M"], (options, others))
+        shards, linear = check_axis(axis), is_matrix(A)
+        space, b, x0, A, M = stage_problem(
+            A, b, x0, options["M"], (options, others), axis
+        )
+        if not is_traced((space, b, x0, A, M, options, others)):
+            A, M = A.for_values_only(), M and M.for_values_only()
 
         unrolled = isinstance(derivative, Unrolled)
-        default_steps = default_steps or 10 * space.size * check_axis(axis)
+        default_steps = default_steps or 10 * space.size * shards
         if unrolled or history == "iterates":
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
         limits = options["rtol"], options["atol"], options["max_steps"]
         stopping = Stopping.of(space, *limits, default_steps)
+        stopping = stopping._replace(any_sign=as_scalar(any_sign, bool))
         bound = None
         if unrolled:
-            bound = static_steps(stopping, "Unrolled()", _most_steps(space, vectors=3))
+            bound = static_steps(stopping, "Unrolled()", _most_steps(space, vectors=4))
         settings = Settings(
             space.dtypes,
             axis,
+            linear,
             history=_history_steps(history, stopping, space),
             iterates=history == "iterates",
             unrolled=bound,
             progress=check_progress(options["progress"]),
         )
-        rules = Rules.of(stopping, derivative, space)
+        rules = Rules.of(
+            stopping, derivative, space, space.size * shards, options["rtol"]
+        )
         return cls(space, A, M, b, x0, settings, rules, policy)
 
     @property
@@ -105,22 +116,34 @@ class Request:
         return self.A, self.M, self.settings
 
     def solve(
-        self, system: System, data: Vector | None = None
+        self,
+        system: System,
+        data: Vector | None = None,
+        solve: Callable[..., tuple[Vector, Outcome]] | None = None,
     ) -> tuple[Vector, Outcome]:
-        """Solve `system` for b and any further `data`, with derivatives and policy."""
-        solve = _implicit if self.settings.unrolled is None else _unrolled
-        return run(
-            solve, self.policy, self.rules, system, self.b + (data or []), self.x0
-        )
+        """Solve `system` for b and any further `data`, with derivatives and policy.
 
-    def fields(self, x: Vector, outcome: Outcome) -> tuple[Any, Any, Any, Any, Any]:
-        """The fields that every `Solution` begins with."""
+        `solve` is like `solve_implicitly`, for a method with a derivative of its own.
+        """
+        args = system, self.b + (data or []), self.x0
+        if self.settings.unrolled is not None:
+            solve = _unrolled
+        elif is_traced((args, self.rules)):
+            solve = solve or _implicit
+        else:
+            solve = _for_values
+        return run(solve, self.policy, self.rules, *args)
+
+    def solution(self, kind: type[S], x: Vector, outcome: Outcome, *more: Any) -> S:
+        """A `Solution` of some `kind`, which has `more` fields than the usual ones."""
         axis, history = self.settings.axis, outcome.extras.history
         if history is not None:
             unpack = jax.vmap(self.space.without_passengers().unpack)
             vectors = [v and unpack(v) for v in (history.x, history.direction)]
             history = History(*agreed(numbers(history), axis), *vectors)
-        return self.space.unpack(x), *agreed(outcome[:3], axis), history
+        status, steps, norm, cause = agreed(outcome[:4], axis)
+        x = self.space.unpack(x)
+        return kind(x, status, steps, norm, history, *more, _cause=cause)
 
 
 def _history_steps(history: Any, stopping: Stopping, space: Space) -> int | None:
@@ -140,6 +163,7 @@ def _most_steps(space: Space, vectors: int) -> int:
 
 
 _implicit = jax.jit(solve_implicitly, static_argnums=0)
+_for_values = jax.jit(solve_for_values, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -147,5 +171,4 @@ _implicit = jax.jit(solve_implicitly, static_argnums=0)
 def _unrolled(
     policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
 ) -> tuple[Vector, Outcome]:
-    u, outcome = system.solve(rhs, start, rules.primal)
-    return enforce(policy.on_failure, u, outcome, rules.primal.fixed, policy.name)
+    return policy.enforce(*system.solve(rhs, start, rules.primal), rules.primal)

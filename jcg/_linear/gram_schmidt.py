@@ -104,14 +104,29 @@ def _basis(A: Any, directions: Any) -> tuple[Space, Conjugate]:
     return space, orthonormalise(staged, pack_columns(space, columns, like), None)
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def orthonormalise(A: Staged | None, U: Block, axis: Axis) -> Conjugate:
     """Gram-Schmidt on the rows of U, in the inner product of A if there is one."""
+    return _sweep(A, U, axis, False)[0]
 
-    def add(basis: Conjugate, row: tuple[Array, Vector]) -> tuple[Conjugate, None]:
+
+def without_flat(A: Staged, U: Block, axis: Axis) -> tuple[Conjugate, Array]:
+    """The same, with zeros for rows that are flat to rounding, and a mask of them."""
+    return _sweep(A, U, axis, True)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _sweep(
+    A: Staged | None, U: Block, axis: Axis, drops_flat: bool
+) -> tuple[Conjugate, Array]:
+    def add(basis: Conjugate, row: tuple[Array, Vector]) -> tuple[Conjugate, Array]:
         d, independent = conjugated(basis, tree.normalise(row[1], axis)[0], axis)
         Ad = d if A is None else A(d)
-        return extended(basis, row[0], d, Ad, tree.dot(d, Ad, axis), independent), None
+        curvature, flat = tree.dot(d, Ad, axis), jnp.bool_(False)
+        if A is not None and drops_flat:
+            terms = tree.norm(tree.multiply(d, A(tree.scrambled(d))), axis)
+            rounding = 16 * jnp.finfo(terms.dtype).eps * terms
+            flat = independent & (jnp.abs(curvature) <= rounding)
+        return extended(basis, row[0], d, Ad, curvature, independent & ~flat), flat
 
     blank = Conjugate(tree.zeros_like(U), tree.zeros_like(U))
-    return lax.scan(add, blank, (jnp.arange(len(U[0])), U))[0]
+    return lax.scan(add, blank, (jnp.arange(len(U[0])), U))

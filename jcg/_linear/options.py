@@ -17,12 +17,16 @@ _SHARED = {
 }
 
 
+def with_defaults(**given: Any) -> Any:
+    """These keywords, and the defaults of `cg` for the rest."""
+    return {name: parameter.default for name, parameter in _SHARED.items()} | given
+
+
 def shares_options(solver: F) -> F:
     """Complete the `**options` of a solver as `cg` would, and list them for `help`."""
     name, signature = f"jcg.{solver.__name__}", inspect.signature(solver)
     *own, _ = signature.parameters.values()
     signature = signature.replace(parameters=[*own, *_SHARED.values()])
-    defaults = {keyword: parameter.default for keyword, parameter in _SHARED.items()}
 
     @functools.wraps(solver)
     def completed(*args: Any, **given: Any) -> Any:
@@ -31,7 +35,7 @@ def shares_options(solver: F) -> F:
                 f"{name} got an unexpected keyword argument {min(unknown)!r}. It "
                 f"shares these with jcg.cg: {', '.join(_SHARED)}."
             )
-        given = defaults | given
+        given = with_defaults(**given)
         check_choice(given["variant"], Literal["standard"], f"In {name}, variant")
         return solver(*args, **given)
 

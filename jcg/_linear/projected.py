@@ -3,22 +3,28 @@
 from typing import Any, Unpack
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.failure import Outcome, poison
 from jcg._core.solution import Solution
 from jcg._core.space import representable
-from jcg._core.status import Status
+from jcg._core.status import Cause, Status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.affine.binding import Constraint, check_constraint
 from jcg._linear.affine.sets import AffineSet, twice
-from jcg._linear.cycles import ConjugateGradients, Goal, Point, converge
 from jcg._linear.frontend import Options, Request
+from jcg._linear.goal import Goal, Point
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.options import shares_options
+from jcg._linear.refinement import converge
 from jcg._linear.step import Move, State
+
+# A tolerance is relative to all of b. If that is more than this many times what acts
+# along the set, the solve goes on past it.
+_ACROSS = 10
 
 
 class ProjectedSolution(Solution):
@@ -47,39 +53,57 @@ class ProjectedGradients(ConjugateGradients):
         axis, project = self.settings.axis, self.affine.project
         return *recurrence.step(self.A, self.M, state, axis, project), notes
 
+    def within(self, v: Vector) -> Vector:
+        return self.affine.project(v)
+
     def solve(
         self, rhs: Vector, x0: Vector | None, stopping: Stopping
     ) -> tuple[Vector, Outcome]:
         affine, (b, data) = self.affine, self._split(rhs)
-        axis, load = self.settings.axis, affine.load(b, data)
+        axis, eps, load = self.settings.axis, self.settings.eps, affine.load(b, data)
         nearest = affine.restore(tree.zeros_like(b), data)
-        size = jnp.maximum(tree.norm(load, axis), tree.norm(self.A(nearest), axis))
-        size = lax.stop_gradient(size)
+        held = lax.stop_gradient(tree.norm(self.A(nearest), axis))
+        size = jnp.maximum(lax.stop_gradient(tree.norm(load, axis)), held)
         unit = tree.power_of_two(size)
         tolerance = jnp.maximum(stopping.rtol * (size / unit), stopping.atol / unit)
+        if stopping.aim is not None:
+            load = affine.without_normal_part(load)
 
         def measure(x: Vector) -> Point:
             x = twice(lambda x: affine.restore(x, data), x)
             x = representable(x, self.settings.dtypes)
-            Ax = self.A(tree.divide(x, unit))
-            r = tree.subtract(tree.divide(load, unit), Ax)
-            return Point.of(x, twice(affine.project, r), axis)
+            r = self.residual(tree.divide(load, unit), x, unit)
+            return Point.of(x, twice(affine.project, r), self._weight(stopping), axis)
 
-        start = nearest if x0 is None else tree.scale(jnp.sign(size), x0)
-        point = measure(start)
-        # An empty set is not worth a step.
-        feasible = affine.contains(point.x, data, axis)
-        tolerance = jnp.where(feasible, tolerance, jnp.float32(jnp.inf))
-        x, outcome = converge(self, point, measure, Goal(tolerance, unit, stopping))
+        origin, guess = measure(nearest), None
+        idle = origin.norm <= eps**1.5 * (size / unit)
+        if x0 is not None:
+            x0 = tree.scale(~idle, x0)
+            guess = measure(affine.entered(x0, nearest, data, axis))
+        goal = Goal.of(stopping, unit, tolerance, origin, guess, eps)
+        # The part of b across the set cannot move x, so it must not loosen the solve.
+        felt = _ACROSS * jnp.maximum(origin.norm, held / unit)
+        aim = jnp.maximum(stopping.rtol * felt, stopping.atol / unit)
+        goal = goal._replace(aim=jnp.minimum(goal.aim, aim))
+        steps = jnp.where(affine.is_sound, stopping.max_steps, 0)
+        goal = goal._replace(stopping=stopping._replace(max_steps=steps))
+        x, outcome = converge(self, load, guess or origin, measure, goal, is_cold=False)
 
-        dual = affine.dual(x, tree.subtract(b, self.A(x)), data)
-        lost = outcome.status == Status.NONFINITE
-        feasible &= affine.contains(x, data, axis)
-        status = jnp.where(
-            feasible | lost, outcome.status, jnp.int32(Status.INFEASIBLE)
-        )
-        dual = poison(dual, lost)
-        return x + dual, outcome._replace(status=status)
+        force = tree.subtract(b, self.A(x))
+        dual, verdict = affine.conclude(x, origin.x, force, data, idle, axis)
+        outcome = verdict.overrule(outcome)
+        extras = outcome.extras._replace(size=size)
+        dual = poison(dual, outcome.status == Status.NONFINITE)
+        return x + dual, outcome._replace(extras=extras)
+
+    def is_accurate(
+        self, rhs: Vector, u: Vector, outcome: Outcome, stopping: Stopping
+    ) -> Array:
+        # If rows are redundant, a tangent of d need not fit them all. A direct solver
+        # then gives the derivative of the best fit, as it does in reverse mode.
+        fitted = (outcome.status != Status.INFEASIBLE) | self.affine.nearest.is_direct
+        sound = self.affine.is_sound & (outcome.cause != Cause.INEXACT_PROJECTION)
+        return fitted & sound & super().is_accurate(rhs, u, outcome, stopping)
 
     def _split(self, u: Vector) -> tuple[Vector, Vector]:
         count = len(self.settings.dtypes)
@@ -145,6 +169,6 @@ def projected_cg(
         unrolled=settings.unrolled is not None,
     )
     u, outcome = request.solve(ProjectedGradients(request.A, M, settings, affine), data)
-    return ProjectedSolution(
-        *request.fields(u[:count], outcome), multipliers(u[count:])
+    return request.solution(
+        ProjectedSolution, u[:count], outcome, multipliers(u[count:])
     )

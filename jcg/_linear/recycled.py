@@ -123,4 +123,4 @@ def recycled_cg(
     x, outcome = request.solve(Recycling(*request.method_fields, remembered))
     learned = Memory(*map(jax.vmap(space.unpack), outcome.extras.notes[1]))
     learned = jax.tree.map(_stored_like, learned, memory)
-    return RecycledSolution(*request.fields(x, outcome), learned)
+    return request.solution(RecycledSolution, x, outcome, learned)

@@ -14,8 +14,8 @@ from jcg._core.operators import Operator
 from jcg._core.solution import Solution
 from jcg._core.stopping import check_size
 from jcg._core.tree import Vector
-from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.options import shares_options
 from jcg._linear.segments import Notes, Segmented
 from jcg._linear.step import State
@@ -103,4 +103,4 @@ def restarted_cg(
     # Twice n leaves room for the steps that rounding adds.
     most = 2 * max(request.space.size, 1)
     method = Restarted(*request.method_fields, min(period, most), min(rank, most))
-    return Solution(*request.fields(*request.solve(method)))
+    return request.solution(Solution, *request.solve(method))

@@ -14,8 +14,9 @@ from jcg._core.loops import repeat
 from jcg._core.operators import Operator
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
-from jcg._linear.cycles import Carry, ConjugateGradients, is_running
+from jcg._linear.cycle import Carry
 from jcg._linear.gram_schmidt import extended
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.step import Move, State
 
 
@@ -53,21 +54,30 @@ class Segmented(ConjugateGradients):
         M = self.preconditioner(notes.learned)
         state, move = recurrence.step(self.A, M, state, self.settings.axis)
         index = jnp.where(move.taken, notes.filled, self.period)
-        d, Ad, _, _, curvature = move.direction
-        segment = extended(notes.segment, index, d, Ad, curvature, move.taken)
-        quotient = 1 / jnp.where(move.taken, move.alpha, 1 / notes.quotient)
+        d, Ad, _, _, curvature, _ = move.direction
+        useful = move.taken & (curvature > 0) & (move.alpha > 0)
+        segment = extended(notes.segment, index, d, Ad, curvature, useful)
+        quotient = 1 / jnp.where(useful, move.alpha, 1 / notes.quotient)
         filled = notes.filled + move.taken
         return state, move, Notes(segment, filled, quotient, notes.learned)
 
-    def iterate(self, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    def iterate(
+        self,
+        running: Callable[[Carry], Array],
+        advance: Callable[[Carry], Carry],
+        carry: Carry,
+    ) -> Carry:
         bound = self.settings.unrolled
 
         def has_room(carry: Carry) -> Array:
-            return is_running(carry) & (carry[1].notes.filled < self.period)
+            return running(carry) & (carry.record.notes.filled < self.period)
 
         def segment(carry: Carry) -> Carry:
-            state, record = repeat(has_room, advance, carry, bound and self.period)
+            state, record, watch = repeat(
+                has_room, advance, carry, bound and self.period
+            )
             state, learned = self.fold(state, record.notes)
-            return state, record._replace(notes=self.notes_with(learned, state.x))
+            record = record._replace(notes=self.notes_with(learned, state.x))
+            return Carry(state, record, watch)
 
-        return repeat(is_running, segment, carry, bound and bound // self.period + 1)
+        return repeat(running, segment, carry, bound and bound // self.period + 1)

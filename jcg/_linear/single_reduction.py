@@ -13,7 +13,7 @@ from jcg._core import tree
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
-from jcg._linear.cycles import ConjugateGradients
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.step import Direction, Move, State
 
 
@@ -40,19 +40,23 @@ class SingleReduction(ConjugateGradients):
 
     def step(self, state: State, notes: _Ahead) -> tuple[State, Move, _Ahead]:
         beta = recurrence.quotient(notes.rho, state.rho, state.status == RUNNING)
+        z = state.r if notes.z is None else notes.z
         direction = Direction(
-            d=tree.add(state.r if notes.z is None else notes.z, beta, state.d),
+            d=tree.add(z, beta, state.d),
             Ad=tree.add(notes.Az, beta, notes.Ad),
             rho=notes.rho,
             beta=beta,
             curvature=notes.zAz - beta**2 * notes.curvature,
+            z=z,
         )
         # That curvature assumes conjugacy. If it is not positive although the full
         # expansion of d'Ad is, rounding is to blame and not A.
         expanded = notes.zAz + beta * (2 * notes.zAd + beta * notes.curvature)
         status = recurrence.diagnose(state, direction)
-        spurious = (status == Status.NEGATIVE_CURVATURE) & (expanded > 0)
-        spurious &= state.status == RUNNING
+        spurious = (direction.curvature <= 0) & (expanded > 0)
+        spurious &= (state.status == RUNNING) & (
+            (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
+        )
         status = first_status((spurious, Status.STAGNATED), (True, status))
         state, move = recurrence.advance(state, direction, status)
         notes, rr = self._look_ahead(state.r, direction.Ad, direction.curvature)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from jcg._core.failure import Outcome
 from jcg._core.solution import Solution
-from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.options import shares_options
 from jcg._linear.step import Move, State
 
@@ -48,6 +48,5 @@ def steepest_descent(
     request = Request.of(
         "jcg.steepest_descent", A, b, x0, options, default_steps=DEFAULT_STEPS
     )
-    return Solution(
-        *request.fields(*request.solve(SteepestDescent(*request.method_fields)))
-    )
+    method = SteepestDescent(*request.method_fields)
+    return request.solution(Solution, *request.solve(method))

@@ -31,6 +31,8 @@ class State(NamedTuple):
         rr: r'r.
         rho: The r'Mr from which `d` was made. Infinite before the first step, which
             makes the first β zero.
+        any_sign: Whether r'Mr and d'Ad may be negative. The step is then no descent,
+            but the recurrence still solves A x = b unless one of them vanishes.
     """
 
     x: Vector
@@ -40,16 +42,18 @@ class State(NamedTuple):
     rho: Array
     steps: Array
     status: Array
+    any_sign: Array | bool = False
 
 
 class Direction(NamedTuple):
-    """Where a step is to go: d with A d, and r'Mr, β and d'Ad."""
+    """Where a step is to go: d with A d, then r'Mr, β and d'Ad, and M r itself."""
 
     d: Vector
     Ad: Vector
     rho: Array
     beta: Array
     curvature: Array
+    z: Vector
 
 
 class Move(NamedTuple):
@@ -63,7 +67,8 @@ class Move(NamedTuple):
 def start(r: Vector, rr: Array, steps: Array, status: Array) -> State:
     """The state from which to solve A x = r."""
     zero = tree.zeros_like(r)
-    return State(zero, r, zero, rr, jnp.full_like(rr, jnp.inf), steps, status)
+    never = jnp.full_like(rr, jnp.inf)
+    return State(zero, r, zero, rr, never, steps, status, jnp.bool_(False))
 
 
 def step(
@@ -91,7 +96,7 @@ def turn(A: Operator, M: Operator | None, state: State, axis: Axis) -> Direction
     beta = quotient(rho, state.rho, state.status == RUNNING)
     d = tree.add(z, beta, state.d)
     Ad = A(d)
-    return Direction(d, Ad, rho, beta, tree.dot(d, Ad, axis))
+    return Direction(d, Ad, rho, beta, tree.dot(d, Ad, axis), z)
 
 
 def advance(
@@ -101,12 +106,12 @@ def advance(
 
     The caller brings `rr` up to date.
     """
-    d, Ad, rho, _, curvature = direction
+    d, Ad, rho, _, curvature, _ = direction
     taken = status == RUNNING
     alpha = quotient(rho, curvature, taken) if alpha is None else alpha
     x = tree.add(state.x, alpha, d)
     r = tree.add(state.r, -alpha, Ad)
-    state = State(x, r, d, state.rr, rho, state.steps + taken, status)
+    state = State(x, r, d, state.rr, rho, state.steps + taken, status, state.any_sign)
     return state, Move(taken, alpha, direction)
 
 
@@ -134,7 +139,10 @@ def diagnose(state: State, direction: Direction) -> Array:
     start with r'r ≥ 1: a zero that appears after r has shrunk is underflow, which says
     nothing about A or M, and a restart cures it.
     """
-    rho, curvature = direction.rho, direction.curvature
+    rho, curvature = (
+        jnp.where(state.any_sign, jnp.abs(value), value)
+        for value in (direction.rho, direction.curvature)
+    )
     underflow = (jnp.minimum(rho, curvature) == 0) & (state.rr < 1)
     return first_status(
         (state.status != RUNNING, state.status),

@@ -1,23 +1,26 @@
 """CG within a trust region."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Unpack
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jcg._core import tree
+from jcg._core.derivatives import Policy, Rules
 from jcg._core.failure import Outcome, poison
-from jcg._core.implicit import derivative_only
+from jcg._core.implicit import differentiated_as, solve_implicitly
 from jcg._core.placement import is_traced
 from jcg._core.solution import Solution
-from jcg._core.status import RUNNING, Status, first_status
+from jcg._core.status import RUNNING, Cause, Status, first_status
 from jcg._core.stopping import Stopping, as_scalar, check_tolerance
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
-from jcg._linear.cycles import ConjugateGradients
 from jcg._linear.frontend import Options, Request
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.options import shares_options
 from jcg._linear.step import Move, State
 
@@ -41,14 +44,14 @@ class _Region(NamedTuple):
     Attributes:
         x, dual_x: The iterate, and M⁻¹ times it. Their product is its squared norm.
         dual_d: M⁻¹ times the direction, which needs no inverse since M⁻¹ M r = r.
-        unit: The size in radii of one unit of the current cycle.
+        span: The radius, in the units of the current cycle.
         curved: Whether the boundary was reached along negative curvature.
     """
 
     x: Vector
     dual_x: Vector
     dual_d: Vector
-    unit: Array
+    span: Array
     curved: Array
 
 
@@ -63,8 +66,7 @@ class Steihaug(ConjugateGradients):
         return _Region(zero, zero, zero, jnp.ones_like(self.radius), jnp.bool_(False))
 
     def open(self, state: State, notes: _Region, unit: Array) -> _Region:
-        # A zero radius makes this infinite, and an infinite one zero. Both work.
-        return notes._replace(unit=unit / self.radius)
+        return notes._replace(span=self.radius / unit)
 
     def last_notes(self, notes: _Region) -> Array:
         return notes.curved
@@ -74,8 +76,9 @@ class Steihaug(ConjugateGradients):
         direction = recurrence.turn(self.A, self.M, state, axis)
         d, dual_d = direction.d, tree.add(state.r, direction.beta, notes.dual_d)
         status = recurrence.diagnose(state, direction)
-        curved = (state.status == RUNNING) & (status == Status.NEGATIVE_CURVATURE)
-        curved &= jnp.isfinite(self.radius)
+        bounded = jnp.isfinite(notes.span)
+        curved = (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
+        curved &= (state.status == RUNNING) & (direction.curvature <= 0) & bounded
         status = jnp.where(curved, RUNNING, status)
         status = first_status(
             (jnp.isnan(self.radius), Status.NONFINITE), (True, status)
@@ -88,17 +91,19 @@ class Steihaug(ConjugateGradients):
         root = jnp.sqrt(jnp.where(going, xd**2 + dd * room, 1))
         reach = recurrence.quotient(room, xd + root, going & (room > 0))
         alpha = recurrence.quotient(direction.rho, direction.curvature, going & ~curved)
-        leaves = curved | (going & (alpha * notes.unit >= reach))
-        alpha = jnp.where(leaves, recurrence.quotient(reach, notes.unit, leaves), alpha)
+        # The span may be zero or infinite, and must then stay out of the derivative.
+        to_edge = reach * jnp.where(bounded, notes.span, 0)
+        leaves = curved | (going & bounded & (alpha >= to_edge))
+        alpha = jnp.where(leaves, to_edge, alpha)
 
         state, move = recurrence.advance(state, direction, status, alpha)
         status = first_status((leaves, Status.TRUST_REGION_BOUNDARY), (True, status))
-        length = jnp.where(leaves | ~going, 0, alpha * notes.unit)
+        length = recurrence.quotient(alpha, notes.span, going & bounded & ~leaves)
         notes = _Region(
             x=tree.add(notes.x, length, d),
             dual_x=tree.add(notes.dual_x, length, dual_d),
             dual_d=dual_d,
-            unit=notes.unit,
+            span=notes.span,
             curved=notes.curved | curved,
         )
         rr = tree.dot(state.r, state.r, axis)
@@ -144,38 +149,43 @@ def trust_region_cg(
     """
     check_tolerance(radius, "radius")
     request = Request.of("jcg.trust_region_cg", A, b, None, options, others=radius)
-    settings, stopping = request.settings, request.rules.primal
     radius = as_scalar(radius, request.space.real_dtype)
     method = Steihaug(*request.method_fields, poison(jnp.asarray(radius), radius < 0))
-    x, outcome = request.solve(method)
-    if settings.unrolled is None and is_traced((x, method, request.b)):
-        bound = _REPLAYED_STEPS
-        if not is_traced(stopping.max_steps):
-            bound = min(bound, int(stopping.max_steps))
-        replay = dataclasses.replace(settings.plain(), unrolled=bound)
-        method = dataclasses.replace(method, settings=replay)
-        x = _with_boundary_derivative(x, outcome, method, request.b, stopping)
+    limit, bound = request.rules.primal.max_steps, _REPLAYED_STEPS
+    bound = bound if is_traced(limit) else min(bound, int(limit))
+    x, outcome = request.solve(method, solve=functools.partial(_solve, bound))
 
     curved = outcome.extras.notes & (outcome.status == Status.TRUST_REGION_BOUNDARY)
-    status = jnp.where(curved, jnp.int32(Status.NEGATIVE_CURVATURE), outcome.status)
-    decrease = tree.dot(x, tree.add(request.b, -0.5, request.A(x)), settings.axis)
-    return TrustRegionSolution(
-        *request.fields(x, outcome._replace(status=status)), decrease
+    outcome = outcome._replace(
+        status=jnp.where(curved, jnp.int32(Status.NEGATIVE_CURVATURE), outcome.status),
+        cause=jnp.where(curved, jnp.int32(Cause.CURVED_TO_BOUNDARY), outcome.cause),
     )
+    axis = request.settings.axis
+    decrease = tree.dot(x, tree.add(request.b, -0.5, request.A(x)), axis)
+    return request.solution(TrustRegionSolution, x, outcome, decrease)
 
 
-def _with_boundary_derivative(
-    x: Vector, outcome: Outcome, method: Steihaug, b: Vector, stopping: Stopping
-) -> Vector:
-    """Add to x a zero that has the derivative of the steps, if they left the region."""
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(
+    bound: int, policy: Policy, method: Steihaug, b: Vector, x0: None, rules: Rules
+) -> tuple[Vector, Outcome]:
+    """Solve, and add a zero that has the derivative of steps that left the region."""
+    x, outcome = solve_implicitly(policy, method, b, x0, rules)
     outside = outcome.status == Status.TRUST_REGION_BOUNDARY
-    steps = jnp.where(outside, outcome.steps, 0)
-    inputs = method, b, lax.stop_gradient(stopping._replace(max_steps=steps))
-    return tree.add(x, 1, derivative_only(_replay, inputs, x))
-
-
-def _replay(inputs: tuple[Steihaug, Vector, Stopping]) -> Vector:
-    method, b, stopping = inputs
-    return poison(
-        method.solve(b, None, stopping)[0], stopping.max_steps > _REPLAYED_STEPS
+    stopping = rules.primal._replace(max_steps=jnp.where(outside, outcome.steps, 0))
+    replay = dataclasses.replace(method.settings.plain(), linear=True, unrolled=bound)
+    inputs = (
+        dataclasses.replace(method, settings=replay),
+        b,
+        lax.stop_gradient(stopping),
     )
+    zero, _ = differentiated_as(
+        lambda inputs: (tree.zeros_like(inputs[1]), None), _replay, inputs
+    )
+    return tree.add(x, 1, zero), outcome
+
+
+def _replay(inputs: tuple[Steihaug, Vector, Stopping], _: None) -> Vector:
+    method, b, stopping = inputs
+    x, _ = method.solve(b, None, stopping)
+    return poison(x, stopping.max_steps > _REPLAYED_STEPS)

@@ -4,21 +4,18 @@ import functools
 from typing import Any
 
 import jax
+from jax import Array
 
 from jcg._core import tree
 from jcg._core.batching import tiled
 from jcg._core.derivatives import Policy, Rules
-from jcg._core.failure import Outcome, enforce, poison
-from jcg._core.implicit import (
-    no_tangent,
-    push_forward,
-    solve_tangent,
-    spoils_derivative,
-)
+from jcg._core.failure import Outcome, poison
+from jcg._core.implicit import keeping_rules, no_tangent, push_forward, solve_tangent
 from jcg._core.staging import stage
 from jcg._core.tree import Vector
-from jcg._linear.cycles import ConjugateGradients, Settings
+from jcg._linear.method import ConjugateGradients
 from jcg._linear.projected import ProjectedGradients
+from jcg._linear.settings import Settings
 from jcg._nonlinear.loop import Answer, Minimisation
 
 _solve = tiled(lambda problem, *args: problem.solve(*args))
@@ -30,13 +27,13 @@ def minimise(
 ) -> tuple[Answer, Outcome]:
     """Solve `problem`, differentiably in all that its objective and its set hold."""
     answer, outcome = _solve(problem, x0, rules.primal)
-    return enforce(policy.on_failure, answer, outcome, rules.primal.fixed, policy.name)
+    return policy.enforce(answer, outcome, rules.primal)
 
 
 @functools.partial(minimise.defjvp, symbolic_zeros=True)
 def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (problem, _, rules), (d_problem, _, _) = primals, tangents
-    answer, outcome = minimise(policy, *primals)
+    answer, outcome = keeping_rules(functools.partial(minimise, policy), *primals)
     x, dual = answer.x, answer.dual
 
     def optimality(problem: Minimisation) -> Vector:
@@ -48,18 +45,26 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
 
     _, drift = push_forward(optimality, problem, d_problem)
     system = _hessian_system(problem, x)
-    du = solve_tangent(policy, system, tree.scale(-1, drift), rules.derivative)
+    du = solve_tangent(policy, system, tree.scale(-1, drift), rules, outcome)
     dx, d_dual = du[: len(x)], du[len(x) :]
 
-    def outputs(inputs: Any) -> Any:
-        objective, x = inputs
-        value, _, aux = objective(x)
-        return value, aux
+    def lagrangian(problem: Minimisation) -> Array:
+        value, _, _ = problem.objective(x)
+        if problem.affine is None:
+            return value
+        force, rows = problem.affine.couple(x, dual)
+        axis = problem.settings.method.axis
+        coupling = tree.dot(x + dual, force + rows, axis) / 2
+        return value + coupling - tree.dot(dual, problem.data, axis)
 
-    _, (d_value, d_aux) = push_forward(
-        outputs, (problem.objective, x), (d_problem.objective, dx)
-    )
-    spoiled = spoils_derivative(policy, outcome, rules.primal)
+    def aux(inputs: Any) -> Any:
+        objective, x = inputs
+        return objective(x)[2]
+
+    # By the envelope theorem the value needs no dx, and so no definite Hessian.
+    _, d_value = push_forward(lagrangian, problem, d_problem)
+    _, d_aux = push_forward(aux, (problem.objective, x), (d_problem.objective, dx))
+    spoiled = policy.spoils_derivative(outcome, rules.primal)
     d_answer = poison(Answer(dx, d_dual, d_value, d_aux), spoiled)
     return (answer, outcome), (d_answer, no_tangent(outcome))
 

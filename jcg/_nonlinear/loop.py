@@ -17,7 +17,7 @@ from jcg._core.placement import agreed, varying_axes
 from jcg._core.progress import Progress, announce_end, announce_step
 from jcg._core.space import representable
 from jcg._core.staging import Staged
-from jcg._core.status import RUNNING, Status, first_status
+from jcg._core.status import RUNNING, Cause, Status, first_cause, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear.affine.sets import AffineSet, twice
@@ -109,11 +109,17 @@ class Minimisation(eqx.Module):
 
     def solve(self, x0: Vector, stopping: Stopping) -> tuple[Answer, Outcome]:
         settings, affine, axis = self.settings, self.affine, self.settings.method.axis
-        start = self.evaluate(x0 if affine is None else affine.restore(x0, self.data))
+        first, feasible = x0, jnp.bool_(True)
+        if affine is not None:
+            nearest = twice(lambda x: affine.restore(x, self.data), tree.zeros_like(x0))
+            first = affine.entered(x0, nearest, self.data, axis)
+        start = self.evaluate(first)
+        if affine is not None:
+            outside = (affine.may_be_empty(x, self.data) for x in (nearest, start.x))
+            feasible &= affine.is_sound & ~jnp.logical_and(*outside)
         first_norm = tree.max_abs(start.gradient, axis)
         tolerance, aim, evaluations = self._tolerances(start, first_norm, stopping)
         finite = jnp.isfinite(start.value + 0 * first_norm + 0 * tree.max_abs(x0, axis))
-        feasible = True if affine is None else affine.contains(start.x, self.data, axis)
 
         def judge(state: _State) -> _State:
             met = state.norm <= tolerance
@@ -125,7 +131,7 @@ class Minimisation(eqx.Module):
             stuck = state.past.failures > 1
             status = first_status(
                 (~finite | jnp.isnan(tolerance), Status.NONFINITE),
-                (~jnp.asarray(feasible), Status.INFEASIBLE),
+                (~feasible, Status.INFEASIBLE),
                 (state.norm <= aim, Status.CONVERGED),
                 (state.status != RUNNING, state.status),
                 (spent | (stuck & solved), Status.MAX_STEPS),
@@ -158,17 +164,24 @@ class Minimisation(eqx.Module):
         )
 
         x, value, _, (aux, gradient) = state.here
-        dual = (
-            []
-            if affine is None
-            else affine.dual(x, tree.scale(-1, gradient), self.data)
-        )
+        budget = stopping.fixed & (state.status == Status.MAX_STEPS)
+        cause = first_cause((budget, Cause.BUDGET))
+        extras = Extras(state.history, state.evaluations, tolerance)
+        outcome = Outcome(state.status, state.steps, state.norm, cause, extras)
+        dual: Vector = []
+        if affine is not None:
+            # A step that cancels most of x leaves its rounding across the set.
+            inside = affine.restore(x, self.data)
+            idle = tree.norm(inside, axis) <= settings.eps * tree.norm(x, axis)
+            force = tree.scale(-1, gradient)
+            dual, verdict = affine.conclude(
+                inside, nearest, force, self.data, idle, axis
+            )
+            outcome = verdict.overrule(outcome)
         lost = state.status == Status.NONFINITE
         answer, norm = poison((Answer(x, dual, value, aux), state.norm), lost)
         announce_end(settings.progress, state.steps, norm)
-        extras = Extras(state.history, state.evaluations, tolerance)
-        outcome = Outcome(state.status, state.steps, norm, extras)
-        return self._retyped(answer), agreed(outcome, axis)
+        return self._retyped(answer), agreed(outcome._replace(residual_norm=norm), axis)
 
     def _retyped(self, answer: Answer) -> Answer:
         """The loop marks all as varying over shards. Undo that for global results."""

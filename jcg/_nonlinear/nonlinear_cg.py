@@ -143,7 +143,8 @@ def nonlinear_cg(
     if constraint is not None:
         affine, data, M, multipliers = constraint.bind(space, start, M, axis_name)
 
-    default_steps = max(10_000, 10 * space.size * check_axis(axis_name))
+    unknowns = space.size * check_axis(axis_name)
+    default_steps = max(10_000, 10 * unknowns)
     stopping = Stopping.of(
         space, rtol, 0 if atol is None else atol, max_steps, default_steps
     )
@@ -158,9 +159,11 @@ def nonlinear_cg(
     limit = as_count(
         2**31 if max_evaluations is None else max_evaluations, "max_evaluations"
     )
+    if not is_traced((objective, start, M, affine, data, limit, stopping, derivative)):
+        objective, M = objective.for_values_only(), M and M.for_values_only()
     problem = Minimisation(objective, M, affine, data, limit, settings)
-    rules = Rules.of(stopping, derivative, space)
-    answer, (status, steps, norm, extras) = run(
+    rules = Rules.of(stopping, derivative, space, unknowns, rtol)
+    answer, (status, steps, norm, cause, extras) = run(
         _minimise, policy, rules, problem, start
     )
     return NonlinearSolution(
@@ -174,6 +177,7 @@ def nonlinear_cg(
         value=answer.value,
         aux=eqx.combine(answer.aux, passengers),
         multipliers=multipliers and multipliers(answer.dual),
+        _cause=cause,
     )
 
 

@@ -1,15 +1,19 @@
 """jcg as a lineax solver."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import lineax
 
 from jcg._core.failure import ConvergenceWarning
+from jcg._core.solution import Solution
 from jcg._core.status import Status
 from jcg._linear.cg import cg
 
+_IS_DERIVATIVE = "jcg_derivative"
 _RESULTS = {
     Status.CONVERGED: lineax.RESULTS.successful,
     Status.MAX_STEPS: lineax.RESULTS.max_steps_reached,
@@ -23,8 +27,9 @@ class LineaxCG(lineax.AbstractLinearSolver):
 
     The operator must be positive definite, and needs no tag to say so; one tagged
     negative semidefinite is negated. The options `preconditioner` and `y0` are those
-    of `lineax.CG`. lineax makes the derivatives, and solves for them with this same
-    solver, so prefer `rtol` to `atol`.
+    of `lineax.CG`. lineax makes the derivatives. In reverse mode they are solved for by
+    the rules of `jcg.Implicit`, but in forward mode as any other system is, so there
+    prefer `rtol` to `atol`.
 
     Attributes:
         rtol, atol, max_steps: As for `jcg.cg`.
@@ -48,16 +53,22 @@ class LineaxCG(lineax.AbstractLinearSolver):
         if lineax.is_negative_semidefinite(state):
             state, vector = -state, jax.tree.map(lambda x: -x, vector)
         M = options.get("preconditioner")
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = cg(
-                state.mv,
-                vector,
-                options.get("y0"),
-                M=None if M is None else M.mv,
-                rtol=self.rtol,
-                atol=self.atol,
-                max_steps=self.max_steps,
-            )
+
+        def solve(b: Any) -> Solution:
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                return cg(
+                    state.mv,
+                    b,
+                    options.get("y0"),
+                    M=None if M is None else M.mv,
+                    rtol=self.rtol,
+                    atol=self.atol,
+                    max_steps=self.max_steps,
+                )
+
+        if options.get(_IS_DERIVATIVE):
+            return _as_derivative(solve, vector)
+        solution = solve(vector)
         result = lineax.RESULTS.breakdown
         for status, known in _RESULTS.items():
             result = lineax.RESULTS.where(solution.status == status, known, result)
@@ -81,4 +92,17 @@ class LineaxCG(lineax.AbstractLinearSolver):
 def _for_derivative(options: dict[str, Any], change: Any) -> dict[str, Any]:
     """The preconditioner carries over. The first guess belongs to another vector."""
     M = options.get("preconditioner")
-    return {} if M is None else {"preconditioner": change(M)}
+    return {_IS_DERIVATIVE: True} | ({} if M is None else {"preconditioner": change(M)})
+
+
+def _as_derivative(
+    solve: Callable[[Any], Solution], vector: Any
+) -> tuple[Any, Any, dict[str, Any]]:
+    """Solve by jcg's rules for a derivative: as the tangent of the solve for zero."""
+    zero = jax.tree.map(jnp.zeros_like, vector)
+    _, x = jax.jvp(lambda b: solve(b).x, (zero,), (vector,))
+    finite = jnp.all(
+        jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)])
+    )
+    results = lineax.RESULTS
+    return x, results.where(finite, results.successful, results.breakdown), {}

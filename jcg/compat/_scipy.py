@@ -8,7 +8,12 @@ from jax.typing import ArrayLike
 
 from jcg._core.placement import is_traced
 from jcg._core.status import Status
-from jcg._linear.cg import cg as solve
+from jcg._core.stopping import DefaultTolerance
+from jcg._linear.cg import solve
+from jcg._linear.frontend import Request
+from jcg._linear.options import with_defaults
+
+_TOL = DefaultTolerance(1e-5)
 
 
 def cg(
@@ -16,12 +21,15 @@ def cg(
     b: Any,
     x0: Any = None,
     *,
-    tol: ArrayLike = 1e-5,
+    tol: ArrayLike = _TOL,
     atol: ArrayLike = 0.0,
     maxiter: Any = None,
     M: Any = None,
 ) -> tuple[Any, Array]:
     """`jcg.cg` with the arguments, defaults and result of `jax.scipy.sparse.linalg.cg`.
+
+    Like that function it follows curvature of either sign, so A and M may be negative
+    definite. If `tol` is left out, the solve aims past it as `jcg.cg` does.
 
     Returns:
         `(x, info)`. Where JAX's `info` is None, this one follows SciPy: zero if the
@@ -37,7 +45,8 @@ def cg(
     """
     if maxiter is not None and not is_traced(maxiter):
         maxiter = int(min(maxiter, 2**31))
-    solution = solve(A, b, x0, M=M, rtol=tol, atol=atol, max_steps=maxiter)
+    options = with_defaults(M=M, rtol=tol, atol=atol, max_steps=maxiter)
+    solution = solve(Request.of("jcg.compat.cg", A, b, x0, options, any_sign=True))
     short = (solution.status == Status.MAX_STEPS) | (
         solution.status == Status.STAGNATED
     )

@@ -63,7 +63,7 @@ class Constraint(eqx.Module):
                 f"{type(self).__name__}. For the other sets, shard the arrays and call "
                 "the solver outside shard_map."
             )
-        bound = self._bind(space, like)
+        bound = self._bind(space, like, axis)
         if bound.M is not None and M is not None:
             raise ValueError("Give one preconditioner: the constraint's G, or M.")
         if bound.M is not None and unrolled:
@@ -75,7 +75,7 @@ class Constraint(eqx.Module):
         return bound._replace(affine=affine, M=bound.M or _within(affine, M, like))
 
     @abc.abstractmethod
-    def _bind(self, space: Space, like: Vector) -> Bound: ...
+    def _bind(self, space: Space, like: Vector, axis: Axis) -> Bound: ...
 
     @abc.abstractmethod
     def promote(self, x: Any) -> Any:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.operators import is_matrix, packed, product
@@ -22,7 +22,7 @@ from jcg._core.placement import (
 from jcg._core.space import Space, from_row, to_row
 from jcg._core.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.staging import Staged, stage
-from jcg._core.tree import Vector
+from jcg._core.tree import Axis, Vector
 from jcg._linear.affine import metric
 from jcg._linear.affine.binding import (
     Bound,
@@ -32,7 +32,8 @@ from jcg._linear.affine.binding import (
     at_precision,
 )
 from jcg._linear.affine.nearest import Projection, is_small
-from jcg._linear.affine.sets import AffineSet, Span
+from jcg._linear.affine.projection import is_projection
+from jcg._linear.affine.sets import AffineSet, Image
 
 # The most unknowns for which the length of a function's argument is searched for.
 _SEARCHED = 2000
@@ -42,13 +43,14 @@ class Equality(Factored):
     """The set of x with B x = d. A pytree.
 
     A matrix B is factorised here, once, for every solve that is given this object.
-    Rows may be redundant or badly scaled. To change B or G, make a new `Equality`; to
-    change d alone, use `with_data`.
+    Rows may be redundant or badly scaled. To change B or G, make a new `Equality`: a
+    solve with one whose B was updated in place fails. To change d, use `with_data`.
 
     Args:
         B: A dense or sparse matrix with a column for each entry of x, in the order of
             its leaves, or a linear function of x.
-        d: The right-hand side: a vector, or a pytree like the result of B.
+        d: The right-hand side: a vector, a pytree like the result of B, or one number
+            for all the rows.
         G: The constraint preconditioner, an approximation of A itself and not of its
             inverse, which need only be positive definite where B x = 0. A matrix, or
             a diagonal as a vector or a pytree like x.
@@ -71,7 +73,7 @@ class Equality(Factored):
     def promote(self, x: Any) -> Any:
         return _complex_if((self.B, self.d), x) if is_matrix(self.B) else x
 
-    def _bind(self, space: Space, like: Vector) -> Bound:
+    def _bind(self, space: Space, like: Vector, axis: Axis) -> Bound:
         if is_matrix(self.B):
             self._check_order(space.size, self.B.shape[1], space.name)
             multiply = product(self.B)
@@ -88,7 +90,12 @@ class Equality(Factored):
 
         image = stage(B, like)
         rows = _space_like(image.out_types, space, "B(x)")
-        data = vary(rows.pack(self.d, "d"), varying_axes(like))
+        d = self.d
+        if eqx.is_array_like(d) and not jnp.ndim(d):
+            d = jax.tree.map(
+                lambda row: jnp.broadcast_to(d, row.shape), image.out_types
+            )
+        data = vary(rows.pack(d, "d"), varying_axes(like))
         function = stage(lambda x: rows.pack(image(x), "B(x)"), like)
         affine, M = self._finish(self.B, function, tree.zeros_like(data), space, like)
         return Bound(affine, data, M, rows.unpack)
@@ -96,7 +103,9 @@ class Equality(Factored):
     def _as_data(self, d: Any) -> Any:
         if not is_matrix(self.B):
             return d
-        if (d := jnp.asarray(d)).shape != self.B.shape[:1]:
+        if not (d := jnp.asarray(d)).ndim:
+            return jnp.full(self.B.shape[:1], d, d.dtype)
+        if d.shape != self.B.shape[:1]:
             raise ValueError(
                 f"d must have shape {self.B.shape[:1]}, one entry for each row of B; "
                 f"got {d.shape}. Use jax.vmap for a batch."
@@ -133,7 +142,7 @@ class Subspace(Factored):
     def promote(self, x: Any) -> Any:
         return _complex_if((self.Z if is_matrix(self.Z) else None, self.offset), x)
 
-    def _bind(self, space: Space, like: Vector) -> Bound:
+    def _bind(self, space: Space, like: Vector, axis: Axis) -> Bound:
         dtype = jnp.result_type(*like)
         if is_matrix(self.Z):
             self._check_order(space.size, self.Z.shape[0], space.name)
@@ -176,7 +185,8 @@ class Projector(Constraint):
 
     Args:
         P: An orthogonal projection, such as `lambda v: v - v.mean()`, in any of the
-            forms that A can take. Any other map gives the status `INFEASIBLE`.
+            forms that A can take. Any other map, such as one that clips, gives the
+            status `INFEASIBLE`.
         offset: A pytree like x. Zero by default.
     """
 
@@ -189,9 +199,11 @@ class Projector(Constraint):
     def promote(self, x: Any) -> Any:
         return _complex_if((self.P if is_matrix(self.P) else None, self.offset), x)
 
-    def _bind(self, space: Space, like: Vector) -> Bound:
+    def _bind(self, space: Space, like: Vector, axis: Axis) -> Bound:
         P = stage(packed(self.P, "P", space), like)
-        affine = Span(P, Projection(P, []), tree.zeros_like(like), space.eps)
+        zero = tree.zeros_like(like)
+        sound = is_projection(*lax.stop_gradient((P, zero)), space.eps, axis)
+        affine = Image(P, Projection(P, []), zero, space.eps, sound)
         return _bind_span(affine, None, self.offset, space, like)
 
 

@@ -6,7 +6,7 @@ Rows are scaled to unit length first, and may be redundant.
 """
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -38,6 +38,10 @@ class Nearest(Protocol):
     def scaling(self) -> Vector:
         """The inverse length of each row."""
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is exact to rounding, and fits rows that contradict each other."""
+
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]: ...
 
 
@@ -52,6 +56,7 @@ class Orthogonal(eqx.Module):
     Q: Array
     T: Array
     scaling: Vector
+    is_direct: ClassVar[bool] = True
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         excess = matmul(v[0], self.Q.conj()) - matmul(self.T, d[0])
@@ -77,6 +82,7 @@ class NormalEquations(eqx.Module):
     adjoint: Operator
     scaling: Vector
     factor: BandedCholesky | None
+    is_direct: ClassVar[bool] = False
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         eps = jnp.finfo(tree.real_dtype(v)).eps
@@ -119,6 +125,7 @@ class Projection(eqx.Module):
 
     C: Operator
     scaling: Vector
+    is_direct: ClassVar[bool] = True
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         mu = self.C(tree.subtract(v, d))
@@ -134,6 +141,10 @@ class OnPacked(eqx.Module):
     @property
     def scaling(self) -> Vector:
         return self.solver.scaling
+
+    @property
+    def is_direct(self) -> bool:
+        return self.solver.is_direct
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         def solve(solver: Nearest, v: Vector, d: Vector) -> tuple[Vector, Vector]:

@@ -15,23 +15,52 @@ has other data than the user's, so they are arguments and not fields.
 
 import abc
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jcg._core import tree
+from jcg._core.failure import Outcome
 from jcg._core.implicit import as_linear_map
+from jcg._core.loops import anywhere
 from jcg._core.operators import Operator, adjoint
 from jcg._core.staging import Staged
+from jcg._core.status import Cause, Status, first_cause, first_status
 from jcg._core.tree import Axis, Vector
 from jcg._linear.affine.nearest import Nearest, Projection, negligible
 
 
 def twice(project: Operator, v: Vector) -> Vector:
     """The first pass may remove most of v. The second removes what that rounded off."""
-    return jax.lax.fori_loop(0, 2, lambda _, v: project(v), v)
+    return lax.fori_loop(0, 2, lambda _, v: project(v), v)
+
+
+class Verdict(NamedTuple):
+    """What is wrong with a set, if anything, in the light of a solve on it."""
+
+    empty: Array | bool = False
+    inexact: Array | bool = False
+    unsound: Array | bool = False
+
+    def overrule(self, outcome: Outcome) -> Outcome:
+        """The outcome of that solve, which measured its residual by the set's word."""
+        lost = outcome.status == Status.NONFINITE
+        status = first_status(
+            (lost, outcome.status),
+            (self.inexact, Status.STAGNATED),
+            (self.empty | self.unsound, Status.INFEASIBLE),
+            (True, outcome.status),
+        )
+        cause = first_cause(
+            (lost, outcome.cause),
+            (self.inexact, Cause.INEXACT_PROJECTION),
+            (self.unsound, Cause.NOT_A_PROJECTION),
+            (self.empty, Cause.UNKNOWN),
+            (True, outcome.cause),
+        )
+        return outcome._replace(status=status, cause=cause)
 
 
 class AffineSet(eqx.Module):
@@ -58,16 +87,33 @@ class AffineSet(eqx.Module):
         """The point of the set that is nearest to x."""
 
     @abc.abstractmethod
-    def contains(self, x: Vector, data: Vector, axis: Axis) -> Array:
-        """Whether x is in the set, to rounding."""
+    def without_normal_part(self, v: Vector) -> Vector:
+        """v less nearly all of its part across the set, found with the matrix itself.
+
+        The rounding of the factors then scales with what is left, and not with v.
+        """
 
     @abc.abstractmethod
     def couple(self, x: Vector, dual: Vector) -> tuple[Vector, Vector]:
         """What the set adds to A x, and the rows of the system below that."""
 
     @abc.abstractmethod
-    def dual(self, x: Vector, r: Vector, data: Vector) -> Vector:
-        """The dual unknowns at a solution x, where b - A x is r."""
+    def conclude(
+        self,
+        x: Vector,
+        nearest: Vector,
+        r: Vector,
+        data: Vector,
+        idle: Array,
+        axis: Axis,
+    ) -> tuple[Vector, Verdict]:
+        """The dual unknowns at a solution x, and a check against the matrix itself.
+
+        Args:
+            nearest: The point of the set that is nearest to zero.
+            r: b - A x.
+            idle: Whether nothing acts along the set, so that x - `nearest` is rounding.
+        """
 
     @staticmethod
     @abc.abstractmethod
@@ -76,6 +122,24 @@ class AffineSet(eqx.Module):
 
     def rows(self) -> Operator:
         return self.rows_of(self.matrix, self.zero)
+
+    @property
+    def is_sound(self) -> Array | bool:
+        """False if it is known before any solve that this is no affine set."""
+        return True
+
+    def may_be_empty(self, x: Vector, data: Vector) -> Array | bool:
+        """Whether a point that has been restored is outside the set all the same."""
+        return False
+
+    def entered(self, x: Vector, nearest: Vector, data: Vector, axis: Axis) -> Vector:
+        """A guess moved into the set, or `nearest` if only rounding is left of it."""
+        inside = self.restore(x, data)
+        left, whole = (
+            tree.norm(lax.stop_gradient(v), axis)
+            for v in (tree.subtract(inside, nearest), x)
+        )
+        return tree.where(left < 16 * self.eps * whole, nearest, inside)
 
     def load(self, b: Vector, data: Vector) -> Vector:
         """The vector whose projection that of A x must equal."""
@@ -88,6 +152,25 @@ class AffineSet(eqx.Module):
     def _split(self, v: Vector) -> tuple[Vector, Vector]:
         return self.nearest(v, self.zero)
 
+    def _accounts_for(self, v: Vector, out: Vector, mu: Vector, image: Vector) -> Array:
+        """Whether the `image` of μ under the matrix is what `_split` took from v.
+
+        It is not if the leaves of a constraint have changed since it was factorised.
+        """
+        v, out, mu, image, scaling = lax.stop_gradient(
+            (v, out, mu, image, self.nearest.scaling)
+        )
+        size = tree.norm(v) + tree.norm(
+            [m / s for m, s in zip(mu, scaling, strict=True)]
+        )
+        gap = tree.norm(tree.subtract(tree.subtract(v, out), image))
+        return gap <= 4 * negligible(self.eps) * size
+
+    def _violation(self, x: Vector, data: Vector) -> Vector:
+        """C x - data, as if the rows had unit length."""
+        violation = tree.subtract(self.rows()(x), data)
+        return lax.stop_gradient(tree.multiply(self.nearest.scaling, violation))
+
 
 class Kernel(AffineSet):
     """B x = d."""
@@ -98,17 +181,46 @@ class Kernel(AffineSet):
     def restore(self, x: Vector, data: Vector) -> Vector:
         return self.nearest(x, data)[0]
 
-    def contains(self, x: Vector, data: Vector, axis: Axis) -> Array:
-        scaling = self.nearest.scaling
-        violation = tree.multiply(scaling, tree.subtract(self.matrix(x), data))
-        size = tree.norm(x) + tree.norm(tree.multiply(scaling, data))
-        return tree.norm(violation) <= negligible(self.eps) * size
+    def without_normal_part(self, v: Vector) -> Vector:
+        return tree.subtract(v, adjoint(self.matrix, v)(self._split(v)[1]))
+
+    def may_be_empty(self, x: Vector, data: Vector) -> Array:
+        x, scaled = lax.stop_gradient((x, tree.multiply(self.nearest.scaling, data)))
+        size = tree.norm(x) + tree.norm(scaled)
+        return ~(tree.norm(self._violation(x, data)) <= negligible(self.eps) * size)
 
     def couple(self, x: Vector, dual: Vector) -> tuple[Vector, Vector]:
         return adjoint(self.matrix, x)(dual), self.matrix(x)
 
-    def dual(self, x: Vector, r: Vector, data: Vector) -> Vector:
-        return self._split(r)[1]
+    def conclude(
+        self,
+        x: Vector,
+        nearest: Vector,
+        r: Vector,
+        data: Vector,
+        idle: Array,
+        axis: Axis,
+    ) -> tuple[Vector, Verdict]:
+        out, mu = self._split(r)
+        inexact = ~self._accounts_for(r, out, mu, adjoint(self.matrix, x)(mu))
+        outside, empty = self.may_be_empty(x, data), self.may_be_empty(nearest, data)
+        inexact |= outside & ~empty & ~idle
+        empty &= outside
+        if not self.nearest.is_direct:
+            inexact |= empty & lax.cond(
+                anywhere(empty),
+                lambda: self._fails_on_a_consistent_system(x, data),
+                lambda: jnp.zeros_like(empty),
+            )
+        return mu, Verdict(empty, inexact)
+
+    def _fails_on_a_consistent_system(self, x: Vector, data: Vector) -> Array:
+        """Whether the solver is to blame for missing the set, and not the rows."""
+        kernel, x, data = lax.stop_gradient((self, x, data))
+        left = tree.multiply(kernel.nearest.scaling, kernel._violation(x, data))
+        data = kernel.matrix(adjoint(kernel.matrix, x)(left))
+        x = twice(lambda x: kernel.restore(x, data), tree.zeros_like(x))
+        return kernel.may_be_empty(x, data)
 
     @staticmethod
     def rows_of(matrix: Staged, zero: Vector) -> Operator:
@@ -119,31 +231,37 @@ class Span(AffineSet):
     """x = offset + Z y."""
 
     def project(self, v: Vector) -> Vector:
-        if isinstance(self.nearest, Projection):
-            return self.nearest.C(v)
         return tree.subtract(v, self._split(v)[0])
 
     def restore(self, x: Vector, data: Vector) -> Vector:
         offset = data[: len(x)]
         return tree.add(offset, 1, self.project(tree.subtract(x, offset)))
 
-    def contains(self, x: Vector, data: Vector, axis: Axis) -> Array:
-        # A user's projection is not to be trusted, so it is tried on a random vector.
-        # An inexact solver could not represent the set either, and fails here too.
-        probe = tree.random_like(jax.random.key(0), x)
-        inside = self.project(probe)
-        outside, size = tree.subtract(probe, inside), tree.norm(probe, axis)
-        slack = self.eps**0.5 * tree.norm(outside, axis) + negligible(self.eps) * size
-        orthogonal = jnp.abs(tree.dot(inside, outside, axis)) <= slack * size
-        return orthogonal & (tree.norm(self.project(outside), axis) <= slack)
+    def without_normal_part(self, v: Vector) -> Vector:
+        return self.nearest(tree.zeros_like(v), self.rows()(v))[0]
 
     def couple(self, x: Vector, dual: Vector) -> tuple[Vector, Vector]:
         force, y = dual[: len(x)], dual[len(x) :]
         along = tree.scale(-1, self.rows()(force))
         return force, tree.subtract(x, self.matrix(y)) + along
 
-    def dual(self, x: Vector, r: Vector, data: Vector) -> Vector:
-        return r + self._split(tree.subtract(x, data[: len(x)]))[1]
+    def conclude(
+        self,
+        x: Vector,
+        nearest: Vector,
+        r: Vector,
+        data: Vector,
+        idle: Array,
+        axis: Axis,
+    ) -> tuple[Vector, Verdict]:
+        moved = tree.subtract(x, data[: len(x)])
+        out, y = self._split(moved)
+        exact = self._accounts_for(moved, out, y, self.matrix(y))
+        limit = 4 * negligible(self.eps) if self.nearest.is_direct else self.eps**0.5
+        across = lax.stop_gradient(self._split(r)[0])
+        felt = tree.norm(self._violation(across, self.zero))
+        exact &= felt <= limit * tree.norm(lax.stop_gradient(r))
+        return r + y, Verdict(inexact=~exact)
 
     @staticmethod
     def rows_of(matrix: Staged, zero: Vector) -> Operator:
@@ -151,6 +269,36 @@ class Span(AffineSet):
 
     def load(self, b: Vector, data: Vector) -> Vector:
         return tree.add(b, 1, self.nearest(tree.zeros_like(b), data[len(b) :])[0])
+
+
+class Image(Span):
+    """x = offset + P v, for a P that is said to be an orthogonal projection."""
+
+    sound: Array
+
+    @property
+    def is_sound(self) -> Array:
+        return self.sound
+
+    def project(self, v: Vector) -> Vector:
+        if isinstance(self.nearest, Projection):
+            return self.nearest.C(v)
+        return super().project(v)
+
+    def without_normal_part(self, v: Vector) -> Vector:
+        return self.project(v)
+
+    def conclude(
+        self,
+        x: Vector,
+        nearest: Vector,
+        r: Vector,
+        data: Vector,
+        idle: Array,
+        axis: Axis,
+    ) -> tuple[Vector, Verdict]:
+        y = self._split(tree.subtract(x, data[: len(x)]))[1]
+        return r + y, Verdict(unsound=~self.sound)
 
 
 class _Implicit(eqx.Module):
@@ -161,6 +309,10 @@ class _Implicit(eqx.Module):
     @property
     def scaling(self) -> Vector:
         return self.plain.nearest.scaling
+
+    @property
+    def is_direct(self) -> bool:
+        return self.plain.nearest.is_direct
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         C, k = self.plain.rows(), len(v)

@@ -1,0 +1,40 @@
+"""Whether a user's P is a linear orthogonal projection.
+
+It is if P'P = P, and P(-s v) = -s P(v). A fault of low rank is lost in the rounding of
+one long random vector, so the defect is taken twice, as in the power method: the first
+pass finds where it lies, and the second its size. That holds for any n.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.loops import while_loop
+from jcg._core.operators import Operator, adjoint
+from jcg._core.promotion import usual_promotion
+from jcg._core.tree import Axis, Vector
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@usual_promotion()
+def is_projection(P: Operator, zero: Vector, eps: float, axis: Axis) -> Array:
+    """The verdict. A NaN in P passes, and is left for the solve to report."""
+    # Large enough to meet any bound that clips. Half precision has less room.
+    far = 2.0**40 if eps < 1e-4 else 2.0**10
+
+    def defect(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        v, _ = tree.normalise(carry[0], axis)
+        Pv = P(v)
+        oblique = tree.subtract(adjoint(P, zero)(Pv), Pv)
+        bent = tree.add(Pv, 1 / far, P(tree.scale(-far, v)))
+        size = tree.norm(oblique + bent, axis) / tree.norm(v, axis)
+        # Adding twice the second keeps the two from cancelling for the usual clips.
+        return tree.add(oblique, 2, bent), jnp.fmax(size, carry[1]), carry[2] + 1
+
+    probe = tree.random_like(jax.random.key(0), zero)
+    start = probe, jnp.zeros((), tree.real_dtype(zero)), jnp.int32(0)
+    _, size, _ = while_loop(lambda carry: carry[2] < 2, defect, start)
+    return size <= eps**0.5

@@ -1,0 +1,218 @@
+"""One run of the recurrence, from a true residual to a correction.
+
+The residual is scaled so that it is near 1, and x starts from zero. Every pass of the
+inner loop takes a step or ends the cycle, so it ends within `max_steps`. The loop
+around that passes again only when the residual has grown fourfold, and the cycle ends
+once it has grown by 1 / eps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import tree
+from jcg._core.loops import repeat
+from jcg._core.progress import announce_step
+from jcg._core.status import RUNNING, Status, first_status
+from jcg._core.tree import Axis, Vector
+from jcg._linear import step as recurrence
+from jcg._linear.goal import Goal, Point
+from jcg._linear.history import History, record_step
+from jcg._linear.settings import Settings
+from jcg._linear.step import Move, State
+from jcg._linear.watch import Watch
+
+# A later cycle asks for at most this reduction, so that a futile one is short. A solve
+# with an aim knows the level of rounding, and can afford to ask for more.
+_REFINEMENT, _AIMED_REFINEMENT = 16, 1024
+# The growth of the residual at which to look for divergence, and to look again.
+_SUSPICIOUS, _AGAIN = 8, 4
+
+
+class Record(NamedTuple):
+    """What is written down along the way: for the user, and for the method."""
+
+    history: History | None
+    notes: Any
+
+
+class Carry(NamedTuple):
+    state: State
+    record: Record
+    watch: Watch | None
+
+
+class Method(Protocol):
+    """What the loops ask of a method. `ConjugateGradients` says what each part does."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+    def first_notes(self, like: Vector) -> Any: ...
+
+    def open(self, state: State, notes: Any, unit: Array) -> Any: ...
+
+    def step(self, state: State, notes: Any) -> tuple[State, Move, Any]: ...
+
+    def iterate(
+        self,
+        running: Callable[[Carry], Array],
+        advance: Callable[[Carry], Carry],
+        carry: Carry,
+    ) -> Carry: ...
+
+    def last_notes(self, notes: Any) -> Any: ...
+
+    def rounding(self, b: Vector, x: Vector) -> Array: ...
+
+    def constant_part(self, like: Vector, wanted: Array) -> Vector: ...
+
+
+class Cycle(NamedTuple):
+    """How a cycle ended. One that is complete has the status `STAGNATED`.
+
+    Attributes:
+        correction: What to add to x, in the units of its residual.
+        met_flat: Whether that may contain a long step along a null vector.
+    """
+
+    correction: Vector
+    steps: Array
+    status: Array
+    record: Record
+    diverged: Array
+    met_flat: Array
+
+
+def run_cycle(
+    method: Method,
+    point: Point,
+    steps: Array,
+    status: Array,
+    record: Record,
+    goal: Goal,
+) -> Cycle:
+    """Run the recurrence on the residual of `point`, if `status` is running."""
+    settings, stopping = method.settings, goal.stopping
+    unit, eps = goal.unit * point.unit, jnp.finfo(point.rr.dtype).eps
+    is_first = steps == 0
+    lowest = jnp.square(_target(point, goal, is_first) / point.unit)
+    lowest = jnp.where(stopping.fixed, eps**4, lowest)
+
+    def norm(state: State) -> Array:
+        return point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
+
+    def advance(carry: Carry) -> Carry:
+        old, (history, notes), watch = carry
+        state, move, notes = method.step(old, notes)
+        if history is not None:
+            history = record_step(history, state, move, point.x, unit)
+        if (progress := settings.progress) is not None:
+            announce_step(progress, move.taken, state.steps, goal.unit * norm(state))
+        reached = state.rr <= lowest
+        if watch is not None:
+            live, weighted = (
+                old.status == RUNNING,
+                _weighted(point, move, settings.axis),
+            )
+            watch = watch.noting(old.x, norm(old), weighted, live, goal)
+            watch, flat = watch.turning(move.direction, live)
+            if goal.weighted_aim is not None:
+                # M r is known for the residual before the step. The first cycle takes
+                # it that both fell alike, and the check will show if they did not.
+                fall = jnp.where(is_first, jnp.minimum(norm(state) / norm(old), 1), 1)
+                reached &= weighted * fall <= goal.weighted_aim
+            # Going back to the kept iterate is asked for as a rise of the residual is.
+            watch = watch._replace(norm=jnp.where(flat, -1, watch.norm))
+            state = state._replace(
+                status=jnp.where(flat, jnp.int32(Status.STAGNATED), state.status),
+                any_sign=stopping.any_sign | watch.has_passed | passes(state),
+            )
+        return Carry(check(state, reached), Record(history, notes), watch)
+
+    def passes(state: State) -> Array:
+        return goal.is_answer(norm(state), None)
+
+    def check(state: State, reached: Array) -> State:
+        status = first_status(
+            (state.status != RUNNING, state.status),
+            # Above 1 / eps of where it began, the recurrence means nothing.
+            (reached | (eps**2 * state.rr > point.rr), Status.STAGNATED),
+            (state.steps >= stopping.max_steps, Status.MAX_STEPS),
+        )
+        return state._replace(status=status)
+
+    state = recurrence.start(point.r, point.rr, steps, status)
+    state = state._replace(any_sign=stopping.any_sign | passes(state))
+    state = check(state, goal.is_met(point))
+    record = record._replace(notes=method.open(state, record.notes, unit))
+    carry = Carry(
+        state, record, None if stopping.enough is None else Watch.start(state)
+    )
+    (state, record, watch), diverged = _unless_diverging(method, advance, carry)
+    if watch is None:
+        return Cycle(
+            state.x, state.steps, state.status, record, diverged, jnp.bool_(False)
+        )
+
+    # A step to the edge of a trust region is meant to stand.
+    back = watch.is_better_than(state, point, goal)
+    back &= state.status != Status.TRUST_REGION_BOUNDARY
+    status = jnp.where(back, jnp.int32(Status.STAGNATED), state.status)
+    correction = tree.where(back, watch.x, state.x)
+    return Cycle(
+        correction, state.steps, status, record, diverged & ~back, watch.met_flat
+    )
+
+
+def _target(point: Point, goal: Goal, is_first: Array) -> Array:
+    """The residual at which the recurrence is to stop."""
+    # Below eps of where it began, the recurrence means nothing.
+    first = jnp.maximum(goal.aim, jnp.finfo(point.rr.dtype).eps * point.norm)
+    most = jnp.where(goal.stopping.aims, _AIMED_REFINEMENT, _REFINEMENT)
+    return jnp.where(is_first, first, jnp.maximum(goal.aim / 2, point.norm / most))
+
+
+def _weighted(point: Point, move: Move, axis: Axis) -> Any:
+    """‖M r‖ before a step, in the units of the goal, if it is of use."""
+    if point.weighted is None:
+        return None
+    unit = tree.power_of_two(point.weighted / point.unit)
+    z = tree.divide(lax.stop_gradient(move.direction.z), unit)
+    return point.unit * unit * jnp.sqrt(tree.dot(z, z, axis))
+
+
+def _unless_diverging(
+    method: Method, advance: Callable[[Carry], Carry], carry: Carry
+) -> tuple[Carry, Array]:
+    """Iterate, and give up if the residual grows in a way that symmetry rules out.
+
+    For a symmetric A the residual can grow by √κ, but x'r stays near zero beside x'r₀.
+    Once it outweighs that, the quadratic that CG minimises is higher than at the start.
+    """
+    first = lax.stop_gradient(carry.state)
+
+    def is_running(carry: Carry) -> Array:
+        return carry.state.status == RUNNING
+
+    if method.settings.unrolled is not None:
+        return method.iterate(is_running, advance, carry), jnp.bool_(False)
+
+    def stretch(outer: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
+        carry, ceiling, diverged = outer
+        carry = method.iterate(
+            lambda c: is_running(c) & ~(c.state.rr > ceiling), advance, carry
+        )
+        state = carry.state
+        pairs = [(state.x, state.r), (state.x, first.r)]
+        now, before = tree.dots(pairs, method.settings.axis)
+        risen = is_running(carry) & (now / before < -1)
+        status = jnp.where(risen, jnp.int32(Status.STAGNATED), state.status)
+        carry = carry._replace(state=state._replace(status=status))
+        return carry, _AGAIN**2 * jnp.maximum(state.rr, ceiling), diverged | risen
+
+    outer = carry, _SUSPICIOUS**2 * first.rr, jnp.bool_(False)
+    carry, _, diverged = repeat(lambda outer: is_running(outer[0]), stretch, outer)
+    return carry, diverged

@@ -1,0 +1,177 @@
+"""Preconditioned CG as a system to solve, and the base of the other methods."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import tree
+from jcg._core.failure import Outcome, failed, poison
+from jcg._core.loops import anywhere, repeat_shrinking
+from jcg._core.operators import Operator
+from jcg._core.space import representable
+from jcg._core.staging import Staged
+from jcg._core.status import Cause
+from jcg._core.stopping import Stopping
+from jcg._core.tree import Vector
+from jcg._linear import step as recurrence
+from jcg._linear.cycle import Carry
+from jcg._linear.goal import Goal, Point, is_rounding
+from jcg._linear.refinement import converge
+from jcg._linear.settings import Settings
+from jcg._linear.step import Move, State
+from jcg._linear.symmetry import transposed
+
+# Within this range of b, A is applied to x itself and not to a multiple, so that the
+# residual is the true one even if A is not linear. Beyond it products might overflow.
+_ORDINARY = 2.0**-40, 2.0**40
+# A derivative solve that ends within this factor of a tolerance that was given is near.
+_NEAR = 4
+
+
+class ConjugateGradients(eqx.Module):
+    """A x = b with preconditioned CG. Other methods override how it steps.
+
+    What they need to remember from step to step, they keep in `notes`.
+    """
+
+    A: Staged
+    M: Staged | None
+    settings: Settings = eqx.field(static=True)
+
+    # How it steps.
+
+    def may_drop_guess(self, stopping: Stopping) -> Array | bool:
+        return ~stopping.fixed
+
+    def head_start(self, r: Vector) -> Vector | None:
+        """A guess at the solution of A x = r, if the method has one."""
+        return None
+
+    def first_notes(self, like: Vector) -> Any:
+        return None
+
+    def open(self, state: State, notes: Any, unit: Array) -> Any:
+        """The notes for a new cycle, in which x is a multiple of `unit`."""
+        return notes
+
+    def last_notes(self, notes: Any) -> Any:
+        """The part of the notes that the caller gets."""
+        return None
+
+    def step(self, state: State, notes: Any) -> tuple[State, Move, Any]:
+        return *recurrence.step(self.A, self.M, state, self.settings.axis), notes
+
+    def iterate(
+        self,
+        running: Callable[[Carry], Array],
+        advance: Callable[[Carry], Carry],
+        carry: Carry,
+    ) -> Carry:
+        """Apply `advance`, which is `step` with its bookkeeping, while `running`."""
+        return repeat_shrinking(running, advance, carry, self.settings.unrolled)
+
+    # How it measures.
+
+    def within(self, v: Vector) -> Vector:
+        """The part of a residual that the method can act on."""
+        return v
+
+    def residual(self, b: Vector, x: Vector, unit: Array) -> Vector:
+        """b - A x / unit, for a b that has been divided by `unit` already."""
+        A: Operator = self.A
+        if self.settings.transposed:
+            A = transposed(A, x, self.settings.eps, self.settings.axis)
+        Ax = A(tree.divide(x, tree.excess(unit, *_ORDINARY)))
+        return tree.subtract(b, tree.divide(Ax, jnp.clip(unit, *_ORDINARY)))
+
+    def _weight(self, stopping: Stopping) -> Operator | None:
+        """M, if the solve has a use for its preconditioned residual."""
+        return None if stopping.enough is None else self.M
+
+    def rounding(self, b: Vector, x: Vector) -> Array:
+        """The size of the residual that rounding b and x would cause, over eps.
+
+        It is measured, since ‖A‖‖x‖ says far too much if the rows differ in scale.
+        """
+        A, b, x = lax.stop_gradient((self.A, b, x))
+        change = tree.add(A(tree.scrambled(x)), 1, tree.scrambled(b, seed=1))
+        size = tree.norm(lax.stop_gradient(self.within(change)), self.settings.axis) / 2
+        return jnp.where(jnp.isfinite(size), size, 0)
+
+    def constant_part(self, like: Vector, wanted: Array) -> Vector:
+        """A(0) if it is `wanted`. Otherwise it may be that or zero."""
+        A, zero = lax.stop_gradient(self.A), tree.zeros_like(like)
+        return lax.cond(anywhere(wanted), lambda v: A(v), lambda v: v, zero)
+
+    # The system that it is.
+
+    def product(self, x: Vector) -> Vector:
+        return self.A(x)
+
+    def solve(
+        self, b: Vector, x0: Vector | None, stopping: Stopping
+    ) -> tuple[Vector, Outcome]:
+        axis = self.settings.axis
+        scaled, unit = tree.normalise(b, axis)
+        origin = Point.scaled(tree.zeros_like(b), scaled, self._weight(stopping), axis)
+        tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
+
+        def measure(x: Vector) -> Point:
+            x = representable(x, self.settings.dtypes)
+            return Point.of(
+                x, self.residual(scaled, x, unit), self._weight(stopping), axis
+            )
+
+        guess = None
+        if x0 is not None:
+            # No relative tolerance can be met for a zero b except by its answer, zero.
+            drop = (origin.rr == 0) & self.may_drop_guess(stopping)
+            # The residual would miss a NaN that is dropped, or that A does not reach.
+            lost = ~jnp.isfinite(tree.max_abs(x0, axis))
+            guess = measure(poison(tree.where(drop, origin.x, x0), lost))
+        point = guess or origin
+        if (lead := self.head_start(point.r)) is not None:
+            ahead = measure(tree.add(point.x, unit, tree.scale(point.unit, lead)))
+            wanted = (point.norm > tolerance) | stopping.aims
+            point = tree.where(wanted & jnp.isfinite(ahead.norm), ahead, point)
+        goal = Goal.of(stopping, unit, tolerance, origin, guess, self.settings.eps)
+        return converge(self, b, point, measure, goal, is_cold=point is origin)
+
+    def applies(self, outcome: Outcome) -> Array | bool:
+        return True
+
+    def plain(self) -> "ConjugateGradients":
+        """Standard CG for the same A and M."""
+        return ConjugateGradients(self.A, self.M, self.settings.plain())
+
+    def for_derivatives(self, outcome: Outcome | None) -> "ConjugateGradients":
+        return dataclasses.replace(self, settings=self.settings.plain())
+
+    def transposed(self) -> "ConjugateGradients":
+        settings = dataclasses.replace(self.settings, linear=True, transposed=True)
+        return dataclasses.replace(self, settings=settings)
+
+    def is_accurate(
+        self, rhs: Vector, u: Vector, outcome: Outcome, stopping: Stopping
+    ) -> Array:
+        count, eps = len(self.settings.dtypes), self.settings.eps
+        b, x = rhs[:count], u[:count]
+        norm, size = outcome.residual_norm, outcome.extras.size
+        accurate = ~failed(outcome.status, stopping.fixed)
+        accurate |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
+        if stopping.aim is not None:
+            accurate |= outcome.cause == Cause.ROUNDING
+        accurate |= lax.cond(
+            anywhere(~accurate),
+            lambda: is_rounding(norm, eps * self.rounding(b, x), size, eps),
+            lambda: jnp.zeros_like(accurate),
+        )
+        if self.settings.linear:
+            return accurate
+        # The tangent solves with the linear part of an affine A, and this did not.
+        constant = tree.norm(self.A(tree.zeros_like(x)), self.settings.axis)
+        return accurate & ~(constant > eps**0.5 * size)

@@ -1,0 +1,41 @@
+"""What is decided about a linear solve before it is compiled."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from jcg._core.progress import Progress
+from jcg._core.tree import Axis
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The static part of a solve.
+
+    Attributes:
+        dtypes: The user's dtype for each array of the answer.
+        linear: Whether A is known to be linear, as a matrix is.
+        transposed: Whether residuals are taken with the adjoint of A.
+        history: The number of steps to leave room for, if they are recorded.
+        iterates: Whether that record includes the vectors.
+        unrolled: The bound on the steps, if they are to be differentiated.
+    """
+
+    dtypes: tuple[np.dtype, ...]
+    axis: Axis = None
+    linear: bool = True
+    transposed: bool = False
+    history: int | None = None
+    iterates: bool = False
+    unrolled: int | None = None
+    progress: Progress | None = None
+
+    @property
+    def eps(self) -> float:
+        """The rounding error of the coarsest array of the answer."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    def plain(self) -> "Settings":
+        """The settings of a derivative solve."""
+        return Settings(self.dtypes, self.axis, self.linear)

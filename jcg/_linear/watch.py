@@ -1,0 +1,96 @@
+"""Holding on to an answer while the recurrence runs on past it.
+
+If A is singular, rounding leaves a part of the residual outside its range. CG reduces
+the rest, then turns on that part and goes far along the null space. So a solve that
+goes on to an aim, or to the end of a budget, keeps its best iterate. And once it has an
+answer, it stops at the first direction along which A is flat to rounding.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import tree
+from jcg._core.tree import Vector
+from jcg._linear.goal import Goal, Point
+from jcg._linear.step import Direction, State
+
+# A Rayleigh quotient below this many eps of the largest could be that of a null vector.
+_FLAT = 16
+# The residual of CG does not fall at every step. A rise by this factor is left alone.
+_RIPPLE = 2
+
+
+class Watch(NamedTuple):
+    """What is known of a cycle, with norms in the units of its goal.
+
+    Attributes:
+        x, norm: The best iterate that has passed the threshold, and its residual.
+        merit: The larger of its two relative residuals. Infinite if there is none.
+        answered: Whether both are small enough for it to be an answer.
+        length: d'M⁻¹d / r'Mr for the last direction: 1 + β times the one before.
+        highest, lowest: The extreme Rayleigh quotients of M A that have been seen.
+    """
+
+    x: Vector
+    norm: Array
+    merit: Array
+    answered: Array
+    length: Array
+    highest: Array
+    lowest: Array
+
+    @classmethod
+    def start(cls, state: State) -> "Watch":
+        zero, infinity = jnp.zeros_like(state.rr), jnp.full_like(state.rr, jnp.inf)
+        return cls(state.x, infinity, infinity, jnp.bool_(False), zero, zero, infinity)
+
+    @property
+    def has_passed(self) -> Array:
+        return jnp.isfinite(self.merit)
+
+    @property
+    def met_flat(self) -> Array:
+        """Whether any direction so far may have been a null vector."""
+        return self._is_flat(self.lowest)
+
+    def noting(
+        self, x: Vector, norm: Array, weighted: Array | None, live: Array, goal: Goal
+    ) -> "Watch":
+        """Keep the iterate x, with these residuals, if it is `live` and the best."""
+        merit = _relative(norm, goal.size)
+        if weighted is not None:
+            merit = jnp.maximum(merit, _relative(weighted, goal.weighted_size))
+        better = live & goal.is_answer(norm, None) & (merit < self.merit)
+        kept = x, norm, merit, goal.is_answer(norm, weighted)
+        return Watch(*tree.where(better, kept, self[:4]), *self[4:])
+
+    def turning(self, direction: Direction, live: Array) -> tuple["Watch", Array]:
+        """Take note of a direction, and say whether it would lead off an answer."""
+        rho, beta, curvature = lax.stop_gradient(direction[2:5])
+        length = 1 + jnp.abs(beta) * self.length
+        inverse_step = jnp.abs(curvature / rho)
+        quotient, live = inverse_step / length, live & jnp.isfinite(inverse_step)
+        watch = self._replace(
+            length=length,
+            highest=jnp.where(
+                live, jnp.maximum(self.highest, inverse_step), self.highest
+            ),
+            lowest=jnp.where(live, jnp.minimum(self.lowest, quotient), self.lowest),
+        )
+        return watch, live & watch.answered & watch._is_flat(quotient)
+
+    def is_better_than(self, state: State, point: Point, goal: Goal) -> Array:
+        """Whether to go back to the kept iterate from the last one."""
+        norm = point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
+        risen = self.answered & ~(norm <= _RIPPLE * self.norm)
+        lapsed = self.has_passed & goal.stopping.aims & ~goal.is_answer(norm, None)
+        return risen | lapsed
+
+    def _is_flat(self, quotient: Array) -> Array:
+        return quotient <= _FLAT * jnp.finfo(quotient.dtype).eps * self.highest
+
+
+def _relative(norm: Array, size: Array) -> Array:
+    return norm / jnp.where(size == 0, 1, size)

@@ -1,0 +1,254 @@
+"""The derivative of a solve that converged is right, or it is NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jcg
+from tests.problems import ONES, RAMP, G, K, assert_close, may_fail, neumann, normal, tridiagonal
+from tests.solvers import every_solver, every_solver_with
+
+
+def assert_right_or_nan(actual, expected, tolerance):
+    if not np.isnan(actual).all():
+        assert_close(actual, expected, tolerance)
+
+
+def with_boundary_rows(k):
+    inner = k * tridiagonal(8) + jnp.eye(8)
+    return inner.at[jnp.array([0, 7])].set(jnp.eye(8)[jnp.array([0, 7])])
+
+
+INSIDE = np.float32([0, 1, 1, 1, 1, 1, 1, 0])
+
+
+@every_solver
+def test_default_derivatives_are_accurate(solve):
+    assert_close(jax.grad(lambda b: solve(K, b).x.sum())(RAMP), G, 1e-5)
+
+
+@every_solver_with("Krylov")
+def test_a_semidefinite_system_spoils_one_member_alone(solve):
+    def gradient(weights):
+        return jax.grad(lambda f: weights @ solve(neumann(4), f - f.mean()).x)(RAMP[:4])
+
+    outside, inside = jax.jit(jax.vmap(gradient))(np.float32([[1, 0, 0, 0], [1, 0, 0, -1]]))
+    assert_right_or_nan(outside, np.array([0.875, 0.125, -0.375, -0.625]), 1e-4)
+    assert_close(inside, np.array([1.5, 0.5, -0.5, -1.5]), 1e-4)
+
+
+def test_conjugate_directions_on_a_semidefinite_system():
+    def first(f):
+        return jcg.conjugate_directions(neumann(4), f - f.mean(), np.eye(4)).x[0]
+
+    # The last direction is not needed, so x ends in a zero.
+    assert_close(jax.grad(first)(RAMP[:4]), np.array([1.5, 0.5, -0.5, -1.5]), 1e-5)
+
+
+@every_solver_with("residual")
+def test_boundary_rows_that_break_symmetry(solve):
+    def derivative(solve):
+        return jax.grad(lambda k: solve(with_boundary_rows(k), INSIDE).sum())
+
+    ours = jax.jit(jax.vmap(derivative(lambda A, b: solve(A, b).x)))
+    ks = np.float32([0.1, 1, 10])
+    for got, true in zip(ours(ks), jax.vmap(derivative(jnp.linalg.solve))(ks), strict=True):
+        assert_right_or_nan(got, true, 1e-4)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-5])
+def test_a_mildly_unsymmetric_matrix_gets_its_true_gradient(rtol):
+    """With b for the cotangent, ⟨g, x⟩ = ⟨λ, b⟩ would hold for the wrong λ too."""
+    A = K + np.float32(0.02) * np.eye(20, k=1, dtype="f4")
+    gradient = jax.grad(lambda b: RAMP @ jcg.cg(A, b, rtol=rtol).x)(RAMP)
+    assert_close(gradient, np.linalg.solve(A.T, RAMP), 1e-4)
+
+
+def test_asymmetry_of_an_operator_that_cannot_be_transposed():
+    A = np.asarray(with_boundary_rows(1.0))
+
+    def product(v):
+        return jax.pure_callback(lambda v: A @ v, jax.typeof(v), v)
+
+    assert np.isnan(jax.grad(lambda b: jcg.cg(product, b).x.sum())(INSIDE)).all()
+
+
+def test_an_affine_operator_has_no_wrong_derivative():
+    def total(b):
+        return 1e-3 * jcg.cg(lambda v: 2 * v + 0.001, b).x.sum()
+
+    assert_right_or_nan(jax.grad(total)(RAMP), 5e-4, 1e-4)
+    assert_right_or_nan(jax.jvp(total, (RAMP,), (1e-3 * ONES,))[1], 1e-5, 1e-4)
+
+
+def test_the_policy_for_derivatives():
+    def gradient(**options):
+        return jax.grad(lambda f: jcg.cg(neumann(4), f - f.mean(), **options).x[0])(RAMP[:4])
+
+    assert np.isnan(gradient()).all()
+    for policy in ("status", "nan", "raise"):
+        unchecked = jcg.Implicit(on_failure="status")
+        assert np.isfinite(gradient(on_failure=policy, derivative=unchecked)).all()
+    for options in ({"on_failure": "raise"}, {"derivative": jcg.Implicit(on_failure="raise")}):
+        with pytest.raises(RuntimeError, match="derivative solve"):
+            jax.block_until_ready(gradient(**options))
+    with pytest.raises(ValueError, match=r"Implicit\.on_failure"):
+        jcg.Implicit(on_failure="ignore")
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}, {"rtol": 1e-6, "on_failure": "raise"}])
+def test_a_stall_at_rounding_is_no_failure(options):
+    A, reports = tridiagonal(150), []
+    derivative = jcg.Implicit(report=lambda *report: reports.append(report))
+    weights = np.sin(0.013 * np.arange(150) + 0.3).astype("f4")
+
+    def loss(b):
+        return weights @ jcg.cg(A, b, derivative=derivative, **options).x
+
+    gradient = jax.grad(loss)(A @ np.float32((-1) ** np.arange(150)))
+    jax.effects_barrier()
+    assert reports[0][0] == jcg.Status.STAGNATED
+    assert_close(gradient, np.linalg.solve(A.astype("f8"), weights), 1e-4)
+
+
+@every_solver_with("x0")
+def test_a_small_step_limit_is_not_inherited(solve):
+    d = np.geomspace(1, 100, 20, dtype="f4")
+
+    def total(t):
+        solution = solve(np.diag(d), d * t, x0=RAMP, max_steps=3)
+        return solution.x.sum(), solution.converged
+
+    for mode in (jax.grad, jax.jacfwd):
+        gradient, converged = mode(total, has_aux=True)(RAMP)
+        assert converged
+        assert_close(gradient, ONES, 1e-4)
+
+
+@may_fail
+@pytest.mark.parametrize("rtol", [None, 0])
+def test_a_failure_or_a_budget_keeps_its_truncated_derivative(rtol):
+    gradient = jax.grad(lambda b: jcg.cg(K, b, rtol=rtol, max_steps=2).x.sum())(RAMP)
+    assert_close(gradient, jcg.cg(K, ONES, rtol=0, max_steps=2).x, 1e-6)
+
+
+def test_the_value_of_a_minimum_needs_no_definite_hessian():
+    def fit(target):
+        def loss(p):
+            return jnp.sum((p[0] @ p[1].T - target) ** 2)
+
+        return jcg.nonlinear_cg(loss, normal(2, 6, 2, dtype="f4")).value
+
+    target = normal(6, 6, seed=1, dtype="f4")
+    U, sigma, V = np.linalg.svd(target)
+    assert_close(jax.grad(fit)(target), 2 * (U[:, 2:] * sigma[2:]) @ V[2:], 1e-3)
+
+
+def scaling_by(d):
+    @jax.custom_vjp
+    def product(v):
+        return d * v
+
+    product.defvjp(lambda v: (d * v, None), lambda _, g: (d * g,))
+    return product
+
+
+@pytest.mark.parametrize("derivative", [jcg.Unrolled(), jcg.Implicit()], ids=repr)
+def test_operators_with_other_rules_share_no_program(derivative):
+    for d in (np.float32([1, 2, 3]), np.float32([9, 5, 2])):
+
+        def total(b, d=d):
+            return jcg.cg(scaling_by(d), b, derivative=derivative).x.sum()
+
+        assert_close(jax.value_and_grad(total)(ONES[:3]), (np.sum(1 / d), 1 / d), 1e-4)
+
+
+def test_constraints_with_other_rules_share_no_program():
+    for d in (np.float32([1, 2, 0]), np.float32([0, 5, 2])):
+        total = jcg.Equality(lambda x, d=d: scaling_by(d)(x).sum(), 1.0)
+        assert_close(jcg.projected_cg(np.eye(3), np.zeros(3), total).x, d / (d @ d), 1e-5)
+
+
+def test_rules_that_differ_only_in_second_order_share_no_program():
+    def with_curvature(c):
+        slope = jax.custom_jvp(lambda t: jnp.ones_like(t))
+        slope.defjvp(lambda p, t: (slope(*p), c * t[0]))
+        f = jax.custom_jvp(lambda t: t)
+        f.defjvp(lambda p, t: (f(*p), slope(*p) * t[0]))
+        return f
+
+    for c in (1.0, 5.0):
+
+        def x(t, f=with_curvature(c)):  # noqa: B008
+            return jcg.cg(lambda v: f(t) * v, jnp.ones(())).x
+
+        assert jax.grad(jax.grad(x))(jnp.float32(1)) == pytest.approx(2 - c)
+
+
+def test_operators_with_the_same_rules_share_their_program(compilations):
+    gradient = jax.grad(lambda b: jcg.cg(lambda v: jax.nn.relu(b[0]) * v, b).x.sum())
+    gradient(RAMP)
+    compilations.clear()
+    assert_close(gradient(2 * RAMP)[1:], 0.5, 1e-6)
+    assert not compilations
+
+
+SMALL = np.float32([[4, 1], [1, 3]])
+IN_SCAN = {
+    "atol": lambda b: jcg.cg(SMALL, b, atol=1e-8).x,
+    "directions": lambda b: jcg.conjugate_directions(SMALL, b, np.eye(2)).x,
+    "projected": lambda b: jcg.projected_cg(SMALL, b, jcg.Subspace(np.eye(2)), atol=1e-8).x,
+    "boundary": lambda b: jcg.trust_region_cg(SMALL, b + 1, 0.1).x * (1 + b),
+    "nonlinear": lambda b: jcg.nonlinear_cg(lambda x: x @ SMALL @ x / 2 - b @ x, b).x,
+}
+
+
+@pytest.mark.parametrize("name", IN_SCAN)
+def test_second_derivatives_inside_scan(name):
+    def curvature(solve):
+        def twice(q):
+            def once(q, _):
+                return jnp.sum(solve(q * jnp.array([1.0, 2.0])) ** 2), None
+
+            return lax.scan(once, q, length=2)[0]
+
+        return jax.jit(lambda t: jax.jvp(jax.grad(twice), (1.0,), (t,))[1])(1e-9)
+
+    def truth(b):
+        if name == "boundary":
+            return 0.1 * (b + 1) / jnp.linalg.norm(b + 1) * (1 + b)
+        return jnp.linalg.solve(SMALL, b)
+
+    assert_close(curvature(IN_SCAN[name]), curvature(truth), 1e-4)
+
+
+@pytest.mark.parametrize("count", [20, 5])
+def test_linear_transpose_of_conjugate_directions(count):
+    U = np.eye(20, count, dtype="f4")
+    transpose = jax.linear_transpose(lambda b: jcg.conjugate_directions(K, b, U).x, ONES)
+    assert_close(transpose(RAMP), U @ np.linalg.solve(U.T @ K @ U, U.T @ RAMP), 1e-5)
+
+
+def test_a_trust_region_of_no_size():
+    def total(b, radius):
+        return jcg.trust_region_cg(K, b, radius).x.sum()
+
+    in_b, in_radius = jax.grad(total, (0, 1))(RAMP, 0.0)
+    assert not in_b.any()
+    assert_close(in_radius, RAMP.sum() / np.linalg.norm(RAMP), 1e-6)
+
+
+def test_unrolled_conjugate_directions_differentiate_the_steps_taken():
+    U = normal(20, 8, dtype="f4")
+
+    def ours(A, U):
+        options = {"rtol": 0, "max_steps": 5, "derivative": jcg.Unrolled()}
+        return jcg.conjugate_directions(A + A.T, RAMP, U, **options).x.sum()
+
+    def truth(A, U):
+        U = U[:, :5]
+        return (U @ jnp.linalg.solve(U.T @ (A + A.T) @ U, U.T @ RAMP)).sum()
+
+    assert_close(jax.grad(ours, (0, 1))(K, U), jax.grad(truth, (0, 1))(K, U), 1e-4)

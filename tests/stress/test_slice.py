@@ -1,0 +1,12 @@
+"""A slice of `make stress`."""
+
+import pytest
+
+from tests.stress.trial import trial
+
+
+@pytest.mark.parametrize("family", range(6))
+def test_no_silent_fault_and_no_false_alarm(family):
+    tally, faults = trial(family, count=200)
+    assert tally["converged"] > 100
+    assert not faults
