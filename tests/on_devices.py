@@ -218,7 +218,7 @@ def test_sparse_products_of_sharded_vectors(kind):
     for matrix in (ragged, banded):
         A = jcg.sparse_operator(matrix)
         assert_close(A @ b, matrix @ B[:64], 1e-5)
-    solve = jax.jit(lambda b: jcg.cg(lambda v: A @ v, b).x).lower(b).compile()
+    solve = jax.jit(lambda b: jcg.cg(A, b, rtol=1e-5).x).lower(b).compile()
     assert_close(solve(b), np.linalg.solve(banded, B[:64]), 1e-3)
     assert solve(b).sharding.spec == P("i")
     # One exchange with each neighbour, in the step and in the recomputed residual.

@@ -25,7 +25,7 @@ def test_cg_has_a_real_info():
     assert info == 0
     assert_close(x, G, 1e-4)
     assert jcg.compat.cg(K, ONES, maxiter=3)[1] == 3
-    assert jcg.compat.cg(-K, ONES)[1] == -jcg.Status.NEGATIVE_CURVATURE
+    assert jcg.compat.cg(0 * K, ONES)[1] == -jcg.Status.NEGATIVE_CURVATURE
     assert jcg.compat.cg(K, np.nan * ONES)[1] == -jcg.Status.NONFINITE
 
 

@@ -33,9 +33,9 @@ from jcg._core.stopping import (
 Report = Callable[[Status, int, float], Any]
 T = TypeVar("T")
 
-# The steps for each unknown that a checked derivative solve may take. It is four times
-# the default, since a cotangent can be harder than a b that only just converged.
-_AMPLE = 40
+# A cotangent can be harder than a b that only just converged, so a checked derivative
+# solve may take this many times the steps of the solve, or of the default limit.
+_AMPLE = 4
 
 
 class Implicit(eqx.Module):
@@ -48,8 +48,8 @@ class Implicit(eqx.Module):
     Attributes:
         rtol: Its relative tolerance. By default that of the solve itself. If the solve
             was given none, it is as accurate as a solve with no tolerance.
-        max_steps: Its step limit. By default that of the solve itself, raised to 40
-            times the number of unknowns if the solve converged.
+        max_steps: Its step limit. By default that of the solve itself, or if the solve
+            converged, four times the larger of that and the default limit.
         report: Called on the host as `report(status, steps, residual_norm)` after
             each derivative solve, and under vmap for each member.
         on_failure: What a failed derivative solve does: "nan", "raise", or "status",
@@ -103,8 +103,13 @@ class Rules(NamedTuple):
         space: Space,
         unknowns: int,
         rtol: Any,
+        any_sign: bool,
     ) -> "Rules":
-        """The rules that go with `primal`, for which the caller gave `rtol`."""
+        """The rules that go with `primal`, for which the caller gave `rtol`.
+
+        A tangent may reach negative eigenvalues that the solve did not. With `any_sign`
+        that is no failure, since the answer has a derivative all the same.
+        """
         implicit = derivative if isinstance(derivative, Implicit) else Implicit()
         if implicit.rtol is None:
             by_atol = (primal.rtol == 0) & (primal.atol > 0)
@@ -115,8 +120,9 @@ class Rules(NamedTuple):
             rtol, aims = implicit.rtol, False
             fixed = (rtol == 0) & (primal.fixed | (implicit.max_steps is not None))
         if implicit.max_steps is None:
-            limit, least = primal.max_steps, as_count(_AMPLE * unknowns, "max_steps")
-            ample = choose(fixed | (limit > least), limit, least)
+            limit, usual = primal.max_steps, as_count(10 * unknowns, "max_steps")
+            ample = _AMPLE * choose(limit > usual, limit, usual).clip(max=2**29 - 1)
+            ample = choose(fixed, limit, as_scalar(ample, "int32"))
         else:
             limit = ample = as_count(implicit.max_steps, "Implicit.max_steps")
 
@@ -125,11 +131,8 @@ class Rules(NamedTuple):
         if success.aim is not None:
             enough = choose(aims, 0 * success.rtol, success.enough)
             failure = failure._replace(aim=success.rtol, enough=enough)
-        # A tangent may reach negative eigenvalues that b did not. The answer is the
-        # solution of A x = b all the same, and has its derivative.
-        return cls(
-            primal, success._replace(any_sign=~success.fixed | primal.any_sign), failure
-        )
+        lenient = (~success.fixed & any_sign) | primal.any_sign
+        return cls(primal, success._replace(any_sign=lenient), failure)
 
     def derivative(self, converged: Array) -> Stopping:
         """The rule for the derivatives of a solve that has `converged`, or not."""

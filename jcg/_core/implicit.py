@@ -102,6 +102,7 @@ def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (u, outcome), (du, no_tangent(outcome))
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def solve_for_values(
     policy: Policy, system: System, rhs: Vector, start: Vector | None, rules: Rules
 ) -> tuple[Vector, Outcome]:
@@ -130,6 +131,8 @@ def _solve_cotangent(
     return _solve_derivative(policy, system, rules, converged, rhs)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+@usual_promotion()
 def _solve_derivative(
     policy: Policy, system: System, rules: Rules, converged: Array, rhs: Vector
 ) -> tuple[Vector, Outcome]:
@@ -140,7 +143,7 @@ def _solve_derivative(
         call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
     if policy.for_derivatives == "status":
         return u, outcome
-    failure = ~_is_accurate(system, rhs, u, outcome, stopping)
+    failure = ~system.is_accurate(rhs, u, outcome, stopping)
     if policy.for_derivatives is None:
         failure &= converged & ~stopping.fixed
     what = f"A derivative solve of {policy.name}"
@@ -149,9 +152,6 @@ def _solve_derivative(
 
 # Jitted so that the solves of one system share their traces.
 _run = jax.jit(tiled(lambda system, *args: system.solve(*args)))
-_is_accurate = jax.jit(
-    usual_promotion()(lambda system, *args: system.is_accurate(*args))
-)
 
 
 def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:

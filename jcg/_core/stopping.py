@@ -45,7 +45,8 @@ class Stopping(NamedTuple):
     ) -> "Stopping":
         """Check the user's arguments and fill in the defaults."""
         left_to_us = is_default(rtol)
-        rtol = math.sqrt(space.eps) if rtol is None else rtol
+        if left_to_us:
+            rtol = math.sqrt(space.eps) if rtol is None else float(rtol)
         check_tolerance(rtol, "rtol")
         check_tolerance(atol, "atol")
         limit = as_count(default_steps if max_steps is None else max_steps, "max_steps")

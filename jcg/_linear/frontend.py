@@ -105,9 +105,8 @@ class Request:
             unrolled=bound,
             progress=check_progress(options["progress"]),
         )
-        rules = Rules.of(
-            stopping, derivative, space, space.size * shards, options["rtol"]
-        )
+        unknowns, rtol = space.size * shards, options["rtol"]
+        rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=True)
         return cls(space, A, M, b, x0, settings, rules, policy)
 
     @property
@@ -131,7 +130,7 @@ class Request:
         elif is_traced((args, self.rules)):
             solve = solve or _implicit
         else:
-            solve = _for_values
+            solve = solve_for_values
         return run(solve, self.policy, self.rules, *args)
 
     def solution(self, kind: type[S], x: Vector, outcome: Outcome, *more: Any) -> S:
@@ -163,7 +162,6 @@ def _most_steps(space: Space, vectors: int) -> int:
 
 
 _implicit = jax.jit(solve_implicitly, static_argnums=0)
-_for_values = jax.jit(solve_for_values, static_argnums=0)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -85,13 +85,14 @@ class ProjectedGradients(ConjugateGradients):
         felt = _ACROSS * jnp.maximum(origin.norm, held / unit)
         aim = jnp.maximum(stopping.rtol * felt, stopping.atol / unit)
         goal = goal._replace(aim=jnp.minimum(goal.aim, aim))
-        steps = jnp.where(affine.is_sound, stopping.max_steps, 0)
+        forecast = affine.forecast(origin.x, data)
+        steps = jnp.where(forecast.is_hopeless, 0, stopping.max_steps)
         goal = goal._replace(stopping=stopping._replace(max_steps=steps))
         x, outcome = converge(self, load, guess or origin, measure, goal, is_cold=False)
 
         force = tree.subtract(b, self.A(x))
         dual, verdict = affine.conclude(x, origin.x, force, data, idle, axis)
-        outcome = verdict.overrule(outcome)
+        outcome = verdict.joined(forecast).overrule(outcome)
         extras = outcome.extras._replace(size=size)
         dual = poison(dual, outcome.status == Status.NONFINITE)
         return x + dual, outcome._replace(extras=extras)
@@ -102,7 +103,9 @@ class ProjectedGradients(ConjugateGradients):
         # If rows are redundant, a tangent of d need not fit them all. A direct solver
         # then gives the derivative of the best fit, as it does in reverse mode.
         fitted = (outcome.status != Status.INFEASIBLE) | self.affine.nearest.is_direct
-        sound = self.affine.is_sound & (outcome.cause != Cause.INEXACT_PROJECTION)
+        sound = ~jnp.isin(
+            outcome.cause, jnp.array([Cause.INEXACT_PROJECTION, Cause.NOT_A_PROJECTION])
+        )
         return fitted & sound & super().is_accurate(rhs, u, outcome, stopping)
 
     def _split(self, u: Vector) -> tuple[Vector, Vector]:

@@ -179,7 +179,7 @@ def _solve(
         b,
         lax.stop_gradient(stopping),
     )
-    zero, _ = differentiated_as(
+    zero, _nothing = differentiated_as(
         lambda inputs: (tree.zeros_like(inputs[1]), None), _replay, inputs
     )
     return tree.add(x, 1, zero), outcome

@@ -18,8 +18,9 @@ from jcg._linear.step import Direction, State
 
 # A Rayleigh quotient below this many eps of the largest could be that of a null vector.
 _FLAT = 16
-# The residual of CG does not fall at every step. A rise by this factor is left alone.
-_RIPPLE = 2
+# The residual of CG does not fall at every step, while its error does. So a rise by a
+# small factor is left alone, and by a large one if the residual is far above rounding.
+_RIPPLE, _WAVE, _FAR = 2, 100, 1e4
 
 
 class Watch(NamedTuple):
@@ -84,7 +85,8 @@ class Watch(NamedTuple):
     def is_better_than(self, state: State, point: Point, goal: Goal) -> Array:
         """Whether to go back to the kept iterate from the last one."""
         norm = point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
-        risen = self.answered & ~(norm <= _RIPPLE * self.norm)
+        far = self.norm > _FAR * jnp.finfo(norm.dtype).eps * goal.size
+        risen = self.answered & ~(norm <= jnp.where(far, _WAVE, _RIPPLE) * self.norm)
         lapsed = self.has_passed & goal.stopping.aims & ~goal.is_answer(norm, None)
         return risen | lapsed
 

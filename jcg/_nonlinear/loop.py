@@ -116,7 +116,8 @@ class Minimisation(eqx.Module):
         start = self.evaluate(first)
         if affine is not None:
             outside = (affine.may_be_empty(x, self.data) for x in (nearest, start.x))
-            feasible &= affine.is_sound & ~jnp.logical_and(*outside)
+            forecast = affine.forecast(nearest, self.data)
+            feasible &= ~forecast.is_hopeless & ~jnp.logical_and(*outside)
         first_norm = tree.max_abs(start.gradient, axis)
         tolerance, aim, evaluations = self._tolerances(start, first_norm, stopping)
         finite = jnp.isfinite(start.value + 0 * first_norm + 0 * tree.max_abs(x0, axis))
@@ -177,7 +178,7 @@ class Minimisation(eqx.Module):
             dual, verdict = affine.conclude(
                 inside, nearest, force, self.data, idle, axis
             )
-            outcome = verdict.overrule(outcome)
+            outcome = verdict.joined(forecast).overrule(outcome)
         lost = state.status == Status.NONFINITE
         answer, norm = poison((Answer(x, dual, value, aux), state.norm), lost)
         announce_end(settings.progress, state.steps, norm)

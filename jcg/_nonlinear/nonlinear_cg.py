@@ -162,7 +162,7 @@ def nonlinear_cg(
     if not is_traced((objective, start, M, affine, data, limit, stopping, derivative)):
         objective, M = objective.for_values_only(), M and M.for_values_only()
     problem = Minimisation(objective, M, affine, data, limit, settings)
-    rules = Rules.of(stopping, derivative, space, unknowns, rtol)
+    rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
     answer, (status, steps, norm, cause, extras) = run(
         _minimise, policy, rules, problem, start
     )

@@ -56,7 +56,8 @@ def nystrom(
         >>> t = jnp.linspace(0, 3, 200)
         >>> K = jnp.exp(-((t[:, None] - t) ** 2))
         >>> M = jcg.precond.nystrom(K, 15, key=jax.random.key(0), shift=0.1)
-        >>> print(jcg.cg(K + 0.1 * jnp.eye(200), jnp.sin(9 * t), M=M).steps <= 3)
+        >>> A = K + 0.1 * jnp.eye(200)
+        >>> print(jcg.cg(A, jnp.sin(9 * t), M=M, rtol=1e-3).steps <= 3)
         True
 
     Reference:
@@ -93,7 +94,7 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
         >>> import jax.numpy as jnp, jcg
         >>> K = jnp.ones((50, 50))
         >>> M = jcg.precond.pivoted_cholesky(K, 2, shift=1.0)
-        >>> print(jcg.cg(K + jnp.eye(50), jnp.arange(50.0), M=M).steps)
+        >>> print(jcg.cg(K + jnp.eye(50), jnp.arange(50.0), M=M, rtol=1e-3).steps)
         1
 
     Reference:

@@ -7,7 +7,17 @@ import pytest
 from jax import lax
 
 import jcg
-from tests.problems import ONES, RAMP, G, K, assert_close, may_fail, neumann, normal, tridiagonal
+from tests.problems import (
+    ONES,
+    RAMP,
+    G,
+    K,
+    assert_close,
+    may_fail,
+    neumann,
+    normal,
+    tridiagonal,
+)
 from tests.solvers import every_solver, every_solver_with
 
 
@@ -34,7 +44,9 @@ def test_a_semidefinite_system_spoils_one_member_alone(solve):
     def gradient(weights):
         return jax.grad(lambda f: weights @ solve(neumann(4), f - f.mean()).x)(RAMP[:4])
 
-    outside, inside = jax.jit(jax.vmap(gradient))(np.float32([[1, 0, 0, 0], [1, 0, 0, -1]]))
+    outside, inside = jax.jit(jax.vmap(gradient))(
+        np.float32([[1, 0, 0, 0], [1, 0, 0, -1]])
+    )
     assert_right_or_nan(outside, np.array([0.875, 0.125, -0.375, -0.625]), 1e-4)
     assert_close(inside, np.array([1.5, 0.5, -0.5, -1.5]), 1e-4)
 
@@ -54,7 +66,9 @@ def test_boundary_rows_that_break_symmetry(solve):
 
     ours = jax.jit(jax.vmap(derivative(lambda A, b: solve(A, b).x)))
     ks = np.float32([0.1, 1, 10])
-    for got, true in zip(ours(ks), jax.vmap(derivative(jnp.linalg.solve))(ks), strict=True):
+    for got, true in zip(
+        ours(ks), jax.vmap(derivative(jnp.linalg.solve))(ks), strict=True
+    ):
         assert_right_or_nan(got, true, 1e-4)
 
 
@@ -85,20 +99,27 @@ def test_an_affine_operator_has_no_wrong_derivative():
 
 def test_the_policy_for_derivatives():
     def gradient(**options):
-        return jax.grad(lambda f: jcg.cg(neumann(4), f - f.mean(), **options).x[0])(RAMP[:4])
+        return jax.grad(lambda f: jcg.cg(neumann(4), f - f.mean(), **options).x[0])(
+            RAMP[:4]
+        )
 
     assert np.isnan(gradient()).all()
     for policy in ("status", "nan", "raise"):
         unchecked = jcg.Implicit(on_failure="status")
         assert np.isfinite(gradient(on_failure=policy, derivative=unchecked)).all()
-    for options in ({"on_failure": "raise"}, {"derivative": jcg.Implicit(on_failure="raise")}):
+    for options in (
+        {"on_failure": "raise"},
+        {"derivative": jcg.Implicit(on_failure="raise")},
+    ):
         with pytest.raises(RuntimeError, match="derivative solve"):
             jax.block_until_ready(gradient(**options))
     with pytest.raises(ValueError, match=r"Implicit\.on_failure"):
         jcg.Implicit(on_failure="ignore")
 
 
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}, {"rtol": 1e-6, "on_failure": "raise"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"rtol": 1e-6}, {"rtol": 1e-6, "on_failure": "raise"}]
+)
 def test_a_stall_at_rounding_is_no_failure(options):
     A, reports = tridiagonal(150), []
     derivative = jcg.Implicit(report=lambda *report: reports.append(report))
@@ -168,7 +189,9 @@ def test_operators_with_other_rules_share_no_program(derivative):
 def test_constraints_with_other_rules_share_no_program():
     for d in (np.float32([1, 2, 0]), np.float32([0, 5, 2])):
         total = jcg.Equality(lambda x, d=d: scaling_by(d)(x).sum(), 1.0)
-        assert_close(jcg.projected_cg(np.eye(3), np.zeros(3), total).x, d / (d @ d), 1e-5)
+        assert_close(
+            jcg.projected_cg(np.eye(3), np.zeros(3), total).x, d / (d @ d), 1e-5
+        )
 
 
 def test_rules_that_differ_only_in_second_order_share_no_program():
@@ -199,7 +222,9 @@ SMALL = np.float32([[4, 1], [1, 3]])
 IN_SCAN = {
     "atol": lambda b: jcg.cg(SMALL, b, atol=1e-8).x,
     "directions": lambda b: jcg.conjugate_directions(SMALL, b, np.eye(2)).x,
-    "projected": lambda b: jcg.projected_cg(SMALL, b, jcg.Subspace(np.eye(2)), atol=1e-8).x,
+    "projected": lambda b: (
+        jcg.projected_cg(SMALL, b, jcg.Subspace(np.eye(2)), atol=1e-8).x
+    ),
     "boundary": lambda b: jcg.trust_region_cg(SMALL, b + 1, 0.1).x * (1 + b),
     "nonlinear": lambda b: jcg.nonlinear_cg(lambda x: x @ SMALL @ x / 2 - b @ x, b).x,
 }
@@ -227,7 +252,9 @@ def test_second_derivatives_inside_scan(name):
 @pytest.mark.parametrize("count", [20, 5])
 def test_linear_transpose_of_conjugate_directions(count):
     U = np.eye(20, count, dtype="f4")
-    transpose = jax.linear_transpose(lambda b: jcg.conjugate_directions(K, b, U).x, ONES)
+    transpose = jax.linear_transpose(
+        lambda b: jcg.conjugate_directions(K, b, U).x, ONES
+    )
     assert_close(transpose(RAMP), U @ np.linalg.solve(U.T @ K @ U, U.T @ RAMP), 1e-5)
 
 

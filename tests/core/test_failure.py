@@ -47,7 +47,8 @@ def test_policy_holds_for_derivatives(primal, derivative):
         }
         return jax.jit(jax.grad(lambda b: jcg.cg(K, b, **options).x.sum()))(RAMP)
 
-    assert np.isfinite(gradient("status")).all()
+    # Under "status", only the derivative of a solve that converged is checked.
+    assert np.isnan(gradient("status")).all() == (primal == 100)
     assert np.isnan(gradient("nan")).all()
     with pytest.raises(RuntimeError, match="MAX_STEPS"):
         jax.block_until_ready(gradient("raise"))

@@ -10,7 +10,17 @@ from jax.experimental.sparse import BCOO
 import jcg
 from jcg import Status
 from tests.problems import (
-    ONES, RAMP, G, K, assert_close, conditioned, may_fail, neumann, normal, tridiagonal, with_spectrum,
+    ONES,
+    RAMP,
+    G,
+    K,
+    assert_close,
+    conditioned,
+    may_fail,
+    neumann,
+    normal,
+    tridiagonal,
+    with_spectrum,
 )
 from tests.solvers import every_solver, every_solver_with, solvers
 
@@ -53,7 +63,10 @@ def test_the_level_of_rounding_is_found_quickly():
 
 @with_drop_in("x0", "residual")
 def test_a_warm_start_does_not_freeze(solve):
-    u, rates = np.sin(np.pi * np.arange(1, 33) / 33).astype("f4"), np.float32([0.03, 3e-4])
+    u, rates = (
+        np.sin(np.pi * np.arange(1, 33) / 33).astype("f4"),
+        np.float32([0.03, 3e-4]),
+    )
 
     def run(rate):
         A = np.eye(32, dtype="f4") + rate * tridiagonal(32)
@@ -96,7 +109,9 @@ def test_a_budget_never_leaves_the_answer_of_a_singular_system(solve):
     budgets = 40 + np.arange(120)
     if solve is jcg.steepest_descent:
         budgets += 400
-    x = jax.jit(jax.vmap(jax.vmap(run, (0, 0, None)), (None, None, 0)))(matrices, b, budgets)
+    x = jax.jit(jax.vmap(jax.vmap(run, (0, 0, None)), (None, None, 0)))(
+        matrices, b, budgets
+    )
     assert_close(x, np.broadcast_to(truth, x.shape), 1e-4)
 
 
@@ -166,7 +181,9 @@ def test_a_diverging_solve_stops_early(solve):
 
 
 @may_fail
-@pytest.mark.parametrize("options", [{}, {"rtol": 1e-4}, {"rtol": 0, "max_steps": 9999}])
+@pytest.mark.parametrize(
+    "options", [{}, {"rtol": 1e-4}, {"rtol": 0, "max_steps": 9999}]
+)
 def test_slow_divergence_is_told_from_a_residual_that_may_grow(x64, options):
     skew = normal(300, 300)
     A = np.eye(300) + (skew - skew.T) / 30

@@ -111,7 +111,9 @@ UPDATES = {
     "new Z": lambda: eqx.tree_at(lambda c: c.Z, Subspace(E1), jnp.asarray(E2)),
     "nudged Z": lambda: eqx.tree_at(lambda c: c.Z, Subspace(E1), E1 + 1e-3 * E2),
     "new B": lambda: eqx.tree_at(lambda c: c.B, Equality(E1.T, 0.0), E2.T),
-    "nudged B": lambda: eqx.tree_at(lambda c: c.B, Equality(E1.T, 1.0), (E1 + 1e-3 * E2).T),
+    "nudged B": lambda: eqx.tree_at(
+        lambda c: c.B, Equality(E1.T, 1.0), (E1 + 1e-3 * E2).T
+    ),
     "decay": lambda: optax.tree.scale(0.99, Equality(E1.T, 1.0)),
 }
 

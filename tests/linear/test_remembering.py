@@ -144,7 +144,7 @@ def test_a_smooth_sequence_of_answers_is_extrapolated():
 
 def test_earlier_answers_leave_clusters_whole():
     A = with_spectrum(np.repeat([1.0, 1e2, 1e4], 50))
-    solution, plain = run(np.stack(6 * [A]), normal(6, 150), 2)
+    solution, plain = run(np.stack(6 * [A]), normal(6, 150), 2, rtol=2**-26)
     assert solution.converged.all() and (solution.steps <= plain).all()
 
 

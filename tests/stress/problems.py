@@ -84,7 +84,9 @@ class Maker:
             case 1:
                 values = np.linspace(1, top, n)
             case 2:
-                values = rng.choice(np.geomspace(1, top, 3), n) * self.decades(0, 0.01, n)
+                values = rng.choice(np.geomspace(1, top, 3), n) * self.decades(
+                    0, 0.01, n
+                )
             case 3:
                 values = np.where(rng.random(n) < 0.2, top, 1) * rng.uniform(1, 2, n)
             case 4:
@@ -125,7 +127,9 @@ class Maker:
             return np.diag(1 / np.maximum(diagonal, (diagonal == 0) * diagonal.max()))
         values, Q = np.linalg.eigh((A + A.conj().T) / 2)
         shift = np.abs(values).max() * self.decades(-3, 0)
-        M = (Q * (self.decades(-0.5, 0.5, self.n) / (np.abs(values) + shift))) @ Q.conj().T
+        M = (
+            Q * (self.decades(-0.5, 0.5, self.n) / (np.abs(values) + shift))
+        ) @ Q.conj().T
         return (M + M.conj().T) / 2
 
     def unconstrained(self):
@@ -153,9 +157,12 @@ class Maker:
             onto = Q[:, ~odd] @ Q[:, ~odd].conj().T
             # The second product removes what the first rounded off.
             b, seed = (onto @ (onto @ (v + 0.1 * self.normal(n))) for v in (b, seed))
-            if family.guess or family.preconditioner or "directions" in family.solver:
-                visible = onto
-            elif family.solver == "recycled_cg":
+            if (
+                family.guess
+                or family.preconditioner
+                or "directions" in family.solver
+                or family.solver == "recycled_cg"
+            ):
                 visible = onto
             elif rng.random() < 0.3:
                 seed = seed + self.decades(-3, 0) * self.normal(n)
@@ -179,7 +186,9 @@ class Maker:
             inverse = (Q[:, ~odd] / sizes) @ Q[:, ~odd].conj().T
         else:
             sizes, inverse = scipy.linalg.svdvals(A), np.linalg.inv(A)
-        by_diagonal = kind == "scaled rows" or (kind != "singular" and rng.random() < 0.5)
+        by_diagonal = kind == "scaled rows" or (
+            kind != "singular" and rng.random() < 0.5
+        )
         M = self.rounded(self.decades(-3, 3) * self.preconditioner(A, by_diagonal))
         condition = balanced = sizes.max() / sizes.min()
         if family.preconditioner and by_diagonal:
@@ -188,7 +197,9 @@ class Maker:
         derivative = (inverse if family.forward else inverse.conj().T) @ seed
         inputs = Inputs(A, b, self.guess(x), M, np.zeros(0), np.zeros(0), seed)
         fair = solvable, differentiable
-        return inputs, Truth(kind, x, derivative, visible, condition, balanced, (0, 0), *fair)
+        return inputs, Truth(
+            kind, x, derivative, visible, condition, balanced, (0, 0), *fair
+        )
 
     def constrained(self):
         """A is definite along the set. Across it, A, b and x0 may be anything."""
@@ -210,10 +221,13 @@ class Maker:
             size = self.decades(-1, 4) * (rng.random() < 0.4) * np.abs(v).max()
             return v + size * N @ self.normal(N.shape[1])
 
-        A = (Q * values) @ Q.conj().T - (rng.random() < 0.3) * values[-1] * N @ N.conj().T
+        A = (Q * values) @ Q.conj().T - (rng.random() < 0.3) * values[
+            -1
+        ] * N @ N.conj().T
         A = self.rounded(self.decades(-4, 4) * (A + A.conj().T) / 2)
         b, seed = (
-            self.rounded(self.decades(-4, 4) * across(self.vector(A, Q))) for _ in range(2)
+            self.rounded(self.decades(-4, 4) * across(self.vector(A, Q)))
+            for _ in range(2)
         )
         reduced = Z.conj().T @ A @ Z
         inverse = Z @ np.linalg.solve(reduced, Z.conj().T)
@@ -234,7 +248,15 @@ class Maker:
         M = self.preconditioner(Z @ reduced @ Z.conj().T + size * N @ N.conj().T, False)
         inputs = Inputs(A, b, across(self.guess(x)), M, rows, data, seed)
         return inputs, Truth(
-            "constrained", x, inverse @ seed, np.eye(n), condition, condition, floors, True, True
+            "constrained",
+            x,
+            inverse @ seed,
+            np.eye(n),
+            condition,
+            condition,
+            floors,
+            True,
+            True,
         )
 
 
@@ -243,5 +265,7 @@ def problems(family, rng, count):
     maker = Maker(family, rng)
     make = maker.unconstrained if family.constraint is None else maker.constrained
     inputs, truths = zip(*(make() for _ in range(count)), strict=True)
-    batch = (np.stack(leaves).astype(family.dtype) for leaves in zip(*inputs, strict=True))
+    batch = (
+        np.stack(leaves).astype(family.dtype) for leaves in zip(*inputs, strict=True)
+    )
     return Inputs(*batch), truths

@@ -42,7 +42,9 @@ SOLVERS = {
     "cg of a function": lambda A, *args, M: jcg.cg(lambda v: A @ v, *args, M=M),
     "single_reduction": functools.partial(jcg.cg, variant="single_reduction"),
     "steepest_descent": jcg.steepest_descent,
-    "restarted_cg": lambda A, b, x0, M: jcg.restarted_cg(A, b, x0, period=8, rank=len(b), M=M),
+    "restarted_cg": lambda A, b, x0, M: jcg.restarted_cg(
+        A, b, x0, period=8, rank=len(b), M=M
+    ),
     "recycled_cg": _twice_recycled,
     "trust_region_cg": lambda A, b, x0, M: jcg.trust_region_cg(A, b, np.inf, M=M),
     "conjugate_directions": lambda A, b, x0, M: jcg.conjugate_directions(
@@ -120,8 +122,13 @@ def findings(family, truth, solution, derivative, in_A):
     elif in_A is not None:
         # Both factors have been judged. This judges the gradient that is made of them.
         product = -np.outer(derivative.astype("c16"), solution.x.astype("c16").conj())
-        if not np.linalg.norm(in_A - product) <= 1e3 * eps * np.linalg.norm(product) + allowed(product, 0):
-            yield "silent: derivative", np.linalg.norm(in_A - product) / np.linalg.norm(product)
+        if not np.linalg.norm(in_A - product) <= 1e3 * eps * np.linalg.norm(
+            product
+        ) + allowed(product, 0):
+            yield (
+                "silent: derivative",
+                np.linalg.norm(in_A - product) / np.linalg.norm(product),
+            )
 
 
 def trial(index, count, seed=0):
@@ -129,7 +136,9 @@ def trial(index, count, seed=0):
     family = family_number(index, seed)
     inputs, truths = problems(family, np.random.default_rng([seed, index, 1]), count)
     with jax.enable_x64(np.finfo(family.dtype).bits == 64):
-        results = jax.device_get(jax.jit(jax.vmap(functools.partial(solve, family)))(inputs))
+        results = jax.device_get(
+            jax.jit(jax.vmap(functools.partial(solve, family)))(inputs)
+        )
     tally, faults = collections.Counter(), []
     for member, truth in enumerate(truths):
         result = jax.tree.map(lambda leaf, member=member: leaf[member], results)

@@ -44,6 +44,14 @@ class Verdict(NamedTuple):
     inexact: Array | bool = False
     unsound: Array | bool = False
 
+    @property
+    def is_hopeless(self) -> Array:
+        """Whether no step can help."""
+        return jnp.logical_or(self.inexact, self.unsound)
+
+    def joined(self, other: "Verdict") -> "Verdict":
+        return Verdict(*(a | b for a, b in zip(self, other, strict=True)))
+
     def overrule(self, outcome: Outcome) -> Outcome:
         """The outcome of that solve, which measured its residual by the set's word."""
         lost = outcome.status == Status.NONFINITE
@@ -123,10 +131,9 @@ class AffineSet(eqx.Module):
     def rows(self) -> Operator:
         return self.rows_of(self.matrix, self.zero)
 
-    @property
-    def is_sound(self) -> Array | bool:
-        """False if it is known before any solve that this is no affine set."""
-        return True
+    def forecast(self, nearest: Vector, data: Vector) -> Verdict:
+        """What can be said before a solve, given the point that is nearest to zero."""
+        return Verdict()
 
     def may_be_empty(self, x: Vector, data: Vector) -> Array | bool:
         """Whether a point that has been restored is outside the set all the same."""
@@ -205,14 +212,18 @@ class Kernel(AffineSet):
         inexact = ~self._accounts_for(r, out, mu, adjoint(self.matrix, x)(mu))
         outside, empty = self.may_be_empty(x, data), self.may_be_empty(nearest, data)
         inexact |= outside & ~empty & ~idle
-        empty &= outside
-        if not self.nearest.is_direct:
-            inexact |= empty & lax.cond(
-                anywhere(empty),
-                lambda: self._fails_on_a_consistent_system(x, data),
-                lambda: jnp.zeros_like(empty),
-            )
-        return mu, Verdict(empty, inexact)
+        return mu, Verdict(empty & outside, inexact)
+
+    def forecast(self, nearest: Vector, data: Vector) -> Verdict:
+        if self.nearest.is_direct:
+            return Verdict()
+        outside = self.may_be_empty(nearest, data)
+        inexact = lax.cond(
+            anywhere(outside),
+            lambda: outside & self._fails_on_a_consistent_system(nearest, data),
+            lambda: outside,
+        )
+        return Verdict(inexact=inexact)
 
     def _fails_on_a_consistent_system(self, x: Vector, data: Vector) -> Array:
         """Whether the solver is to blame for missing the set, and not the rows."""
@@ -276,9 +287,8 @@ class Image(Span):
 
     sound: Array
 
-    @property
-    def is_sound(self) -> Array:
-        return self.sound
+    def forecast(self, nearest: Vector, data: Vector) -> Verdict:
+        return Verdict(unsound=~self.sound)
 
     def project(self, v: Vector) -> Vector:
         if isinstance(self.nearest, Projection):
@@ -298,7 +308,7 @@ class Image(Span):
         axis: Axis,
     ) -> tuple[Vector, Verdict]:
         y = self._split(tree.subtract(x, data[: len(x)]))[1]
-        return r + y, Verdict(unsound=~self.sound)
+        return r + y, Verdict()
 
 
 class _Implicit(eqx.Module):
