@@ -28,6 +28,9 @@ from jcg._core.tree import Axis, Vector, conj, matmul, zeros_like
 
 Operator = Callable[[Vector], Vector]
 
+# The sizes of vector that leave float16 room for a product.
+_HALF_RANGE = np.float32(2**-4), np.float32(2**10)
+
 
 def is_matrix(A: Any) -> bool:
     """Whether the entries of `A` are at hand, dense or sparse."""
@@ -227,7 +230,7 @@ def _apply(
     # The loops run in float32, whose range is far wider than that of float16.
     shift = None
     if np.float16 in space.dtypes:
-        shift = tree.excess(tree.power_of_two(tree.max_abs(v, axis)), 2**-4, 2**10)
+        shift = tree.excess(tree.power_of_two(tree.max_abs(v, axis)), *_HALF_RANGE)
         v = tree.divide(v, shift)
     try:
         result = function(space.unpack(v))

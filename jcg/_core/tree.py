@@ -134,7 +134,7 @@ def power_of_two(value: Array) -> Array:
     return lax.bitcast_convert_type(bits & -(1 << info.nmant), value.dtype)
 
 
-def excess(unit: Array, low: float, high: float) -> Array:
+def excess(unit: Array, low: Any, high: Any) -> Array:
     """The factor by which a power of two lies outside a range, or 1 if it is within."""
     # Left as a quotient, XLA would regroup it with what it divides.
     return power_of_two(unit / jnp.clip(unit, low, high))

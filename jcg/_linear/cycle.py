@@ -29,6 +29,8 @@ from jcg._linear.watch import Watch
 _REFINEMENT, _AIMED_REFINEMENT = 16, 1024
 # The growth of the residual at which to look for divergence, and to look again.
 _SUSPICIOUS, _AGAIN = 8, 4
+# The cosine between two residuals in a row at which A is taken to be unsymmetric.
+_SKEW = 0.2
 
 
 class Record(NamedTuple):
@@ -75,7 +77,8 @@ class Cycle(NamedTuple):
 
     Attributes:
         correction: What to add to x, in the units of its residual.
-        met_flat: Whether that may contain a long step along a null vector.
+        strayed: Whether it ran off an answer, and went back.
+        met_flat: Whether the correction may contain a long step along a null vector.
     """
 
     correction: Vector
@@ -83,6 +86,7 @@ class Cycle(NamedTuple):
     status: Array
     record: Record
     diverged: Array
+    strayed: Array
     met_flat: Array
 
 
@@ -93,6 +97,7 @@ def run_cycle(
     status: Array,
     record: Record,
     goal: Goal,
+    is_needless: Array,
 ) -> Cycle:
     """Run the recurrence on the residual of `point`, if `status` is running."""
     settings, stopping = method.settings, goal.stopping
@@ -113,24 +118,28 @@ def run_cycle(
             announce_step(progress, move.taken, state.steps, goal.unit * norm(state))
         reached = state.rr <= lowest
         if watch is not None:
-            live, weighted = (
-                old.status == RUNNING,
-                _weighted(point, move, settings.axis),
-            )
-            watch = watch.noting(old.x, norm(old), weighted, live, goal)
-            watch, flat = watch.turning(move.direction, live)
+            weighted = _weighted(point, move, settings.axis)
+            state, watch = watched(old, state, move, weighted, watch)
             if goal.weighted_aim is not None:
                 # M r is known for the residual before the step. The first cycle takes
                 # it that both fell alike, and the check will show if they did not.
                 fall = jnp.where(is_first, jnp.minimum(norm(state) / norm(old), 1), 1)
                 reached &= weighted * fall <= goal.weighted_aim
-            # Going back to the kept iterate is asked for as a rise of the residual is.
-            watch = watch._replace(norm=jnp.where(flat, -1, watch.norm))
-            state = state._replace(
-                status=jnp.where(flat, jnp.int32(Status.STAGNATED), state.status),
-                any_sign=stopping.any_sign | watch.has_passed | passes(state),
-            )
+        if stopping.aim is not None:
+            wanted = stopping.aims & state.any_sign
+            state = _restarted_if_skewed(old, state, move, wanted, settings.axis)
         return Carry(check(state, reached), Record(history, notes), watch)
+
+    def watched(
+        old: State, state: State, move: Move, weighted: Array | None, watch: Watch
+    ) -> tuple[State, Watch]:
+        live = old.status == RUNNING
+        watch = watch.noting(old.x, norm(old), weighted, live, goal)
+        watch = watch.turning(move.direction, live)
+        status = jnp.where(watch.strayed, jnp.int32(Status.STAGNATED), state.status)
+        # Past the threshold a breakdown could not be reported, so it is not taken.
+        any_sign = state.any_sign | passes(state)
+        return state._replace(status=status, any_sign=any_sign), watch
 
     def passes(state: State) -> Array:
         return goal.is_answer(norm(state), None)
@@ -146,33 +155,32 @@ def run_cycle(
 
     state = recurrence.start(point.r, point.rr, steps, status)
     state = state._replace(any_sign=stopping.any_sign | passes(state))
-    state = check(state, goal.is_met(point))
+    state = check(state, is_needless)
     record = record._replace(notes=method.open(state, record.notes, unit))
     carry = Carry(
         state, record, None if stopping.enough is None else Watch.start(state)
     )
     (state, record, watch), diverged = _unless_diverging(method, advance, carry)
     if watch is None:
-        return Cycle(
-            state.x, state.steps, state.status, record, diverged, jnp.bool_(False)
-        )
+        no = jnp.bool_(False)
+        return Cycle(state.x, state.steps, state.status, record, diverged, no, no)
 
     # A step to the edge of a trust region is meant to stand.
-    back = watch.is_better_than(state, point, goal)
+    back = watch.is_better_than(norm(state), goal)
     back &= state.status != Status.TRUST_REGION_BOUNDARY
     status = jnp.where(back, jnp.int32(Status.STAGNATED), state.status)
-    correction = tree.where(back, watch.x, state.x)
-    return Cycle(
-        correction, state.steps, status, record, diverged & ~back, watch.met_flat
-    )
+    x = tree.where(back, watch.x, state.x)
+    return Cycle(x, state.steps, status, record, diverged & ~back, back, watch.met_flat)
 
 
 def _target(point: Point, goal: Goal, is_first: Array) -> Array:
     """The residual at which the recurrence is to stop."""
     # Below eps of where it began, the recurrence means nothing.
     first = jnp.maximum(goal.aim, jnp.finfo(point.rr.dtype).eps * point.norm)
-    most = jnp.where(goal.stopping.aims, _AIMED_REFINEMENT, _REFINEMENT)
-    return jnp.where(is_first, first, jnp.maximum(goal.aim / 2, point.norm / most))
+    least = jnp.where(
+        goal.stopping.aims, point.norm / _AIMED_REFINEMENT, point.norm / _REFINEMENT
+    )
+    return jnp.where(is_first, first, jnp.maximum(goal.aim / 2, least))
 
 
 def _weighted(point: Point, move: Move, axis: Axis) -> Any:
@@ -182,6 +190,22 @@ def _weighted(point: Point, move: Move, axis: Axis) -> Any:
     unit = tree.power_of_two(point.weighted / point.unit)
     z = tree.divide(lax.stop_gradient(move.direction.z), unit)
     return point.unit * unit * jnp.sqrt(tree.dot(z, z, axis))
+
+
+def _restarted_if_skewed(
+    old: State, state: State, move: Move, wanted: Array, axis: Axis
+) -> State:
+    """Drop the direction if two residuals in a row are far from orthogonal.
+
+    For a symmetric A they are orthogonal even in floating point. If A is only nearly
+    symmetric, CG stalls with residuals that hardly turn, and a restart frees it
+    (Powell, Math. Programming 12, 1977).
+    """
+    z, r, rho = lax.stop_gradient((move.direction.z, state.r, move.direction.rho))
+    growth = jnp.maximum(lax.stop_gradient(state.rr / old.rr), 1)
+    skewed = jnp.square(tree.dot(z, r, axis) / rho) > _SKEW**2 * growth
+    never = jnp.full_like(state.rho, jnp.inf)
+    return state._replace(rho=jnp.where(wanted & skewed, never, state.rho))
 
 
 def _unless_diverging(

@@ -103,7 +103,8 @@ class Recycling(ConjugateGradients):
         new = Remembered(_tidy(ritz.W, axis), _push(x, old.solutions, axis))
         known = _Known(ritz, probe.level(pAp, ritz, axis), self._beyond(ritz, x))
         finite = jnp.isfinite(tree.max_abs(ritz.W + ritz.AW + x, axis))
-        sound = finite & (outcome.status <= Status.STAGNATED)
+        # Steps that strayed ran along a null space, which must not be remembered.
+        sound = finite & (outcome.status <= Status.STAGNATED) & ~outcome.extras.strayed
         nothing = jax.tree.map(jnp.zeros_like, known)
         notes = tree.where(sound, (known, new), (nothing, old))
         return x, outcome._replace(extras=outcome.extras._replace(notes=notes))

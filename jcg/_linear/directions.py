@@ -58,6 +58,8 @@ class Directions(ConjugateGradients):
             d, slope = tree.scale(turn / abs(turn), d), slope * abs(turn) / turn
         Ad = self.A(d)
         curvature = tree.dot(d, Ad, axis)
+        # A is zero along d, and so is the residual: a masked unknown, say.
+        useful &= (curvature != 0) | (slope != 0)
         status = first_status(
             (state.status != RUNNING, state.status),
             (~jnp.isfinite(curvature + slope.real), Status.NONFINITE),
@@ -163,7 +165,7 @@ def _optimum(
     """The optimum on x0 plus the span, by a small dense solve.
 
     With `by_steps` the span is that of the directions taken. One along which A is flat
-    to rounding is left out, and the second result says whether such a one was taken.
+    to rounding is left out, and the second result says whether x needs it after all.
     """
     A, axis, x0 = method.A, method.settings.axis, x0 or tree.zeros_like(b)
     U = jax.vmap(lambda u: tree.normalise(u, axis)[0])(method.directions)
@@ -179,4 +181,8 @@ def _optimum(
     )
     G = blocks.gram(W, blocks.each(A, W), axis) + dropped
     y = jnp.linalg.solve(G, blocks.inner(W, tree.subtract(b, A(x0)), axis))
-    return tree.add(x0, 1, blocks.combine(y, W)), jnp.any(flat & taken)
+    x = tree.add(x0, 1, blocks.combine(y, W))
+    left, whole = (
+        tree.norm(lax.stop_gradient(v), axis) for v in (tree.subtract(b, A(x)), b)
+    )
+    return x, jnp.any(flat & taken) & (left > method.settings.eps**0.5 * whole)

@@ -7,6 +7,7 @@ b, so that no test depends on the scale of the problem.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core import tree
@@ -98,7 +99,7 @@ class Goal(NamedTuple):
                 weighted_aim = jnp.clip(
                     guess.weighted / _IMPROVEMENT, least, weighted_aim
                 )
-            weighted_aim = jnp.where(stopping.aims, weighted_aim, jnp.inf)
+            weighted_aim = jnp.where(stopping.aims, weighted_aim, np.float32(np.inf))
         return cls(
             stopping, unit, tolerance, aim, weighted_aim, origin.norm, origin.weighted
         )

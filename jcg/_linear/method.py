@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core import tree
@@ -27,7 +28,7 @@ from jcg._linear.symmetry import transposed
 
 # Within this range of b, A is applied to x itself and not to a multiple, so that the
 # residual is the true one even if A is not linear. Beyond it products might overflow.
-_ORDINARY = 2.0**-40, 2.0**40
+_ORDINARY = np.float32(2**-40), np.float32(2**40)
 # A derivative solve that ends within this factor of a tolerance that was given is near.
 _NEAR = 4
 

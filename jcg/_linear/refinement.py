@@ -30,6 +30,8 @@ from jcg._linear.history import History, empty_history, record_point
 _PROGRESS = 0.9
 # A long step along a null vector can lower the residual a little, by luck.
 _BEYOND_LUCK = 1 / 8
+# How far below the level of rounding the recurrence is taken.
+_DEPTH = 4
 # A differentiable loop needs a bound. Cycles that are not needed are skipped.
 _UNROLLED_CYCLES = 32
 
@@ -40,11 +42,13 @@ class Extras(NamedTuple):
     Attributes:
         notes: The method's `last_notes`.
         size: The norm that `rtol` is relative to.
+        strayed: Whether some steps led away from the answer, and were discarded.
     """
 
     history: History | None
     notes: Any
     size: Array
+    strayed: Array
 
 
 class _Solve(NamedTuple):
@@ -55,6 +59,7 @@ class _Solve(NamedTuple):
     steps: Array
     status: Array
     diverged: Array
+    strayed: Array
     record: Record
 
 
@@ -78,7 +83,7 @@ def converge(
             return None
         if is_zero:
             return jnp.zeros_like(unit)
-        return stopping.aims * settings.eps * (method.rounding(b, point.x) / unit)
+        return stopping.aims * (settings.eps * (method.rounding(b, point.x) / unit))
 
     def noted(record: Record, point: Point, steps: Array) -> Record:
         if record.history is None:
@@ -87,8 +92,13 @@ def converge(
         return record._replace(history=history)
 
     def refine(old: _Solve) -> _Solve:
-        wanted = goal.given(old.noise)
-        cycle = run_cycle(method, old.point, old.steps, old.status, old.record, wanted)
+        # A cycle that is worth running goes on below the noise, which may be that of an
+        # x that is still too large.
+        needless = goal.given(old.noise).is_met(old.point)
+        deeper = goal.given(None if old.noise is None else old.noise / _DEPTH)
+        cycle = run_cycle(
+            method, old.point, old.steps, old.status, old.record, deeper, needless
+        )
         step = tree.scale(old.point.unit, cycle.correction)
         new = measure(tree.add(old.point.x, unit, step))
         noise = noise_at(new)
@@ -96,7 +106,8 @@ def converge(
         point, noise = tree.where(stands, (new, noise), (old.point, old.noise))
         record = noted(cycle.record, point, cycle.steps)
         diverged = jnp.where(old.status == RUNNING, cycle.diverged, old.diverged)
-        return _Solve(point, noise, cycle.steps, status, diverged, record)
+        strayed = old.strayed | cycle.strayed | diverged
+        return _Solve(point, noise, cycle.steps, status, diverged, strayed, record)
 
     history, steps = None, jnp.int32(0)
     if settings.history is not None:
@@ -104,7 +115,9 @@ def converge(
     record = noted(Record(history, method.first_notes(point.x)), point, steps)
     # The first cycle always runs, even if it takes no step: it finds a NaN in A.
     noise, running = noise_at(point, is_cold), jnp.int32(RUNNING)
-    solve = _Solve(point, noise, steps, running, jnp.bool_(False), record)
+    solve = _Solve(
+        point, noise, steps, running, jnp.bool_(False), jnp.bool_(False), record
+    )
     cycles = None if settings.unrolled is None else _UNROLLED_CYCLES
     solve = repeat(lambda solve: solve.status == RUNNING, refine, solve, cycles)
 
@@ -112,7 +125,7 @@ def converge(
     x, norm = poison((solve.point.x, unit * norm), status == Status.NONFINITE)
     announce_end(settings.progress, solve.steps, norm)
     history, notes = lax.stop_gradient(solve.record.history), solve.record.notes
-    extras = Extras(history, method.last_notes(notes), unit * goal.size)
+    extras = Extras(history, method.last_notes(notes), unit * goal.size, solve.strayed)
     return x, Outcome(status, solve.steps, norm, cause, extras)
 
 
@@ -124,22 +137,27 @@ def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Ar
     before, after = goal.distance(old.point), goal.distance(new)
     passed, passes = (point.norm <= goal.tolerance for point in (old.point, new))
     met = goal.is_met(new, roughly=True)
+    # The first cycle may end once the heaviest rows are solved, whatever M r has done.
+    lightened = ~is_later & (new.norm < old.point.norm)
 
     # CG does not reduce the residual at every step, so an interrupted first cycle
     # returns its last iterate. Otherwise a worse point is discarded, unless the old one
     # was never measured and x has not moved.
-    worse = ((completed & moved) | is_later) & (after > before) & ~met
+    worse = ((completed & moved) | is_later) & (after > before) & ~met & ~lightened
     worse = jnp.where(passed == passes, worse, passed & (moved | is_later))
     had_answer = goal.is_answer(old.point.norm, old.point.weighted)
     worse |= had_answer & cycle.met_flat & (after > _BEYOND_LUCK * before)
     worse &= ~on_boundary
-    helped = ~worse & (after < jnp.where(is_later, _PROGRESS, 1) * before)
+    helped = after < jnp.where(is_later, _PROGRESS * before, before)
+    helped = ~worse & (helped | lightened)
 
     lost = jnp.isinf(new.norm) | jnp.isnan(new.norm - goal.tolerance)
+    lost |= cycle.status == Status.NONFINITE
     idle = completed & ~moved & stopping.fixed
     status = first_status(
         (~active, old.status),
-        (lost | (cycle.status == Status.NONFINITE), Status.NONFINITE),
+        (lost & passed & is_later, Status.STAGNATED),
+        (lost, Status.NONFINITE),
         (met & ~(on_boundary & stopping.aims), Status.CONVERGED),
         (~completed | cycle.diverged, cycle.status),
         # A budget is used up early if no step can be taken.

@@ -3,9 +3,11 @@
 from typing import Any, Unpack
 
 import jax.numpy as jnp
+from jax import Array
 
 from jcg._core.failure import Outcome
 from jcg._core.solution import Solution
+from jcg._core.tree import Vector
 from jcg._linear.frontend import Options, Request
 from jcg._linear.method import ConjugateGradients
 from jcg._linear.options import shares_options
@@ -16,10 +18,19 @@ DEFAULT_STEPS = 10_000
 
 
 class SteepestDescent(ConjugateGradients):
-    def step(self, state: State, notes: None) -> tuple[State, Move, None]:
-        return super().step(
-            state._replace(rho=jnp.full_like(state.rho, jnp.inf)), notes
-        )
+    """Its notes say whether it has followed negative curvature.
+
+    That happens only past the threshold, and steepest descent cannot go on from there.
+    So it then keeps its directions, and goes on to its aim as CG.
+    """
+
+    def first_notes(self, like: Vector) -> Array:
+        return jnp.bool_(False)
+
+    def step(self, state: State, notes: Array) -> tuple[State, Move, Array]:
+        rho = jnp.where(notes, state.rho, jnp.full_like(state.rho, jnp.inf))
+        state, move, _ = super().step(state._replace(rho=rho), None)
+        return state, move, notes | (move.alpha < 0)
 
     def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
         return self.plain()

@@ -179,13 +179,15 @@ def _solve(
         b,
         lax.stop_gradient(stopping),
     )
-    zero, _nothing = differentiated_as(
-        lambda inputs: (tree.zeros_like(inputs[1]), None), _replay, inputs
-    )
+    zero = differentiated_as(_zero, _replay, inputs)[0]
     return tree.add(x, 1, zero), outcome
+
+
+def _zero(inputs: tuple[Steihaug, Vector, Stopping]) -> tuple[Vector, None]:
+    return tree.zeros_like(inputs[1]), None
 
 
 def _replay(inputs: tuple[Steihaug, Vector, Stopping], _: None) -> Vector:
     method, b, stopping = inputs
-    x, _ = method.solve(b, None, stopping)
+    x = method.solve(b, None, stopping)[0]
     return poison(x, stopping.max_steps > _REPLAYED_STEPS)

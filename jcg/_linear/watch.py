@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.tree import Vector
-from jcg._linear.goal import Goal, Point
+from jcg._linear.goal import Goal
 from jcg._linear.step import Direction, State
 
 # A Rayleigh quotient below this many eps of the largest could be that of a null vector.
@@ -32,6 +32,7 @@ class Watch(NamedTuple):
         answered: Whether both are small enough for it to be an answer.
         length: d'M⁻¹d / r'Mr for the last direction: 1 + β times the one before.
         highest, lowest: The extreme Rayleigh quotients of M A that have been seen.
+        strayed: Whether a flat direction has been met since there was an answer.
     """
 
     x: Vector
@@ -41,15 +42,13 @@ class Watch(NamedTuple):
     length: Array
     highest: Array
     lowest: Array
+    strayed: Array
 
     @classmethod
     def start(cls, state: State) -> "Watch":
         zero, infinity = jnp.zeros_like(state.rr), jnp.full_like(state.rr, jnp.inf)
-        return cls(state.x, infinity, infinity, jnp.bool_(False), zero, zero, infinity)
-
-    @property
-    def has_passed(self) -> Array:
-        return jnp.isfinite(self.merit)
+        no = jnp.bool_(False)
+        return cls(state.x, infinity, infinity, no, zero, zero, infinity, no)
 
     @property
     def met_flat(self) -> Array:
@@ -67,8 +66,8 @@ class Watch(NamedTuple):
         kept = x, norm, merit, goal.is_answer(norm, weighted)
         return Watch(*tree.where(better, kept, self[:4]), *self[4:])
 
-    def turning(self, direction: Direction, live: Array) -> tuple["Watch", Array]:
-        """Take note of a direction, and say whether it would lead off an answer."""
+    def turning(self, direction: Direction, live: Array) -> "Watch":
+        """Take note of a direction, if it is `live`."""
         rho, beta, curvature = lax.stop_gradient(direction[2:5])
         length = 1 + jnp.abs(beta) * self.length
         inverse_step = jnp.abs(curvature / rho)
@@ -80,15 +79,16 @@ class Watch(NamedTuple):
             ),
             lowest=jnp.where(live, jnp.minimum(self.lowest, quotient), self.lowest),
         )
-        return watch, live & watch.answered & watch._is_flat(quotient)
+        strays = live & watch.answered & watch._is_flat(quotient)
+        return watch._replace(strayed=self.strayed | strays)
 
-    def is_better_than(self, state: State, point: Point, goal: Goal) -> Array:
-        """Whether to go back to the kept iterate from the last one."""
-        norm = point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
+    def is_better_than(self, norm: Array, goal: Goal) -> Array:
+        """Whether to go back to the kept iterate from one with this residual."""
         far = self.norm > _FAR * jnp.finfo(norm.dtype).eps * goal.size
-        risen = self.answered & ~(norm <= jnp.where(far, _WAVE, _RIPPLE) * self.norm)
-        lapsed = self.has_passed & goal.stopping.aims & ~goal.is_answer(norm, None)
-        return risen | lapsed
+        allowed = jnp.where(far, _WAVE * self.norm, _RIPPLE * self.norm)
+        risen = self.answered & ~(norm <= allowed)
+        lapsed = jnp.isfinite(self.merit) & ~goal.is_answer(norm, None)
+        return self.strayed | risen | (lapsed & goal.stopping.aims)
 
     def _is_flat(self, quotient: Array) -> Array:
         return quotient <= _FLAT * jnp.finfo(quotient.dtype).eps * self.highest

@@ -157,12 +157,8 @@ class Maker:
             onto = Q[:, ~odd] @ Q[:, ~odd].conj().T
             # The second product removes what the first rounded off.
             b, seed = (onto @ (onto @ (v + 0.1 * self.normal(n))) for v in (b, seed))
-            if (
-                family.guess
-                or family.preconditioner
-                or "directions" in family.solver
-                or family.solver == "recycled_cg"
-            ):
+            shortest = family.solver not in ("conjugate_directions", "recycled_cg")
+            if family.guess or family.preconditioner or not shortest:
                 visible = onto
             elif rng.random() < 0.3:
                 seed = seed + self.decades(-3, 0) * self.normal(n)
@@ -194,12 +190,22 @@ class Maker:
         if family.preconditioner and by_diagonal:
             balanced = min(condition, np.linalg.cond(M @ A))
         x = inverse @ b
+        x0 = self.guess(x)
+        if kind == "singular" and family.guess:
+            # The null part of a guess stays in x, and is rounded with it.
+            condition = balanced = condition * max(
+                1, np.linalg.norm(x0) / np.linalg.norm(x)
+            )
+        if kind == "singular" and family.solver == "conjugate_directions":
+            # It solves with the leading block, as elimination without pivots does.
+            leading = scipy.linalg.svdvals(A[: len(sizes), : len(sizes)])[-1]
+            condition = balanced = max(
+                condition, sizes.max() / max(leading, 1e-16 * sizes.max())
+            )
         derivative = (inverse if family.forward else inverse.conj().T) @ seed
-        inputs = Inputs(A, b, self.guess(x), M, np.zeros(0), np.zeros(0), seed)
-        fair = solvable, differentiable
-        return inputs, Truth(
-            kind, x, derivative, visible, condition, balanced, (0, 0), *fair
-        )
+        inputs = Inputs(A, b, x0, M, np.zeros(0), np.zeros(0), seed)
+        numbers = condition, balanced, (0, 0), solvable, differentiable
+        return inputs, Truth(kind, x, derivative, visible, *numbers)
 
     def constrained(self):
         """A is definite along the set. Across it, A, b and x0 may be anything."""

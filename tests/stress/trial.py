@@ -28,7 +28,8 @@ CONSTRAINTS = {
 
 
 def _twice_recycled(A, b, x0, **options):
-    memory = jcg.recycled_cg(A, b[::-1], jcg.Memory.empty(b, 4), **options).memory
+    other = A @ b[::-1] / jnp.abs(A).max()
+    memory = jcg.recycled_cg(A, other, jcg.Memory.empty(b, 4), **options).memory
     return jcg.recycled_cg(A, b, memory, x0, **options)
 
 
@@ -99,7 +100,9 @@ def findings(family, truth, solution, derivative, in_A):
     aim = 1e-6 if eps > 1e-10 else 1e-10
     yield "problems", 1
     if solution.status != jcg.Status.CONVERGED:
-        if truth.solvable and truth.condition <= 1e3:
+        # The drop-in has the threshold of jax.scipy, which float32 soon cannot reach.
+        limit = 1e3 * (min(1, 1e-5 / eps**0.5) if family.solver == "compat" else 1)
+        if truth.solvable and truth.condition <= limit:
             yield "false alarm: status", truth.condition
         return
     yield "converged", 1
