@@ -90,8 +90,8 @@ class _Reader:
     def _rule(self, eqn: core.JaxprEqn, expanding: tuple[Hashable, ...]) -> Hashable:
         try:
             derivative = _derivative(eqn)
-        except Exception as error:  # A rule may refuse to be used.
-            return repr(error)
+        except Exception:  # A rule may refuse to be used, and then tells us nothing.
+            return object()
         constants = tuple(map(_contents, derivative.consts))
         shallow = constants, *_Reader()._equations(derivative.jaxpr)
         if shallow in expanding:

@@ -54,10 +54,21 @@ class System(Protocol):
     def transposed(self) -> "System":
         """The system for cotangents, which does not take its symmetry on trust."""
 
-    def is_accurate(
-        self, rhs: Vector, u: Vector, outcome: Outcome, stopping: Stopping
-    ) -> Array:
-        """Whether `u` is near its tolerance, or as near as rounding allows."""
+    def audited(
+        self,
+        rhs: Vector,
+        u: Vector,
+        outcome: Outcome,
+        stopping: Stopping,
+        wanted: Array,
+        is_constant: bool,
+    ) -> tuple[Vector, Array]:
+        """The answer of a derivative solve, mended if need be, and whether it is right.
+
+        It is if it ended near its tolerance, or as near as rounding allows. Nothing is
+        spent on it unless the verdict is `wanted`. If the matrix `is_constant`, so is
+        its null space, and a cotangent may leave its range.
+        """
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -76,7 +87,7 @@ def solve_implicitly(
 
     def solve_transposed(rhs: Vector) -> tuple[Vector, Outcome]:
         plain, converged = system.for_derivatives(None), ~rules.primal.fixed
-        u, outcome = _solve_cotangent(policy, plain, rules, converged, rhs)
+        u, outcome = _solve_cotangent(policy, False, plain, rules, converged, rhs)
         return u, outcome._replace(extras=_zeros(extras))
 
     u, outcome = as_linear_map(system.product, rhs, solve, solve_transposed)
@@ -95,7 +106,9 @@ def _solve_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
     # Both ends are masked, so that neither mode solves where the system does not apply.
     applies, zero = system.applies(outcome), tree.zeros_like(u)
     d_rhs = tree.where(applies, d_rhs, zero)
-    du = solve_tangent(policy, system.for_derivatives(outcome), d_rhs, rules, outcome)
+    is_constant = all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(d_system))
+    plain = system.for_derivatives(outcome)
+    du = solve_tangent(policy, plain, d_rhs, rules, outcome, is_constant=is_constant)
     du = poison(
         tree.where(applies, du, zero), policy.spoils_derivative(outcome, rules.primal)
     )
@@ -112,29 +125,49 @@ def solve_for_values(
 
 
 def solve_tangent(
-    policy: Policy, system: System, rhs: Vector, rules: Rules, primal: Outcome
+    policy: Policy,
+    system: System,
+    rhs: Vector,
+    rules: Rules,
+    primal: Outcome,
+    *,
+    is_constant: bool = False,
+    is_symmetric: bool = False,
 ) -> Vector:
-    """A derivative solve, which can itself be transposed and differentiated."""
+    """A derivative solve, which can itself be transposed and differentiated.
+
+    The caller may know that the matrix has no tangent, or is symmetric by construction.
+    """
     converged = (primal.status == Status.CONVERGED) & ~rules.primal.fixed
-    solve, solve_transposed = (
-        functools.partial(solver, policy, system, rules, converged)
-        for solver in (_solve_derivative, _solve_cotangent)
-    )
-    return as_linear_map(system.product, rhs, solve, solve_transposed)[0]
+    args = policy, is_constant, system, rules, converged
+    solve = functools.partial(_solve_derivative, *args)
+    if is_symmetric:
+        return as_linear_map(system.product, rhs, solve, solve)[0]
+    parts = system.product, rhs, solve, functools.partial(_solve_cotangent, *args)
+    try:
+        # A higher derivative needs that of the true transpose.
+        return as_linear_map(*parts, symmetric=False)[0]
+    except Exception:  # JAX has no one error for a product that it cannot transpose.
+        return as_linear_map(*parts)[0]
 
 
 def _solve_cotangent(
-    policy: Policy, system: System, rules: Rules, converged: Array, rhs: Vector
+    policy: Policy, is_constant: bool, system: System, *args: Any
 ) -> tuple[Vector, Outcome]:
     if policy.for_derivatives != "status":
         system = system.transposed()
-    return _solve_derivative(policy, system, rules, converged, rhs)
+    return _solve_derivative(policy, is_constant, system, *args)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @usual_promotion()
 def _solve_derivative(
-    policy: Policy, system: System, rules: Rules, converged: Array, rhs: Vector
+    policy: Policy,
+    is_constant: bool,
+    system: System,
+    rules: Rules,
+    converged: Array,
+    rhs: Vector,
 ) -> tuple[Vector, Outcome]:
     """Solve from zero, for a derivative of a solve that has `converged` or not."""
     stopping = rules.derivative(converged)
@@ -143,9 +176,9 @@ def _solve_derivative(
         call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
     if policy.for_derivatives == "status":
         return u, outcome
-    failure = ~system.is_accurate(rhs, u, outcome, stopping)
-    if policy.for_derivatives is None:
-        failure &= converged & ~stopping.fixed
+    checked = converged & ~stopping.fixed | (policy.for_derivatives is not None)
+    u, accurate = system.audited(rhs, u, outcome, stopping, checked, is_constant)
+    failure = checked & ~accurate
     what = f"A derivative solve of {policy.name}"
     return enforce(policy.for_derivatives or "nan", u, outcome, failure, what)
 
@@ -234,17 +267,19 @@ def as_linear_map(
     rhs: Vector,
     solve: Callable[[Vector], tuple[Vector, Any]],
     solve_transposed: Callable[[Vector], tuple[Vector, Any]],
+    symmetric: bool = True,
 ) -> tuple[Vector, Any]:
-    """`solve(rhs)`, known to JAX as the inverse of the self-adjoint `product`."""
+    """`solve(rhs)`, known to JAX as the inverse of `product`."""
     # A Hermitian A is not its own transpose in JAX's sense, but u ↦ conj(A u) is. So
-    # the system is stated as conj(A u) = conj(rhs), and A is never transposed.
+    # the system is stated as conj(A u) = conj(rhs), and if it is `symmetric`, A is
+    # never transposed.
     axes = varying_axes(rhs)
     u, aux = lax.custom_linear_solve(
         lambda u: _tie(tree.conj(product(u))),
         _tie(tree.conj(rhs)),
         solve=lambda _, c: vary(solve(tree.conj(c)), axes),
         transpose_solve=lambda _, c: vary(solve_transposed(tree.conj(c)), axes),
-        symmetric=True,
+        symmetric=symmetric,
         has_aux=True,
     )
     return _tie(u), aux

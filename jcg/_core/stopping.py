@@ -65,8 +65,8 @@ class Stopping(NamedTuple):
         if may_hold(aims):
             aim = choose(aims, _aim(space), rtol)
         if may_hold(aims) or may_hold(fixed):
-            for_budget = as_scalar(math.sqrt(space.eps), space.real_dtype)
-            enough = choose(aims, rtol, choose(fixed, for_budget, 0 * for_budget))
+            threshold = as_scalar(math.sqrt(space.eps), space.real_dtype)
+            enough = choose(aims | fixed, threshold, 0 * threshold)
         flags = as_scalar(fixed, bool), as_scalar(False, bool)
         return cls(rtol, atol, max_steps, *flags, aim, enough)
 

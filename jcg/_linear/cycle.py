@@ -1,9 +1,8 @@
 """One run of the recurrence, from a true residual to a correction.
 
 The residual is scaled so that it is near 1, and x starts from zero. Every pass of the
-inner loop takes a step or ends the cycle, so it ends within `max_steps`. The loop
-around that passes again only when the residual has grown fourfold, and the cycle ends
-once it has grown by 1 / eps.
+inner loop takes a step or ends the cycle, so it ends within `max_steps`. So does the
+loop around it, each pass of which takes at least one step.
 """
 
 from collections.abc import Callable
@@ -27,8 +26,9 @@ from jcg._linear.watch import Watch
 # A later cycle asks for at most this reduction, so that a futile one is short. A solve
 # with an aim knows the level of rounding, and can afford to ask for more.
 _REFINEMENT, _AIMED_REFINEMENT = 16, 1024
-# The growth of the residual at which to look for divergence, and to look again.
-_SUSPICIOUS, _AGAIN = 8, 4
+# The growth of the residual at which to look for divergence, and to look again, and the
+# steps after which any growth will do.
+_GROWTH, _AGAIN, _PATIENCE = 8, 4, 100
 # The cosine between two residuals in a row at which A is taken to be unsymmetric.
 _SKEW = 0.2
 
@@ -128,6 +128,9 @@ def run_cycle(
         if stopping.aim is not None:
             wanted = stopping.aims & state.any_sign
             state = _restarted_if_skewed(old, state, move, wanted, settings.axis)
+            # Steps are kept back in case the true residual has not passed after all.
+            is_late = state.steps >= stopping.max_steps - stopping.max_steps // 4
+            reached |= stopping.aims & is_first & is_late & passes(state)
         return Carry(check(state, reached), Record(history, notes), watch)
 
     def watched(
@@ -208,6 +211,19 @@ def _restarted_if_skewed(
     return state._replace(rho=jnp.where(wanted & skewed, never, state.rho))
 
 
+class _Stretch(NamedTuple):
+    """The steps up to the next look for divergence.
+
+    That comes when r'r passes `ceiling`, or is above where it began after `patience`
+    steps. Each look raises both, so at least one step lies between two looks.
+    """
+
+    carry: Carry
+    ceiling: Array
+    patience: Array
+    diverged: Array
+
+
 def _unless_diverging(
     method: Method, advance: Callable[[Carry], Carry], carry: Carry
 ) -> tuple[Carry, Array]:
@@ -224,19 +240,26 @@ def _unless_diverging(
     if method.settings.unrolled is not None:
         return method.iterate(is_running, advance, carry), jnp.bool_(False)
 
-    def stretch(outer: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
-        carry, ceiling, diverged = outer
-        carry = method.iterate(
-            lambda c: is_running(c) & ~(c.state.rr > ceiling), advance, carry
-        )
-        state = carry.state
+    def stretch(old: _Stretch) -> _Stretch:
+        def goes_on(carry: Carry) -> Array:
+            rr, is_late = carry.state.rr, carry.state.steps - first.steps > old.patience
+            return is_running(carry) & ~(rr > jnp.where(is_late, first.rr, old.ceiling))
+
+        carry = method.iterate(goes_on, advance, old.carry)
+        state, taken = carry.state, carry.state.steps - first.steps
         pairs = [(state.x, state.r), (state.x, first.r)]
         now, before = tree.dots(pairs, method.settings.axis)
         risen = is_running(carry) & (now / before < -1)
         status = jnp.where(risen, jnp.int32(Status.STAGNATED), state.status)
-        carry = carry._replace(state=state._replace(status=status))
-        return carry, _AGAIN**2 * jnp.maximum(state.rr, ceiling), diverged | risen
+        return _Stretch(
+            carry._replace(state=state._replace(status=status)),
+            ceiling=jnp.maximum(_AGAIN**2 * state.rr, old.ceiling),
+            patience=jnp.maximum(2 * taken.clip(max=2**30 - 1) + 1, old.patience),
+            diverged=old.diverged | risen,
+        )
 
-    outer = carry, _SUSPICIOUS**2 * first.rr, jnp.bool_(False)
-    carry, _, diverged = repeat(lambda outer: is_running(outer[0]), stretch, outer)
-    return carry, diverged
+    start = _Stretch(
+        carry, _GROWTH**2 * first.rr, jnp.int32(_PATIENCE), jnp.bool_(False)
+    )
+    end = repeat(lambda stretch: is_running(stretch.carry), stretch, start)
+    return end.carry, end.diverged

@@ -121,8 +121,8 @@ def conjugate_directions(
     count = jax.tree.leaves(columns)[0].shape[-1]
     unknowns = Space.of(b, "b").size * check_axis(options["axis_name"])
     partial = conjugate and count < unknowns
-    # A full set gets a second sweep, in case rounding spoils the first.
-    steps = count if partial else 2 * count if conjugate else DEFAULT_STEPS
+    # A full set gets further sweeps, in case rounding spoils the first.
+    steps = count if partial else 4 * count if conjugate else DEFAULT_STEPS
     name = "jcg.conjugate_directions"
     request = Request.of(name, A, b, x0, options, others=columns, default_steps=steps)
     if partial:

@@ -123,7 +123,11 @@ def _sweep(
         Ad = d if A is None else A(d)
         curvature, flat = tree.dot(d, Ad, axis), jnp.bool_(False)
         if A is not None and drops_flat:
-            terms = tree.norm(tree.multiply(d, A(tree.scrambled(d))), axis)
+            # One probe can all but miss an A of low rank.
+            probes = blocks.join(
+                *(blocks.single(tree.scrambled(d, k)) for k in range(3))
+            )
+            terms = tree.norm(tree.multiply(d, blocks.each(A, probes)), axis)
             rounding = 16 * jnp.finfo(terms.dtype).eps * terms
             flat = independent & (jnp.abs(curvature) <= rounding)
         return extended(basis, row[0], d, Ad, curvature, independent & ~flat), flat

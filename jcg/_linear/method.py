@@ -15,13 +15,13 @@ from jcg._core.loops import anywhere, repeat_shrinking
 from jcg._core.operators import Operator
 from jcg._core.space import representable
 from jcg._core.staging import Staged
-from jcg._core.status import Cause
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycle import Carry
 from jcg._linear.goal import Goal, Point, is_rounding
 from jcg._linear.refinement import converge
+from jcg._linear.residuals import least_residual
 from jcg._linear.settings import Settings
 from jcg._linear.step import Move, State
 from jcg._linear.symmetry import transposed
@@ -81,12 +81,15 @@ class ConjugateGradients(eqx.Module):
         """The part of a residual that the method can act on."""
         return v
 
+    def operator(self, like: Vector) -> Operator:
+        """The product that residuals are taken with."""
+        if not self.settings.transposed:
+            return self.A
+        return transposed(self.A, like, self.settings.eps, self.settings.axis)
+
     def residual(self, b: Vector, x: Vector, unit: Array) -> Vector:
         """b - A x / unit, for a b that has been divided by `unit` already."""
-        A: Operator = self.A
-        if self.settings.transposed:
-            A = transposed(A, x, self.settings.eps, self.settings.axis)
-        Ax = A(tree.divide(x, tree.excess(unit, *_ORDINARY)))
+        Ax = self.operator(x)(tree.divide(x, tree.excess(unit, *_ORDINARY)))
         return tree.subtract(b, tree.divide(Ax, jnp.clip(unit, *_ORDINARY)))
 
     def _weight(self, stopping: Stopping) -> Operator | None:
@@ -156,23 +159,62 @@ class ConjugateGradients(eqx.Module):
         settings = dataclasses.replace(self.settings, linear=True, transposed=True)
         return dataclasses.replace(self, settings=settings)
 
-    def is_accurate(
-        self, rhs: Vector, u: Vector, outcome: Outcome, stopping: Stopping
-    ) -> Array:
+    def audited(
+        self,
+        rhs: Vector,
+        u: Vector,
+        outcome: Outcome,
+        stopping: Stopping,
+        wanted: Array,
+        is_constant: bool,
+    ) -> tuple[Vector, Array]:
         count, eps = len(self.settings.dtypes), self.settings.eps
-        b, x = rhs[:count], u[:count]
         norm, size = outcome.residual_norm, outcome.extras.size
         accurate = ~failed(outcome.status, stopping.fixed)
         accurate |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
-        if stopping.aim is not None:
-            accurate |= outcome.cause == Cause.ROUNDING
-        accurate |= lax.cond(
-            anywhere(~accurate),
-            lambda: is_rounding(norm, eps * self.rounding(b, x), size, eps),
-            lambda: jnp.zeros_like(accurate),
+        aim = stopping.rtol if stopping.aim is None else stopping.aim
+        short = (
+            stopping.aims & (norm > _NEAR * aim * size) & ~outcome.extras.at_rounding
         )
+        doubtful = (
+            wanted & ~stopping.fixed & (short | ~accurate) & ~outcome.extras.at_rounding
+        )
+        accurate |= outcome.extras.at_rounding
+
+        def look_closer() -> tuple[Vector, Array]:
+            noise = eps * self.rounding(rhs[:count], u[:count])
+            stalled = is_rounding(norm, noise, size, eps)
+            if not self.settings.transposed or len(u) > count:
+                return u, accurate | stalled
+            limit = jnp.where(doubtful & ~stalled, stopping.max_steps, 0)
+            x, solved, fitted = self._second_try(rhs, u, aim, limit)
+            # If CG stalled at its own rounding, A is ill-conditioned and not singular.
+            fitted &= is_constant & ~is_rounding(norm, noise, jnp.inf * size, eps)
+            mended = (limit > 0) & (solved | fitted)
+            return tree.where(mended, x, u), accurate | stalled | mended
+
+        u, accurate = lax.cond(anywhere(doubtful), look_closer, lambda: (u, accurate))
         if self.settings.linear:
-            return accurate
+            return u, accurate
         # The tangent solves with the linear part of an affine A, and this did not.
-        constant = tree.norm(self.A(tree.zeros_like(x)), self.settings.axis)
-        return accurate & ~(constant > eps**0.5 * size)
+        constant = tree.norm(self.A(tree.zeros_like(u[:count])), self.settings.axis)
+        return u, accurate & ~(constant > eps**0.5 * size)
+
+    def _second_try(
+        self, b: Vector, x: Vector, rtol: Array, max_steps: Array
+    ) -> tuple[Vector, Array, Array]:
+        """A better x, whether it solves the system, and whether it is the best fit."""
+        axis, eps = self.settings.axis, self.settings.eps
+        b, unit = tree.normalise(b, axis)
+        size, M = tree.norm(b, axis), self.M or (lambda v: v)
+        x = tree.where(
+            jnp.isfinite(tree.max_abs(x, axis)),
+            tree.divide(x, unit),
+            tree.zeros_like(x),
+        )
+        fit = least_residual(self.operator(x), M, b, x, rtol * size, max_steps, axis)
+        noise = eps * self.rounding(b, fit.x)
+        solved = (fit.norm <= _NEAR * rtol * size) | is_rounding(
+            fit.norm, noise, size, eps
+        )
+        return tree.scale(unit, fit.x), solved, fit.is_null

@@ -23,7 +23,7 @@ from jcg._linear.refinement import converge
 from jcg._linear.step import Move, State
 
 # A tolerance is relative to all of b. If that is more than this many times what acts
-# along the set, the solve goes on past it.
+# along the set, the excess is discounted.
 _ACROSS = 10
 
 
@@ -80,33 +80,39 @@ class ProjectedGradients(ConjugateGradients):
         if x0 is not None:
             x0 = tree.scale(~idle, x0)
             guess = measure(affine.entered(x0, nearest, data, axis))
+        # The part of b across the set cannot move x, so it must not loosen the solve. A
+        # tolerance that was given keeps its meaning, and the solve goes on past it.
+        felt = _ACROSS * jnp.maximum(origin.norm, held / unit) + eps * size / unit
+        felt = jnp.minimum(felt, size / unit)
+        strict = jnp.maximum(stopping.rtol * felt, stopping.atol / unit)
+        tolerance = jnp.where(stopping.aims, strict, tolerance)
         goal = Goal.of(stopping, unit, tolerance, origin, guess, eps)
-        # The part of b across the set cannot move x, so it must not loosen the solve.
-        felt = _ACROSS * jnp.maximum(origin.norm, held / unit)
-        aim = jnp.maximum(stopping.rtol * felt, stopping.atol / unit)
-        goal = goal._replace(aim=jnp.minimum(goal.aim, aim))
+        goal = goal._replace(aim=jnp.minimum(goal.aim, strict))
         forecast = affine.forecast(origin.x, data)
         steps = jnp.where(forecast.is_hopeless, 0, stopping.max_steps)
         goal = goal._replace(stopping=stopping._replace(max_steps=steps))
         x, outcome = converge(self, load, guess or origin, measure, goal, is_cold=False)
 
-        force = tree.subtract(b, self.A(x))
+        force = tree.subtract(b, self.operator(x)(x))
         dual, verdict = affine.conclude(x, origin.x, force, data, idle, axis)
         outcome = verdict.joined(forecast).overrule(outcome)
-        extras = outcome.extras._replace(size=size)
+        extras = outcome.extras._replace(
+            size=jnp.where(stopping.aims, unit * felt, size)
+        )
         dual = poison(dual, outcome.status == Status.NONFINITE)
         return x + dual, outcome._replace(extras=extras)
 
-    def is_accurate(
-        self, rhs: Vector, u: Vector, outcome: Outcome, stopping: Stopping
-    ) -> Array:
+    def audited(
+        self, rhs: Vector, u: Vector, outcome: Outcome, *args: Any, **options: Any
+    ) -> tuple[Vector, Array]:
+        u, accurate = super().audited(rhs, u, outcome, *args, **options)
         # If rows are redundant, a tangent of d need not fit them all. A direct solver
         # then gives the derivative of the best fit, as it does in reverse mode.
         fitted = (outcome.status != Status.INFEASIBLE) | self.affine.nearest.is_direct
         sound = ~jnp.isin(
             outcome.cause, jnp.array([Cause.INEXACT_PROJECTION, Cause.NOT_A_PROJECTION])
         )
-        return fitted & sound & super().is_accurate(rhs, u, outcome, stopping)
+        return u, accurate & fitted & sound
 
     def _split(self, u: Vector) -> tuple[Vector, Vector]:
         count = len(self.settings.dtypes)

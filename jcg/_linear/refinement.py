@@ -42,12 +42,14 @@ class Extras(NamedTuple):
     Attributes:
         notes: The method's `last_notes`.
         size: The norm that `rtol` is relative to.
+        at_rounding: Whether the residual is known to be at the level of rounding.
         strayed: Whether some steps led away from the answer, and were discarded.
     """
 
     history: History | None
     notes: Any
     size: Array
+    at_rounding: Array
     strayed: Array
 
 
@@ -92,9 +94,9 @@ def converge(
         return record._replace(history=history)
 
     def refine(old: _Solve) -> _Solve:
-        # A cycle that is worth running goes on below the noise, which may be that of an
-        # x that is still too large.
-        needless = goal.given(old.noise).is_met(old.point)
+        # The noise may be that of an x that is still too large. So a cycle that is
+        # worth running goes on below it, and it is no excuse while it is falling.
+        needless = goal.given(old.noise).is_met(old.point) & (old.steps == 0)
         deeper = goal.given(None if old.noise is None else old.noise / _DEPTH)
         cycle = run_cycle(
             method, old.point, old.steps, old.status, old.record, deeper, needless
@@ -102,7 +104,10 @@ def converge(
         step = tree.scale(old.point.unit, cycle.correction)
         new = measure(tree.add(old.point.x, unit, step))
         noise = noise_at(new)
-        status, stands = _judge(old, cycle, new, goal.given(noise))
+        settled = noise
+        if noise is not None and old.noise is not None:
+            settled = jnp.where(noise < old.noise / 2, 0, noise)
+        status, stands = _judge(old, cycle, new, goal.given(settled))
         point, noise = tree.where(stands, (new, noise), (old.point, old.noise))
         record = noted(cycle.record, point, cycle.steps)
         diverged = jnp.where(old.status == RUNNING, cycle.diverged, old.diverged)
@@ -121,11 +126,18 @@ def converge(
     cycles = None if settings.unrolled is None else _UNROLLED_CYCLES
     solve = repeat(lambda solve: solve.status == RUNNING, refine, solve, cycles)
 
-    status, cause, norm = _conclude(method, b, solve, goal, is_cold)
+    at_rounding = jnp.bool_(False)
+    if solve.noise is not None:
+        at_rounding = is_rounding(
+            solve.point.norm, solve.noise, goal.size, settings.eps
+        )
+    status, cause, norm = _conclude(method, b, solve, goal, is_cold, at_rounding)
     x, norm = poison((solve.point.x, unit * norm), status == Status.NONFINITE)
     announce_end(settings.progress, solve.steps, norm)
     history, notes = lax.stop_gradient(solve.record.history), solve.record.notes
-    extras = Extras(history, method.last_notes(notes), unit * goal.size, solve.strayed)
+    extras = Extras(
+        history, method.last_notes(notes), unit * goal.size, at_rounding, solve.strayed
+    )
     return x, Outcome(status, solve.steps, norm, cause, extras)
 
 
@@ -169,7 +181,12 @@ def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Ar
 
 
 def _conclude(
-    method: Method, b: Vector, solve: _Solve, goal: Goal, is_cold: bool
+    method: Method,
+    b: Vector,
+    solve: _Solve,
+    goal: Goal,
+    is_cold: bool,
+    at_rounding: Array,
 ) -> tuple[Array, Array, Array]:
     """The status, its cause and the residual of a solve that has ended."""
     settings, stopping, norm = method.settings, goal.stopping, solve.point.norm
@@ -183,7 +200,7 @@ def _conclude(
         (True, solve.status),
     )
 
-    affine = at_rounding = jnp.bool_(False)
+    affine = jnp.bool_(False)
     if not settings.linear:
         doubtful = ~final & (
             (status != Status.CONVERGED) | (goal.size == 0) | stopping.fixed
@@ -199,8 +216,6 @@ def _conclude(
         status = jnp.where(affine, jnp.int32(Status.STAGNATED), status)
         if is_cold:
             norm = jnp.where(affine & (x_size == 0), from_zero, norm)
-    if solve.noise is not None:
-        at_rounding = is_rounding(norm, solve.noise, goal.size, settings.eps)
 
     stagnated = status == Status.STAGNATED
     cause = first_cause(

@@ -12,6 +12,7 @@ from jcg._core import blocks, tree
 from jcg._core.blocks import Conjugate
 from jcg._core.loops import repeat
 from jcg._core.operators import Operator
+from jcg._core.status import RUNNING
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
 from jcg._linear.cycle import Carry
@@ -70,7 +71,9 @@ class Segmented(ConjugateGradients):
         bound = self.settings.unrolled
 
         def has_room(carry: Carry) -> Array:
-            return running(carry) & (carry.record.notes.filled < self.period)
+            return (carry.state.status == RUNNING) & (
+                carry.record.notes.filled < self.period
+            )
 
         def segment(carry: Carry) -> Carry:
             state, record, watch = repeat(

@@ -1,12 +1,14 @@
 """Steepest descent: CG that forgets its direction at every step."""
 
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core import tree
 from jcg._core.failure import Outcome
 from jcg._core.solution import Solution
+from jcg._core.status import Status
 from jcg._core.tree import Vector
 from jcg._linear.frontend import Options, Request
 from jcg._linear.method import ConjugateGradients
@@ -15,22 +17,42 @@ from jcg._linear.step import Move, State
 
 # Its steps grow with the condition number, however small the system.
 DEFAULT_STEPS = 10_000
+# A residual that changes by less than this in two steps is of no use within that limit.
+_HELD = 1e-5
+
+
+class _Notes(NamedTuple):
+    """What steepest descent needs once it has passed its threshold.
+
+    Attributes:
+        curved: Whether it has followed negative curvature. It cannot go on from there,
+            so it then keeps its directions, and goes on to its aim as CG.
+        rr: r'r one step ago. It falls over any two steps until rounding holds it, after
+            which x would only drift along a null space.
+    """
+
+    curved: Array
+    rr: Array
 
 
 class SteepestDescent(ConjugateGradients):
-    """Its notes say whether it has followed negative curvature.
+    def first_notes(self, like: Vector) -> _Notes:
+        return _Notes(jnp.bool_(False), jnp.zeros((), tree.real_dtype(like)))
 
-    That happens only past the threshold, and steepest descent cannot go on from there.
-    So it then keeps its directions, and goes on to its aim as CG.
-    """
+    def open(self, state: State, notes: _Notes, unit: Array) -> _Notes:
+        return notes._replace(rr=jnp.zeros_like(state.rr))
 
-    def first_notes(self, like: Vector) -> Array:
-        return jnp.bool_(False)
-
-    def step(self, state: State, notes: Array) -> tuple[State, Move, Array]:
-        rho = jnp.where(notes, state.rho, jnp.full_like(state.rho, jnp.inf))
-        state, move, _ = super().step(state._replace(rho=rho), None)
-        return state, move, notes | (move.alpha < 0)
+    def step(self, old: State, notes: _Notes) -> tuple[State, Move, _Notes]:
+        rho = jnp.where(notes.curved, old.rho, jnp.full_like(old.rho, jnp.inf))
+        state, move, _ = super().step(old._replace(rho=rho), None)
+        held = (
+            move.taken
+            & old.any_sign
+            & (jnp.abs(state.rr - notes.rr) < _HELD * state.rr)
+        )
+        status = jnp.where(held, jnp.int32(Status.STAGNATED), state.status)
+        notes = _Notes(notes.curved | (move.alpha < 0), old.rr)
+        return state._replace(status=status), move, notes
 
     def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
         return self.plain()

@@ -87,7 +87,7 @@ class Watch(NamedTuple):
         far = self.norm > _FAR * jnp.finfo(norm.dtype).eps * goal.size
         allowed = jnp.where(far, _WAVE * self.norm, _RIPPLE * self.norm)
         risen = self.answered & ~(norm <= allowed)
-        lapsed = jnp.isfinite(self.merit) & ~goal.is_answer(norm, None)
+        lapsed = (self.norm <= goal.tolerance) & ~(norm <= goal.tolerance)
         return self.strayed | risen | (lapsed & goal.stopping.aims)
 
     def _is_flat(self, quotient: Array) -> Array:

@@ -45,7 +45,9 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
 
     _, drift = push_forward(optimality, problem, d_problem)
     system = _hessian_system(problem, x)
-    du = solve_tangent(policy, system, tree.scale(-1, drift), rules, outcome)
+    du = solve_tangent(
+        policy, system, tree.scale(-1, drift), rules, outcome, is_symmetric=True
+    )
     dx, d_dual = du[: len(x)], du[len(x) :]
 
     def lagrangian(problem: Minimisation) -> Array:

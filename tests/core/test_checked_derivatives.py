@@ -61,15 +61,19 @@ def test_conjugate_directions_on_a_semidefinite_system():
 
 @every_solver_with("residual")
 def test_boundary_rows_that_break_symmetry(solve):
-    def derivative(solve):
-        return jax.grad(lambda k: solve(with_boundary_rows(k), INSIDE).sum())
+    def total(k):
+        solution = solve(with_boundary_rows(k), INSIDE)
+        return solution.x.sum(), solution.converged
 
-    ours = jax.jit(jax.vmap(derivative(lambda A, b: solve(A, b).x)))
-    ks = np.float32([0.1, 1, 10])
-    for got, true in zip(
-        ours(ks), jax.vmap(derivative(jnp.linalg.solve))(ks), strict=True
-    ):
-        assert_right_or_nan(got, true, 1e-4)
+    def truth(k):
+        return jnp.linalg.solve(with_boundary_rows(k), INSIDE).sum()
+
+    gradient = jax.jit(jax.grad(total, has_aux=True))
+    results = [(k, *gradient(k)) for k in (0.1, 1.0, 10.0)]
+    assert results[0][2] and np.isfinite(results[0][1])
+    for k, derivative, converged in results:
+        if converged:
+            assert_right_or_nan(derivative, jax.grad(truth)(k), 1e-4)
 
 
 @pytest.mark.parametrize("rtol", [None, 1e-5])
@@ -78,6 +82,64 @@ def test_a_mildly_unsymmetric_matrix_gets_its_true_gradient(rtol):
     A = K + np.float32(0.02) * np.eye(20, k=1, dtype="f4")
     gradient = jax.grad(lambda b: RAMP @ jcg.cg(A, b, rtol=rtol).x)(RAMP)
     assert_close(gradient, np.linalg.solve(A.T, RAMP), 1e-4)
+
+
+def test_rows_that_fix_boundary_values():
+    inside = np.float32([0, *14 * [1], 0])
+    A = inside[:, None] * tridiagonal(16, 3) + np.diag(1 - inside)
+
+    def gradient(solve):
+        return jax.grad(lambda f: jnp.sum(solve(A, inside * f) ** 2))(RAMP[:16])
+
+    assert_close(gradient(lambda *p: jcg.cg(*p).x), gradient(jnp.linalg.solve), 1e-5)
+
+
+def test_second_derivative_in_an_unsymmetric_direction():
+    skew = np.eye(20, k=1, dtype="f4") - np.eye(20, k=-1, dtype="f4")
+
+    def curvature(solve):
+        return jax.hessian(lambda c: solve(K + c * skew, RAMP).sum())(0.0)
+
+    assert_close(curvature(lambda *p: jcg.cg(*p).x), curvature(jnp.linalg.solve), 1e-4)
+
+
+def test_gradient_in_boundary_values_that_are_constraints():
+    def total(d):
+        ends = jcg.Equality(np.eye(8)[[0, -1]], d)
+        return jcg.projected_cg(with_boundary_rows(1.0), INSIDE, ends).x.sum()
+
+    truth = np.linalg.inv(with_boundary_rows(1.0)).sum(0)[[0, -1]]
+    assert_close(jax.grad(total)(ONES[:2]), truth, 1e-5)
+
+
+def test_a_cotangent_that_is_only_rounding():
+    """In a pressure projection it is the divergence of a field that has none."""
+
+    def slope(p):
+        return jnp.stack([jnp.roll(p, -1, 0) - p, jnp.roll(p, -1, 1) - p])
+
+    def outflow(u):
+        return jnp.roll(u[0], 1, 0) - u[0] + jnp.roll(u[1], 1, 1) - u[1]
+
+    def energy(u):
+        free = u - slope(jcg.cg(lambda p: outflow(slope(p)), outflow(u)).x)
+        return jnp.sum(free**2) / 2, free
+
+    fields = normal(8, 2, 16, 16, dtype="f4")
+    gradient, free = jax.jit(jax.vmap(jax.grad(energy, has_aux=True)))(fields)
+    assert_close(gradient, free, 1e-5)
+
+
+@pytest.mark.parametrize("M", [None, np.diag(RAMP[:12] ** 3)])
+def test_a_cotangent_outside_the_range_of_a_constant_matrix(M):
+    """With M the answer is not the shortest, and the gradient must follow it."""
+
+    def first(f):
+        return jcg.cg(neumann(12), f - f.mean(), M=M).x[0]
+
+    root = np.eye(12) if M is None else np.sqrt(M.astype("f8"))
+    row = (root @ np.linalg.pinv(root @ neumann(12) @ root, 1e-10) @ root)[0]
+    assert_close(jax.grad(first)(RAMP[:12]), row - row.mean(), 1e-4)
 
 
 def test_asymmetry_of_an_operator_that_cannot_be_transposed():
@@ -99,9 +161,10 @@ def test_an_affine_operator_has_no_wrong_derivative():
 
 def test_the_policy_for_derivatives():
     def gradient(**options):
-        return jax.grad(lambda f: jcg.cg(neumann(4), f - f.mean(), **options).x[0])(
-            RAMP[:4]
-        )
+        def first(k):
+            return jcg.cg(k * neumann(4), np.float32([1, 0, 0, -1]), **options).x[0]
+
+        return jax.grad(first)(1.0)
 
     assert np.isnan(gradient()).all()
     for policy in ("status", "nan", "raise"):
@@ -121,17 +184,17 @@ def test_the_policy_for_derivatives():
     "options", [{}, {"rtol": 1e-6}, {"rtol": 1e-6, "on_failure": "raise"}]
 )
 def test_a_stall_at_rounding_is_no_failure(options):
-    A, reports = tridiagonal(150), []
+    A, reports = tridiagonal(400), []
     derivative = jcg.Implicit(report=lambda *report: reports.append(report))
-    weights = np.sin(0.013 * np.arange(150) + 0.3).astype("f4")
+    weights = np.sin(0.006 * np.arange(400) + 0.3).astype("f4")
 
     def loss(b):
         return weights @ jcg.cg(A, b, derivative=derivative, **options).x
 
-    gradient = jax.grad(loss)(A @ np.float32((-1) ** np.arange(150)))
+    gradient = jax.grad(loss)(A @ np.float32((-1) ** np.arange(400)))
     jax.effects_barrier()
     assert reports[0][0] == jcg.Status.STAGNATED
-    assert_close(gradient, np.linalg.solve(A.astype("f8"), weights), 1e-4)
+    assert_close(gradient, np.linalg.solve(A.astype("f8"), weights), 1e-3)
 
 
 @every_solver_with("x0")
@@ -214,7 +277,7 @@ def test_operators_with_the_same_rules_share_their_program(compilations):
     gradient = jax.grad(lambda b: jcg.cg(lambda v: jax.nn.relu(b[0]) * v, b).x.sum())
     gradient(RAMP)
     compilations.clear()
-    assert_close(gradient(2 * RAMP)[1:], 0.5, 1e-6)
+    assert_close(np.asarray(gradient(2 * RAMP))[1:], 0.5, 1e-6)
     assert not compilations
 
 

@@ -90,6 +90,13 @@ def test_b_across_the_set(kind):
     assert_close(solve(B + 3000, rtol=1e-3).x, X, 1e-2)
 
 
+@may_fail
+def test_b_across_the_set_hides_no_failure():
+    last = Equality(np.float32([[0, 0, 1]]), 1.0)
+    solution = jcg.projected_cg(np.diag([1, -2, 4]), np.float32([-1, -1, -1e4]), last)
+    assert solution.status == Status.NEGATIVE_CURVATURE
+
+
 def test_redundant_rows_with_rounded_data_are_feasible():
     rows = normal(2, 6, dtype="f4")
     rows = np.vstack([rows, rows.sum(0)])
@@ -110,6 +117,7 @@ E1, E2 = np.float32([[1], [0], [0]]), np.float32([[0], [1], [0]])
 UPDATES = {
     "new Z": lambda: eqx.tree_at(lambda c: c.Z, Subspace(E1), jnp.asarray(E2)),
     "nudged Z": lambda: eqx.tree_at(lambda c: c.Z, Subspace(E1), E1 + 1e-3 * E2),
+    "shrunk Z": lambda: eqx.tree_at(lambda c: c.Z, Subspace(1e6 * E2), jnp.asarray(E1)),
     "new B": lambda: eqx.tree_at(lambda c: c.B, Equality(E1.T, 0.0), E2.T),
     "nudged B": lambda: eqx.tree_at(
         lambda c: c.B, Equality(E1.T, 1.0), (E1 + 1e-3 * E2).T

@@ -1,8 +1,8 @@
 """Whether a user's P is a linear orthogonal projection.
 
-It is if P'P = P, and P(-s v) = -s P(v). A fault of low rank is lost in the rounding of
-one long random vector, so the defect is taken twice, as in the power method: the first
-pass finds where it lies, and the second its size. That holds for any n.
+It is if P(0) = 0, P(-s v) = -s P(v) and P'P = P. A fault of low rank is lost in the
+rounding of one long random vector, so the defect is taken twice, as in the power
+method: the first pass finds where it lies, and the second its size, whatever n is.
 """
 
 import functools
@@ -37,4 +37,5 @@ def is_projection(P: Operator, zero: Vector, eps: float, axis: Axis) -> Array:
     probe = tree.random_like(jax.random.key(0), zero)
     start = probe, jnp.zeros((), tree.real_dtype(zero)), jnp.int32(0)
     _, size, _ = while_loop(lambda carry: carry[2] < 2, defect, start)
-    return size <= eps**0.5
+    moves_zero = tree.max_abs(P(zero), axis)
+    return (size <= eps**0.5) & ((moves_zero == 0) | jnp.isinf(moves_zero))

@@ -269,7 +269,8 @@ class Span(AffineSet):
         out, y = self._split(moved)
         exact = self._accounts_for(moved, out, y, self.matrix(y))
         limit = 4 * negligible(self.eps) if self.nearest.is_direct else self.eps**0.5
-        across = lax.stop_gradient(self._split(r)[0])
+        across, along = lax.stop_gradient(self._split(r))
+        exact &= self._accounts_for(r, across, along, self.matrix(along))
         felt = tree.norm(self._violation(across, self.zero))
         exact &= felt <= limit * tree.norm(lax.stop_gradient(r))
         return r + y, Verdict(inexact=~exact)
