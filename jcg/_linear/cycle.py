@@ -29,6 +29,9 @@ _REFINEMENT, _AIMED_REFINEMENT = 16, 1024
 # The growth of the residual at which to look for divergence, and to look again, and the
 # steps after which any growth will do.
 _GROWTH, _AGAIN, _PATIENCE = 8, 4, 100
+# A cotangent outside the range of A would keep CG wandering until its limit. It shows
+# as a residual that rises again by this factor, and is left to the second try.
+_REBOUND = 64
 # The cosine between two residuals in a row at which A is taken to be unsymmetric.
 _SKEW = 0.2
 
@@ -41,9 +44,12 @@ class Record(NamedTuple):
 
 
 class Carry(NamedTuple):
+    """The inner loop's state. `least` is the lowest r'r, if there is a second try."""
+
     state: State
     record: Record
     watch: Watch | None
+    least: Array | None
 
 
 class Method(Protocol):
@@ -110,7 +116,7 @@ def run_cycle(
         return point.unit * jnp.sqrt(lax.stop_gradient(state.rr))
 
     def advance(carry: Carry) -> Carry:
-        old, (history, notes), watch = carry
+        old, (history, notes), watch, least = carry
         state, move, notes = method.step(old, notes)
         if history is not None:
             history = record_step(history, state, move, point.x, unit)
@@ -131,7 +137,17 @@ def run_cycle(
             # Steps are kept back in case the true residual has not passed after all.
             is_late = state.steps >= stopping.max_steps - stopping.max_steps // 4
             reached |= stopping.aims & is_first & is_late & passes(state)
-        return Carry(check(state, reached), Record(history, notes), watch)
+        if least is not None:
+            least = jnp.minimum(least, state.rr)
+            reached |= has_rebounded(state, least)
+        return Carry(check(state, reached), Record(history, notes), watch, least)
+
+    def has_rebounded(state: State, least: Array) -> Array:
+        return (
+            stopping.any_sign
+            & (state.rr > _REBOUND**2 * least)
+            & (least < point.rr / _REBOUND)
+        )
 
     def watched(
         old: State, state: State, move: Move, weighted: Array | None, watch: Watch
@@ -160,10 +176,13 @@ def run_cycle(
     state = state._replace(any_sign=stopping.any_sign | passes(state))
     state = check(state, is_needless)
     record = record._replace(notes=method.open(state, record.notes, unit))
-    carry = Carry(
-        state, record, None if stopping.enough is None else Watch.start(state)
-    )
-    (state, record, watch), diverged = _unless_diverging(method, advance, carry)
+    watch = None if stopping.enough is None else Watch.start(state)
+    carry = Carry(state, record, watch, state.rr if settings.second_try else None)
+    (state, record, watch, least), diverged = _unless_diverging(method, advance, carry)
+    if least is not None:
+        given_up = has_rebounded(state, least)
+        state = state._replace(x=tree.scale(~given_up, state.x))
+        diverged |= given_up
     if watch is None:
         no = jnp.bool_(False)
         return Cycle(state.x, state.steps, state.status, record, diverged, no, no)

@@ -122,7 +122,7 @@ def conjugate_directions(
     unknowns = Space.of(b, "b").size * check_axis(options["axis_name"])
     partial = conjugate and count < unknowns
     # A full set gets further sweeps, in case rounding spoils the first.
-    steps = count if partial else 4 * count if conjugate else DEFAULT_STEPS
+    steps = count if partial else 10 * count if conjugate else DEFAULT_STEPS
     name = "jcg.conjugate_directions"
     request = Request.of(name, A, b, x0, options, others=columns, default_steps=steps)
     if partial:

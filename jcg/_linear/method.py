@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ from jcg._linear.symmetry import transposed
 _ORDINARY = np.float32(2**-40), np.float32(2**40)
 # A derivative solve that ends within this factor of a tolerance that was given is near.
 _NEAR = 4
+# A residual this many times b is that of a guess that is far off.
+_FAR = 16
 
 
 class ConjugateGradients(eqx.Module):
@@ -42,6 +44,7 @@ class ConjugateGradients(eqx.Module):
     A: Staged
     M: Staged | None
     settings: Settings = eqx.field(static=True)
+    has_second_try: ClassVar[bool] = True
 
     # How it steps.
 
@@ -137,6 +140,10 @@ class ConjugateGradients(eqx.Module):
             # The residual would miss a NaN that is dropped, or that A does not reach.
             lost = ~jnp.isfinite(tree.max_abs(x0, axis))
             guess = measure(poison(tree.where(drop, origin.x, x0), lost))
+        if guess is not None and stopping.aim is not None:
+            useless = stopping.aims & (stopping.max_steps > 0) & ~stopping.any_sign
+            useless &= self._is_worse_than_zero(guess, origin)
+            guess = tree.where(useless, origin, guess)
         point = guess or origin
         if (lead := self.head_start(point.r)) is not None:
             ahead = measure(tree.add(point.x, unit, tree.scale(point.unit, lead)))
@@ -144,6 +151,18 @@ class ConjugateGradients(eqx.Module):
             point = tree.where(wanted & jnp.isfinite(ahead.norm), ahead, point)
         goal = Goal.of(stopping, unit, tolerance, origin, guess, self.settings.eps)
         return converge(self, b, point, measure, goal, is_cold=point is origin)
+
+    def _is_worse_than_zero(self, guess: Point, origin: Point) -> Array:
+        """Whether a guess has a far larger residual than zero, and a larger error too.
+
+        What rounding leaves of such a guess would limit the accuracy of the answer.
+        """
+        x, r, b = lax.stop_gradient(
+            (guess.x, tree.scale(guess.unit, guess.r), origin.r)
+        )
+        # x'(b + r) is -2 times the quadratic that CG minimises.
+        lower = tree.dot(x, tree.add(b, 1, r), self.settings.axis) >= 0
+        return ~lower & (guess.norm > _FAR * origin.norm) & jnp.isfinite(guess.norm)
 
     def applies(self, outcome: Outcome) -> Array | bool:
         return True
@@ -156,7 +175,9 @@ class ConjugateGradients(eqx.Module):
         return dataclasses.replace(self, settings=self.settings.plain())
 
     def transposed(self) -> "ConjugateGradients":
-        settings = dataclasses.replace(self.settings, linear=True, transposed=True)
+        settings = dataclasses.replace(
+            self.settings, linear=True, transposed=True, second_try=self.has_second_try
+        )
         return dataclasses.replace(self, settings=settings)
 
     def audited(
@@ -184,13 +205,13 @@ class ConjugateGradients(eqx.Module):
         def look_closer() -> tuple[Vector, Array]:
             noise = eps * self.rounding(rhs[:count], u[:count])
             stalled = is_rounding(norm, noise, size, eps)
-            if not self.settings.transposed or len(u) > count:
+            if not self.settings.second_try:
                 return u, accurate | stalled
             limit = jnp.where(doubtful & ~stalled, stopping.max_steps, 0)
-            x, solved, fitted = self._second_try(rhs, u, aim, limit)
+            x, solved, is_partial = self._second_try(rhs, u, aim, limit)
             # If CG stalled at its own rounding, A is ill-conditioned and not singular.
-            fitted &= is_constant & ~is_rounding(norm, noise, jnp.inf * size, eps)
-            mended = (limit > 0) & (solved | fitted)
+            may_drop = is_constant & ~is_rounding(norm, noise, jnp.inf * size, eps)
+            mended = (limit > 0) & solved & (may_drop | ~is_partial)
             return tree.where(mended, x, u), accurate | stalled | mended
 
         u, accurate = lax.cond(anywhere(doubtful), look_closer, lambda: (u, accurate))
@@ -203,7 +224,7 @@ class ConjugateGradients(eqx.Module):
     def _second_try(
         self, b: Vector, x: Vector, rtol: Array, max_steps: Array
     ) -> tuple[Vector, Array, Array]:
-        """A better x, whether it solves the system, and whether it is the best fit."""
+        """A better x, whether it is a solution, and whether b lost a null part."""
         axis, eps = self.settings.axis, self.settings.eps
         b, unit = tree.normalise(b, axis)
         size, M = tree.norm(b, axis), self.M or (lambda v: v)
@@ -213,8 +234,6 @@ class ConjugateGradients(eqx.Module):
             tree.zeros_like(x),
         )
         fit = least_residual(self.operator(x), M, b, x, rtol * size, max_steps, axis)
-        noise = eps * self.rounding(b, fit.x)
-        solved = (fit.norm <= _NEAR * rtol * size) | is_rounding(
-            fit.norm, noise, size, eps
-        )
-        return tree.scale(unit, fit.x), solved, fit.is_null
+        near = fit.norm <= _NEAR * rtol * size
+        solved = near | is_rounding(fit.norm, fit.noise, size, eps)
+        return tree.scale(unit, fit.x), solved, fit.is_partial

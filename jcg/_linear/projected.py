@@ -1,6 +1,6 @@
 """Conjugate gradients confined to an affine set."""
 
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,6 +43,7 @@ class ProjectedGradients(ConjugateGradients):
     """The system of A and an affine set, whose unknowns are x and then the duals."""
 
     affine: AffineSet
+    has_second_try: ClassVar[bool] = False
 
     def product(self, u: Vector) -> Vector:
         x, dual = self._split(u)

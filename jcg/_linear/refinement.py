@@ -104,9 +104,9 @@ def converge(
         step = tree.scale(old.point.unit, cycle.correction)
         new = measure(tree.add(old.point.x, unit, step))
         noise = noise_at(new)
-        settled = noise
-        if noise is not None and old.noise is not None:
-            settled = jnp.where(noise < old.noise / 2, 0, noise)
+        shrank = noise is not None and old.noise is not None and noise < old.noise / 2
+        settled = None if noise is None else jnp.where(shrank, 0, noise)
+        cycle = cycle._replace(met_flat=jnp.where(shrank, False, cycle.met_flat))
         status, stands = _judge(old, cycle, new, goal.given(settled))
         point, noise = tree.where(stands, (new, noise), (old.point, old.noise))
         record = noted(cycle.record, point, cycle.steps)

@@ -1,11 +1,12 @@
 """A second try at a cotangent, by conjugate residuals.
 
 CG fails on two kinds of adjoint system that have a right answer. One is not symmetric,
-as with rows that fix boundary values. The other is singular, with a cotangent that
-leaves the range of A, if only by rounding. Conjugate residuals (Stiefel, Comment. Math.
-Helv. 29, 1955) lower r'Mr at every step, so they often solve the first kind, and on
-the second they end at a residual with A M r = 0. No tangent of x can see such an r,
-since CG keeps x within M times the range of A.
+as with rows that fix boundary values. Conjugate residuals (Stiefel, Comment. Math.
+Helv. 29, 1955) lower r'Mr at every step, and often solve it.
+
+The other is singular, with a cotangent that leaves the range of A, if only by rounding.
+Its part n with A M n = 0 can be dropped: CG keeps x within M times the range of A, so
+no tangent of x can see n. It is found by solving A e = A M n for the rest.
 """
 
 from typing import NamedTuple
@@ -18,48 +19,40 @@ from jcg._core.loops import while_loop
 from jcg._core.operators import Operator
 from jcg._core.tree import Axis, Vector
 
-# Runs of the recurrence. Each after the first starts from the true residual.
-_RUNS = 3
-# M r is a null vector if A shrinks it to this many eps of what it does to others.
+# The runs that look for n, and those that solve. The last of each kind only measures.
+_RUNS = 4
+# M n is a null vector if A leaves no more of it than this many times its rounding.
 _NULL = 16
 
 
 class Fit(NamedTuple):
-    """An x with the norm of its true residual r, and whether M r is a null vector."""
-
-    x: Vector
-    norm: Array
-    is_null: Array
-
-
-class _State(NamedTuple):
-    """The recurrence, with z = M r.
+    """An x for A x = b - n.
 
     Attributes:
-        weight: (A d)'M (A d).
-        flatness: ‖A z‖ over what rounding would make of it.
+        norm, noise: Its true residual, and the level of rounding in that.
+        is_partial: Whether n is a null part of b. Otherwise it is zero.
     """
 
     x: Vector
+    n: Vector
+    norm: Array
+    noise: Array
+    is_partial: Array
+
+
+class _State(NamedTuple):
+    """The recurrence, with z = M r, d = M p and x = M y. `weight` is (A d)'M (A d)."""
+
+    x: Vector
+    y: Vector
     r: Vector
     z: Vector
+    p: Vector
     d: Vector
     Ad: Vector
     MAd: Vector
     weight: Array
-    flatness: Array
-    steps: Array
-    running: Array
-
-
-class _Runs(NamedTuple):
-    """The state between runs. `fit` is that of the x from which the last one began."""
-
-    x: Vector
-    fit: Fit
-    drift: Vector
-    steps: Array
-    count: Array  # type: ignore[assignment]
+    steps_left: Array
 
 
 def least_residual(
@@ -71,61 +64,53 @@ def least_residual(
     max_steps: Array,
     axis: Axis,
 ) -> Fit:
-    """Improve x until ‖b - A x‖ ≤ `target` or can fall no more, within `max_steps`."""
-    zero, one = tree.zeros_like(b), jnp.ones_like(target)
+    """Improve x, in eight runs of at most `max_steps` steps. b should be near 1."""
+    eps, zero = jnp.finfo(target.dtype).eps, tree.zeros_like(b)
 
-    def run(old: _Runs) -> _Runs:
-        r = tree.subtract(b, A(old.x))
-        z, norm = M(r), tree.norm(r, axis)
-        noise = jnp.finfo(norm.dtype).eps * _gain(A(tree.scrambled(z)), z, axis)
-        limit = jnp.where((old.count < _RUNS) & (norm > target), max_steps, 0)
-        state = _State(
-            old.x, r, z, zero, zero, zero, one, one, old.steps, jnp.bool_(True)
-        )
-        state = while_loop(
-            lambda state: state.running,
-            lambda state: _step(A, M, state, noise, target, limit, axis),
-            state,
-        )
-        fit = Fit(old.x, norm, state.flatness <= _NULL)
-        drift = tree.scale(tree.dot(r, old.x, axis) / tree.dot(r, z, axis), z)
-        count = jnp.where(state.steps > old.steps, old.count + 1, _RUNS + 1)
-        return _Runs(state.x, fit, drift, state.steps, count)
+    def run(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        (x, n, _, _, is_partial), index = carry
+        solving, measuring = index >= _RUNS, index % _RUNS == _RUNS - 1
+        v = tree.where(solving, x, M(n))
+        Av, noise = A(v), eps * tree.norm(A(tree.scrambled(v)), axis)
+        r = tree.where(solving, tree.subtract(tree.subtract(b, n), Av), Av)
+        norm = tree.norm(r, axis)
+        goal = jnp.maximum(jnp.where(solving, target, eps**0.5 * norm), noise)
+        dx, dy = _reduce(A, M, r, goal / norm, max_steps * ~measuring, axis)
+        is_partial = jnp.where(solving, is_partial, norm < _NULL * noise)
+        rest = tree.where(measuring & ~is_partial, zero, tree.subtract(n, dy))
+        x, n = tree.where(solving, (tree.add(x, 1, dx), n), (x, rest))
+        return Fit(x, n, norm, noise, is_partial), index + 1
 
-    # The last run takes no step, so its fit is that of the answer.
-    none = jnp.int32(0)
-    start = _Runs(x, Fit(x, target, jnp.bool_(False)), zero, none, none)
-    _, fit, drift, _, _ = while_loop(lambda runs: runs.count <= _RUNS, run, start)
-    # The steps also move x along the null vector, which the answer is better without.
-    return fit._replace(x=tree.where(fit.is_null, tree.subtract(fit.x, drift), fit.x))
+    start = Fit(x, b, target, target, jnp.bool_(False)), jnp.int32(0)
+    return while_loop(lambda carry: carry[1] < 2 * _RUNS, run, start)[0]
 
 
-def _step(
-    A: Operator,
-    M: Operator,
-    old: _State,
-    noise: Array,
-    target: Array,
-    limit: Array,
-    axis: Axis,
-) -> _State:
-    Az = A(old.z)
-    beta = -tree.dot(Az, old.MAd, axis) / old.weight
-    d, Ad = tree.add(old.z, beta, old.d), tree.add(Az, beta, old.Ad)
-    MAd = M(Ad)
-    weight = tree.dot(Ad, MAd, axis)
-    alpha = tree.dot(old.z, Ad, axis) / weight
-    x, r, z = (
-        tree.add(u, a, v)
-        for u, a, v in ((old.x, alpha, d), (old.r, -alpha, Ad), (old.z, -alpha, MAd))
+def _reduce(
+    A: Operator, M: Operator, b: Vector, factor: Array, max_steps: Array, axis: Axis
+) -> tuple[Vector, Vector]:
+    """An x that reduces the residual of A x = b by `factor` if it can, and M⁻¹ x."""
+    b, unit = tree.normalise(b, axis)
+    goal, eps = factor**2 * tree.dot(b, b, axis), jnp.finfo(unit.dtype).eps
+
+    def step(old: _State) -> _State:
+        Az = A(old.z)
+        beta = -tree.dot(Az, old.MAd, axis) / old.weight
+        p, d = tree.add(old.r, beta, old.p), tree.add(old.z, beta, old.d)
+        Ad = tree.add(Az, beta, old.Ad)
+        MAd = M(Ad)
+        weight, slope = tree.dot(Ad, MAd, axis), tree.dot(old.z, Ad, axis)
+        alpha = slope / weight
+        x, y = tree.add(old.x, alpha, d), tree.add(old.y, alpha, p)
+        r, z = tree.add(old.r, -alpha, Ad), tree.add(old.z, -alpha, MAd)
+        left = (old.steps_left - 1) * (tree.dot(r, r, axis) > goal)
+        # A step that takes nothing from r'Mr would be the same again for ever.
+        moves = alpha * slope / tree.dot(old.r, old.z, axis) > eps
+        new = _State(x, y, r, z, p, d, Ad, MAd, weight, left)
+        return tree.where(moves, new, old._replace(steps_left=0 * left))
+
+    zero, steps = tree.zeros_like(b), max_steps * (factor < 1)
+    state = _State(
+        zero, zero, b, M(b), zero, zero, zero, zero, jnp.ones_like(unit), steps
     )
-    flatness, above = _gain(Az, old.z, axis) / noise, tree.dot(r, r, axis) > target**2
-    # A step that hardly changes r would be the same again for ever.
-    moves = jnp.abs(alpha) * _gain(Ad, old.r, axis) > jnp.finfo(alpha.dtype).eps
-    taken = moves & (flatness > _NULL / 4) & (old.steps < limit)
-    new = _State(x, r, z, d, Ad, MAd, weight, flatness, old.steps + 1, above)
-    return tree.where(taken, new, old._replace(flatness=flatness, running=taken))
-
-
-def _gain(u: Vector, v: Vector, axis: Axis) -> Array:
-    return jnp.sqrt(tree.dot(u, u, axis) / tree.dot(v, v, axis))
+    state = while_loop(lambda state: state.steps_left > 0, step, state)
+    return tree.scale(unit, state.x), tree.scale(unit, state.y)

@@ -76,11 +76,9 @@ class Segmented(ConjugateGradients):
             )
 
         def segment(carry: Carry) -> Carry:
-            state, record, watch = repeat(
-                has_room, advance, carry, bound and self.period
-            )
-            state, learned = self.fold(state, record.notes)
-            record = record._replace(notes=self.notes_with(learned, state.x))
-            return Carry(state, record, watch)
+            carry = repeat(has_room, advance, carry, bound and self.period)
+            state, learned = self.fold(carry.state, carry.record.notes)
+            record = carry.record._replace(notes=self.notes_with(learned, state.x))
+            return carry._replace(state=state, record=record)
 
         return repeat(running, segment, carry, bound and bound // self.period + 1)

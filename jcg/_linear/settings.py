@@ -17,6 +17,7 @@ class Settings:
         dtypes: The user's dtype for each array of the answer.
         linear: Whether A is known to be linear, as a matrix is.
         transposed: Whether residuals are taken with the adjoint of A.
+        second_try: Whether conjugate residuals take over if the solve fails.
         history: The number of steps to leave room for, if they are recorded.
         iterates: Whether that record includes the vectors.
         unrolled: The bound on the steps, if they are to be differentiated.
@@ -26,6 +27,7 @@ class Settings:
     axis: Axis = None
     linear: bool = True
     transposed: bool = False
+    second_try: bool = False
     history: int | None = None
     iterates: bool = False
     unrolled: int | None = None

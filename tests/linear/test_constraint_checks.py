@@ -108,7 +108,7 @@ def test_redundant_rows_with_rounded_data_are_feasible():
 
 @may_fail
 def test_rows_too_hard_for_their_solver_are_not_called_contradictory():
-    bent = Equality(lambda x: jnp.diff(x, 3), np.full(297, 1e-3, "f4"))
+    bent = Equality(lambda x: jnp.diff(x, 2), np.full(298, 1e-3, "f4"))
     solution = jcg.projected_cg(lambda v: v, np.zeros(300), bent)
     assert solution.status == Status.STAGNATED and "ill-conditioned" in solution.message
 

@@ -124,14 +124,11 @@ def findings(family, truth, solution, derivative, in_A):
         yield "silent: derivative", wrong / limits[1]
     elif in_A is not None:
         # Both factors have been judged. This judges the gradient that is made of them.
-        product = -np.outer(derivative.astype("c16"), solution.x.astype("c16").conj())
-        if not np.linalg.norm(in_A - product) <= 1e3 * eps * np.linalg.norm(
-            product
-        ) + allowed(product, 0):
-            yield (
-                "silent: derivative",
-                np.linalg.norm(in_A - product) / np.linalg.norm(product),
-            )
+        factors = derivative.astype("c16"), solution.x.astype("c16").conj()
+        product = -np.outer(*factors)
+        wrong = np.linalg.norm(truth.visible @ (in_A - product) @ truth.visible)
+        if not wrong <= (limit := allowed(product, 100 * np.linalg.norm(product))):
+            yield "silent: derivative", wrong / limit
 
 
 def trial(index, count, seed=0):
