@@ -87,3 +87,13 @@ def neumann(n):
     A = tridiagonal(n)
     A[0, 0] = A[-1, -1] = 1
     return A
+
+
+def divergence(side):
+    """The incidence matrix of a grid. Its rows add up to zero."""
+    line = scipy.sparse.eye_array(side, side - 1) - scipy.sparse.eye_array(
+        side, side - 1, k=-1
+    )
+    identity = scipy.sparse.eye_array(side)
+    parts = [scipy.sparse.kron(line, identity), scipy.sparse.kron(identity, line)]
+    return scipy.sparse.hstack(parts, format="csr")

@@ -9,7 +9,7 @@ import pytest
 
 import jcg
 from jcg import Equality, Projector, Status, Subspace
-from tests.problems import D, assert_close, may_fail, normal
+from tests.problems import D, assert_close, divergence, may_fail, normal
 
 A, B = np.diag(np.float32([1, 2, 3])), np.float32([1, 2, 3])
 X = np.array([-7, 2, 5]) / 11
@@ -111,6 +111,19 @@ def test_rows_too_hard_for_their_solver_are_not_called_contradictory():
     bent = Equality(lambda x: jnp.diff(x, 2), np.full(298, 1e-3, "f4"))
     solution = jcg.projected_cg(lambda v: v, np.zeros(300), bent)
     assert solution.status == Status.STAGNATED and "ill-conditioned" in solution.message
+
+
+@may_fail
+@pytest.mark.parametrize("form", ["function", "sparse"])
+def test_large_contradictory_rows(form):
+    B = divergence(30).astype("f4")
+    rows = jcg.sparse_operator(B)
+    leaky = Equality(
+        rows if form == "sparse" else lambda x: rows @ x, 0.01 + normal(900)
+    )
+    assert (
+        jcg.projected_cg(lambda v: v, np.zeros(1740), leaky).status == Status.INFEASIBLE
+    )
 
 
 E1, E2 = np.float32([[1], [0], [0]]), np.float32([[0], [1], [0]])

@@ -16,6 +16,7 @@ from tests.problems import (
     D,
     assert_close,
     conditioned,
+    divergence,
     may_fail,
     needs_data,
     normal,
@@ -253,16 +254,6 @@ def test_gradient_of_the_constraint_as_a_pytree():
     gradient = ours(Equality(B, d))
     truth = jax.grad(lambda B, d: kkt(A, b, B, d)[0][0], (0, 1))(B, d)
     assert_close((gradient.B, gradient.d), truth, 1e-8)
-
-
-def divergence(side):
-    """The incidence matrix of a grid. Its rows add up to zero."""
-    line = scipy.sparse.eye_array(side, side - 1) - scipy.sparse.eye_array(
-        side, side - 1, k=-1
-    )
-    identity = scipy.sparse.eye_array(side)
-    parts = [scipy.sparse.kron(line, identity), scipy.sparse.kron(identity, line)]
-    return scipy.sparse.hstack(parts, format="csr")
 
 
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])

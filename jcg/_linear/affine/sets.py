@@ -220,18 +220,23 @@ class Kernel(AffineSet):
         outside = self.may_be_empty(nearest, data)
         inexact = lax.cond(
             anywhere(outside),
-            lambda: outside & self._fails_on_a_consistent_system(nearest, data),
+            lambda: outside & ~self._rows_contradict(nearest, data),
             lambda: outside,
         )
         return Verdict(inexact=inexact)
 
-    def _fails_on_a_consistent_system(self, x: Vector, data: Vector) -> Array:
-        """Whether the solver is to blame for missing the set, and not the rows."""
+    def _rows_contradict(self, x: Vector, data: Vector) -> Array:
+        """Whether the rows are to blame for x missing the set, and not their solver.
+
+        The proof is a combination w of the violated rows with B'w = 0.
+        """
         kernel, x, data = lax.stop_gradient((self, x, data))
-        left = tree.multiply(kernel.nearest.scaling, kernel._violation(x, data))
-        data = kernel.matrix(adjoint(kernel.matrix, x)(left))
-        x = twice(lambda x: kernel.restore(x, data), tree.zeros_like(x))
-        return kernel.may_be_empty(x, data)
+        scaling = kernel.nearest.scaling
+        w = tree.multiply(scaling, tree.normalise(kernel._violation(x, data))[0])
+        left, mu = kernel._split(adjoint(kernel.matrix, x)(w))
+        w = tree.subtract(w, mu)
+        size = tree.norm([part / s for part, s in zip(w, scaling, strict=True)])
+        return (size > self.eps**0.5) & (tree.norm(left) <= negligible(self.eps) * size)
 
     @staticmethod
     def rows_of(matrix: Staged, zero: Vector) -> Operator:
