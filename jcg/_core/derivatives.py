@@ -127,11 +127,11 @@ class Rules(NamedTuple):
             limit = ample = as_count(implicit.max_steps, "Implicit.max_steps")
 
         success = Stopping.completed(space, rtol, 0, ample, fixed, aims)
-        failure = success._replace(max_steps=limit, any_sign=primal.any_sign)
+        failure = success._replace(max_steps=limit, any_sign=primal.is_lenient)
         if success.aim is not None:
             enough = choose(aims, 0 * success.rtol, success.enough)
             failure = failure._replace(aim=success.rtol, enough=enough)
-        lenient = (~success.fixed & any_sign) | primal.any_sign
+        lenient = (~success.fixed & any_sign) | primal.is_lenient
         return cls(primal, success._replace(any_sign=lenient), failure)
 
     def derivative(self, converged: Array) -> Stopping:

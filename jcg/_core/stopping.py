@@ -20,7 +20,7 @@ _MAX_HISTORY = 10_000_000
 class Stopping(NamedTuple):
     """Tolerances and the step limit, as arrays, so that new values compile nothing.
 
-    The last two are None where it is known that they are not needed, which keeps their
+    The last three are None where they are known not to be needed, which keeps their
     cost out of a solve with a tolerance of the caller's own.
 
     Attributes:
@@ -35,7 +35,7 @@ class Stopping(NamedTuple):
     atol: Array
     max_steps: Array
     fixed: Array
-    any_sign: Array
+    any_sign: Array | None
     aim: Array | None
     enough: Array | None
 
@@ -67,13 +67,16 @@ class Stopping(NamedTuple):
         if may_hold(aims) or may_hold(fixed):
             threshold = as_scalar(math.sqrt(space.eps), space.real_dtype)
             enough = choose(aims | fixed, threshold, 0 * threshold)
-        flags = as_scalar(fixed, bool), as_scalar(False, bool)
-        return cls(rtol, atol, max_steps, *flags, aim, enough)
+        return cls(rtol, atol, max_steps, as_scalar(fixed, bool), None, aim, enough)
 
     @property
     def aims(self) -> Any:
         """Whether the solve goes on past its tolerance."""
         return np.False_ if self.aim is None else self.aim < self.rtol
+
+    @property
+    def is_lenient(self) -> Any:
+        return np.False_ if self.any_sign is None else self.any_sign
 
 
 class DefaultTolerance(float):

@@ -1,18 +1,18 @@
 """One run of the recurrence, from a true residual to a correction.
 
 The residual is scaled so that it is near 1, and x starts from zero. Every pass of the
-inner loop takes a step or ends the cycle, so it ends within `max_steps`. So does the
-loop around it, each pass of which takes at least one step.
+inner loop takes a step or ends the cycle, so it ends within `max_steps`. The loop
+around it doubles an allowance at each pass, and passes again only if that was exceeded.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core import tree
-from jcg._core.loops import repeat
+from jcg._core.loops import anywhere, repeat
 from jcg._core.progress import announce_step
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.tree import Axis, Vector
@@ -26,9 +26,11 @@ from jcg._linear.watch import Watch
 # A later cycle asks for at most this reduction, so that a futile one is short. A solve
 # with an aim knows the level of rounding, and can afford to ask for more.
 _REFINEMENT, _AIMED_REFINEMENT = 16, 1024
-# The growth of the residual at which to look for divergence, and to look again, and the
-# steps after which any growth will do.
-_GROWTH, _AGAIN, _PATIENCE = 8, 4, 100
+# The growth of the residual at which to look for divergence, and the steps after which
+# any growth will do. Both double at each look.
+_GROWTH, _PATIENCE = 8, 100
+# A status of the loop that looks, and of no other.
+_DIVERGED = RUNNING - 1
 # A cotangent outside the range of A would keep CG wandering until its limit. It shows
 # as a residual that rises again by this factor, and is left to the second try.
 _REBOUND = 64
@@ -54,6 +56,8 @@ class Carry(NamedTuple):
 
 class Method(Protocol):
     """What the loops ask of a method. `ConjugateGradients` says what each part does."""
+
+    is_prompt: ClassVar[bool]
 
     @property
     def settings(self) -> Settings: ...
@@ -144,7 +148,7 @@ def run_cycle(
 
     def has_rebounded(state: State, least: Array) -> Array:
         return (
-            stopping.any_sign
+            stopping.is_lenient
             & (state.rr > _REBOUND**2 * least)
             & (least < point.rr / _REBOUND)
         )
@@ -160,6 +164,22 @@ def run_cycle(
         any_sign = state.any_sign | passes(state)
         return state._replace(status=status, any_sign=any_sign), watch
 
+    def iterate(running: Callable[[Carry], Array], carry: Carry) -> Carry:
+        def is_early(carry: Carry) -> Array:
+            return running(carry) & ~anywhere(
+                carry.state.any_sign | passes(carry.state)
+            )
+
+        is_budget = carry.watch is not None and stopping.aim is None
+        if is_budget and method.is_prompt and settings.unrolled is None:
+            # Most budgets end before there is an answer, and need not pay for a watch.
+            early = method.iterate(is_early, advance, carry._replace(watch=None))
+            state = early.state._replace(
+                any_sign=early.state.any_sign | passes(early.state)
+            )
+            carry = early._replace(state=state, watch=carry.watch)
+        return method.iterate(running, advance, carry)
+
     def passes(state: State) -> Array:
         return goal.is_answer(norm(state), None)
 
@@ -173,12 +193,16 @@ def run_cycle(
         return state._replace(status=status)
 
     state = recurrence.start(point.r, point.rr, steps, status)
-    state = state._replace(any_sign=stopping.any_sign | passes(state))
+    state = state._replace(any_sign=stopping.any_sign)
+    if stopping.enough is not None:
+        state = state._replace(any_sign=stopping.is_lenient | passes(state))
     state = check(state, is_needless)
     record = record._replace(notes=method.open(state, record.notes, unit))
     watch = None if stopping.enough is None else Watch.start(state)
     carry = Carry(state, record, watch, state.rr if settings.second_try else None)
-    (state, record, watch, least), diverged = _unless_diverging(method, advance, carry)
+    (state, record, watch, least), diverged = _unless_diverging(
+        iterate, carry, settings
+    )
     if least is not None:
         given_up = has_rebounded(state, least)
         state = state._replace(x=tree.scale(~given_up, state.x))
@@ -230,21 +254,8 @@ def _restarted_if_skewed(
     return state._replace(rho=jnp.where(wanted & skewed, never, state.rho))
 
 
-class _Stretch(NamedTuple):
-    """The steps up to the next look for divergence.
-
-    That comes when r'r passes `ceiling`, or is above where it began after `patience`
-    steps. Each look raises both, so at least one step lies between two looks.
-    """
-
-    carry: Carry
-    ceiling: Array
-    patience: Array
-    diverged: Array
-
-
 def _unless_diverging(
-    method: Method, advance: Callable[[Carry], Carry], carry: Carry
+    iterate: Callable[..., Carry], carry: Carry, settings: Settings
 ) -> tuple[Carry, Array]:
     """Iterate, and give up if the residual grows in a way that symmetry rules out.
 
@@ -256,29 +267,27 @@ def _unless_diverging(
     def is_running(carry: Carry) -> Array:
         return carry.state.status == RUNNING
 
-    if method.settings.unrolled is not None:
-        return method.iterate(is_running, advance, carry), jnp.bool_(False)
+    if settings.unrolled is not None:
+        return iterate(is_running, carry), jnp.bool_(False)
 
-    def stretch(old: _Stretch) -> _Stretch:
+    def stretch(old: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, allowance = old
+
         def goes_on(carry: Carry) -> Array:
-            rr, is_late = carry.state.rr, carry.state.steps - first.steps > old.patience
-            return is_running(carry) & ~(rr > jnp.where(is_late, first.rr, old.ceiling))
+            taken = (carry.state.steps - first.steps).astype(allowance.dtype)
+            growth = jnp.where(taken > _PATIENCE * allowance, 1, _GROWTH * allowance)
+            return is_running(carry) & ~(carry.state.rr > growth**2 * first.rr)
 
-        carry = method.iterate(goes_on, advance, old.carry)
-        state, taken = carry.state, carry.state.steps - first.steps
+        carry = iterate(goes_on, carry)
+        state = carry.state
         pairs = [(state.x, state.r), (state.x, first.r)]
-        now, before = tree.dots(pairs, method.settings.axis)
+        now, before = tree.dots(pairs, settings.axis)
         risen = is_running(carry) & (now / before < -1)
-        status = jnp.where(risen, jnp.int32(Status.STAGNATED), state.status)
-        return _Stretch(
-            carry._replace(state=state._replace(status=status)),
-            ceiling=jnp.maximum(_AGAIN**2 * state.rr, old.ceiling),
-            patience=jnp.maximum(2 * taken.clip(max=2**30 - 1) + 1, old.patience),
-            diverged=old.diverged | risen,
-        )
+        state = state._replace(status=jnp.where(risen, _DIVERGED, state.status))
+        return carry._replace(state=state), 2 * allowance
 
-    start = _Stretch(
-        carry, _GROWTH**2 * first.rr, jnp.int32(_PATIENCE), jnp.bool_(False)
-    )
-    end = repeat(lambda stretch: is_running(stretch.carry), stretch, start)
-    return end.carry, end.diverged
+    start = carry, jnp.ones((), first.rr.dtype)
+    carry, _ = repeat(lambda pair: is_running(pair[0]), stretch, start)
+    diverged = carry.state.status == _DIVERGED
+    status = jnp.where(diverged, jnp.int32(Status.STAGNATED), carry.state.status)
+    return carry._replace(state=carry.state._replace(status=status)), diverged

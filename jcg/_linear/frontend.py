@@ -92,7 +92,8 @@ class Request:
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
         limits = options["rtol"], options["atol"], options["max_steps"]
         stopping = Stopping.of(space, *limits, default_steps)
-        stopping = stopping._replace(any_sign=as_scalar(any_sign, bool))
+        if any_sign:
+            stopping = stopping._replace(any_sign=as_scalar(True, bool))
         bound = None
         if unrolled:
             bound = static_steps(stopping, "Unrolled()", _most_steps(space, vectors=4))

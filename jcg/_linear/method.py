@@ -45,6 +45,8 @@ class ConjugateGradients(eqx.Module):
     M: Staged | None
     settings: Settings = eqx.field(static=True)
     has_second_try: ClassVar[bool] = True
+    # Whether `iterate` stops at the very step at which it is asked to.
+    is_prompt: ClassVar[bool] = True
 
     # How it steps.
 
@@ -141,7 +143,7 @@ class ConjugateGradients(eqx.Module):
             lost = ~jnp.isfinite(tree.max_abs(x0, axis))
             guess = measure(poison(tree.where(drop, origin.x, x0), lost))
         if guess is not None and stopping.aim is not None:
-            useless = stopping.aims & (stopping.max_steps > 0) & ~stopping.any_sign
+            useless = stopping.aims & (stopping.max_steps > 0) & ~stopping.is_lenient
             useless &= self._is_worse_than_zero(guess, origin)
             guess = tree.where(useless, origin, guess)
         point = guess or origin

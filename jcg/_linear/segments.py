@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ class Segmented(ConjugateGradients):
     """CG that keeps its directions, and stops to `fold` them every `period` steps."""
 
     period: int = eqx.field(static=True)
+    is_prompt: ClassVar[bool] = False
 
     @abc.abstractmethod
     def preconditioner(self, learned: Any) -> Operator: ...

@@ -45,11 +45,8 @@ class SteepestDescent(ConjugateGradients):
     def step(self, old: State, notes: _Notes) -> tuple[State, Move, _Notes]:
         rho = jnp.where(notes.curved, old.rho, jnp.full_like(old.rho, jnp.inf))
         state, move, _ = super().step(old._replace(rho=rho), None)
-        held = (
-            move.taken
-            & old.any_sign
-            & (jnp.abs(state.rr - notes.rr) < _HELD * state.rr)
-        )
+        held = move.taken & (jnp.abs(state.rr - notes.rr) < _HELD * state.rr)
+        held &= False if old.any_sign is None else old.any_sign
         status = jnp.where(held, jnp.int32(Status.STAGNATED), state.status)
         notes = _Notes(notes.curved | (move.alpha < 0), old.rr)
         return state._replace(status=status), move, notes

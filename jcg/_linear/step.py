@@ -11,7 +11,7 @@ A step on a state that has stopped changes neither x nor r, so that the members 
 batch can stop one by one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,8 @@ class State(NamedTuple):
         rho: The r'Mr from which `d` was made. Infinite before the first step, which
             makes the first β zero.
         any_sign: Whether r'Mr and d'Ad may be negative. The step is then no descent,
-            but the recurrence still solves A x = b unless one of them vanishes.
+            but the recurrence still solves A x = b unless one of them vanishes. None if
+            they never may.
     """
 
     x: Vector
@@ -42,7 +43,7 @@ class State(NamedTuple):
     rho: Array
     steps: Array
     status: Array
-    any_sign: Array | bool = False
+    any_sign: Any = None
 
 
 class Direction(NamedTuple):
@@ -68,7 +69,7 @@ def start(r: Vector, rr: Array, steps: Array, status: Array) -> State:
     """The state from which to solve A x = r."""
     zero = tree.zeros_like(r)
     never = jnp.full_like(rr, jnp.inf)
-    return State(zero, r, zero, rr, never, steps, status, jnp.bool_(False))
+    return State(zero, r, zero, rr, never, steps, status)
 
 
 def step(
@@ -139,10 +140,11 @@ def diagnose(state: State, direction: Direction) -> Array:
     start with r'r ≥ 1: a zero that appears after r has shrunk is underflow, which says
     nothing about A or M, and a restart cures it.
     """
-    rho, curvature = (
-        jnp.where(state.any_sign, jnp.abs(value), value)
-        for value in (direction.rho, direction.curvature)
-    )
+    rho, curvature = direction.rho, direction.curvature
+    if state.any_sign is not None:
+        rho, curvature = tree.where(
+            state.any_sign, (abs(rho), abs(curvature)), (rho, curvature)
+        )
     underflow = (jnp.minimum(rho, curvature) == 0) & (state.rr < 1)
     return first_status(
         (state.status != RUNNING, state.status),
