@@ -7,7 +7,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-SUITES = ["linear", "projected", "nonlinear", "remembering", "scaling"]
+SUITES = ["linear", "defaults", "projected", "nonlinear", "remembering", "scaling"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"any of {SUITES}; all by default")

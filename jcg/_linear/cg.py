@@ -33,8 +33,9 @@ def cg(
     """Solve A x = b for a symmetric (or Hermitian) positive definite A.
 
     The solve has converged when the recomputed residual meets
-    ‖b - Ax‖₂ ≤ max(rtol·‖b‖₂, atol). A step costs one product with A and one with M,
-    and the check one more product with A.
+    ‖b - Ax‖₂ ≤ max(rtol·‖b‖₂, atol). With no tolerance given it goes on past that, to
+    about 1e-6 in float32 and 1e-10 in float64, or as far as rounding allows. A step
+    costs one product with A and one with M, and the check up to two more with A.
 
     Args:
         A: A function from vectors to vectors, a dense or sparse matrix, or an object
@@ -58,7 +59,7 @@ def cg(
             A holds or captures. `Unrolled()` differentiates the steps.
         on_failure: "status" only reports, with a `ConvergenceWarning` if called outside
             any transformation. "nan" makes the answer NaN, and "raise" raises a
-            `RuntimeError`; these two hold for derivative solves as well.
+            `RuntimeError`. See `Implicit` for what a failed derivative solve does.
         progress: A `Progress` or a `progress_bar`, to watch a long solve.
         axis_name: Inside `jax.shard_map`, the axis or axes over which the vectors of
             one global system are split. Without it, each shard solves a system of its

@@ -137,7 +137,8 @@ def projected_cg(
     solve has converged when x is in the set to rounding and the recomputed residual
     meets ‖Π(b - Ax)‖₂ ≤ max(rtol·max(‖b‖₂, ‖Ax̄‖₂), atol). For an `Equality` that
     residual is b - Ax - Bᴴλ. A step costs one product with A and one projection, and
-    a preconditioner one projection more.
+    a preconditioner one projection more. A large part of b across the set is
+    discounted, since it cannot move x.
 
     `x` and `multipliers` are differentiable in A, b and the constraint, by one more
     projected solve. The keywords are those of `cg`.

@@ -119,7 +119,10 @@ def advance(
 def roughly_solve(
     A: Operator, b: Vector, goal: Array, project: Operator | None = None
 ) -> Vector:
-    """Step until the recurrence's residual is `goal`, for a caller that checks it."""
+    """Step until the recurrence's residual is `goal`, for a caller that checks it.
+
+    It takes at most ten steps for each unknown.
+    """
     r, unit = tree.normalise(b)
     rr, limit = tree.dot(r, r), min(10 * sum(part.size for part in b) + 10, 2**31 - 1)
     highest = rr / jnp.finfo(rr.dtype).eps
