@@ -94,7 +94,8 @@ def cg(
         progress=progress,
         axis_name=axis_name,
     )
-    return solve(Request.of("jcg.cg", A, b, x0, options), variant)
+    stored = 3 if variant == "standard" else 6
+    return solve(Request.of("jcg.cg", A, b, x0, options, stored=stored), variant)
 
 
 def solve(request: Request, variant: Variant = "standard") -> Solution:

@@ -71,10 +71,12 @@ class Request:
         others: Any = None,
         default_steps: int | None = None,
         any_sign: bool = False,
+        stored: int = 3,
     ) -> "Request":
         """The request that these arguments make to the solver `name`.
 
         `others` are the solver's own arguments, in case they vary inside `shard_map`.
+        `stored` is about the number of vectors that `Unrolled()` keeps for each step.
         """
         derivative, history = options["derivative"], options["history"]
         axis = options["axis_name"]
@@ -96,7 +98,7 @@ class Request:
             stopping = stopping._replace(any_sign=as_scalar(True, bool))
         bound = None
         if unrolled:
-            bound = static_steps(stopping, "Unrolled()", _most_steps(space, vectors=4))
+            bound = static_steps(stopping, "Unrolled()", _most_steps(space, stored))
         settings = Settings(
             space.dtypes,
             axis,

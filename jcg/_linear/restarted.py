@@ -99,7 +99,8 @@ def restarted_cg(
         21 (2011), 912-935.
     """
     period, rank = check_size(period, "period"), check_size(rank, "rank")
-    request = Request.of("jcg.restarted_cg", A, b, x0, options)
+    stored = 14 + 20 * rank // period
+    request = Request.of("jcg.restarted_cg", A, b, x0, options, stored=stored)
     # Twice n leaves room for the steps that rounding adds.
     most = 2 * max(request.space.size, 1)
     method = Restarted(*request.method_fields, min(period, most), min(rank, most))

@@ -148,7 +148,9 @@ def trust_region_cg(
         optimization, SIAM J. Numer. Anal. 20 (1983), 626-637.
     """
     check_tolerance(radius, "radius")
-    request = Request.of("jcg.trust_region_cg", A, b, None, options, others=radius)
+    request = Request.of(
+        "jcg.trust_region_cg", A, b, None, options, others=radius, stored=7
+    )
     radius = as_scalar(radius, request.space.real_dtype)
     method = Steihaug(*request.method_fields, poison(jnp.asarray(radius), radius < 0))
     limit, bound = request.rules.primal.max_steps, _REPLAYED_STEPS
@@ -172,22 +174,19 @@ def _solve(
     """Solve, and add a zero that has the derivative of steps that left the region."""
     x, outcome = solve_implicitly(policy, method, b, x0, rules)
     outside = outcome.status == Status.TRUST_REGION_BOUNDARY
-    stopping = rules.primal._replace(max_steps=jnp.where(outside, outcome.steps, 0))
-    replay = dataclasses.replace(method.settings.plain(), linear=True, unrolled=bound)
-    inputs = (
-        dataclasses.replace(method, settings=replay),
-        b,
-        lax.stop_gradient(stopping),
-    )
+    limit = jnp.where(outside, rules.primal.max_steps, 0)
+    stopping = lax.stop_gradient(rules.primal._replace(max_steps=limit))
+    settings = dataclasses.replace(method.settings.plain(), linear=True, unrolled=bound)
+    too_long = outside & (outcome.steps > _REPLAYED_STEPS)
+    inputs = dataclasses.replace(method, settings=settings), b, stopping, too_long
     zero = differentiated_as(_zero, _replay, inputs)[0]
     return tree.add(x, 1, zero), outcome
 
 
-def _zero(inputs: tuple[Steihaug, Vector, Stopping]) -> tuple[Vector, None]:
+def _zero(inputs: tuple[Steihaug, Vector, Stopping, Array]) -> tuple[Vector, None]:
     return tree.zeros_like(inputs[1]), None
 
 
-def _replay(inputs: tuple[Steihaug, Vector, Stopping], _: None) -> Vector:
-    method, b, stopping = inputs
-    x = method.solve(b, None, stopping)[0]
-    return poison(x, stopping.max_steps > _REPLAYED_STEPS)
+def _replay(inputs: tuple[Steihaug, Vector, Stopping, Array], _: None) -> Vector:
+    method, b, stopping, too_long = inputs
+    return poison(method.solve(b, None, stopping)[0], too_long)

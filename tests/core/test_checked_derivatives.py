@@ -330,6 +330,18 @@ def test_a_trust_region_of_no_size():
     assert_close(in_radius, RAMP.sum() / np.linalg.norm(RAMP), 1e-6)
 
 
+def test_unrolled_conjugate_directions_store_a_few_vectors_a_step():
+    n, count = 5000, 100
+
+    def total(a, U):
+        options = {"derivative": jcg.Unrolled()}
+        return jcg.conjugate_directions(lambda v: a * v, a, U, **options).x.sum()
+
+    shapes = (jax.ShapeDtypeStruct(shape, "f4") for shape in ((n,), (n, count)))
+    program = jax.jit(jax.grad(total)).lower(*shapes).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 10 * count * 4 * n
+
+
 def test_unrolled_conjugate_directions_differentiate_the_steps_taken():
     U = normal(20, 8, dtype="f4")
 
