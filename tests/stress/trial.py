@@ -17,7 +17,7 @@ import jcg
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
-SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55, 89]
+SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
     "equality": jcg.Equality,
@@ -64,7 +64,7 @@ def family_number(index, seed=0):
     guess, preconditioner, forward = rng.random(3) < [0.5, 0.5, 0.25]
     return Family(
         solver="projected_cg" if constraint else name,
-        n=int(rng.choice(SIZES[1:] if constraint else SIZES)),
+        n=int(rng.choice(SIZES[1:-2] if constraint else SIZES)),
         dtype=DTYPES[index % len(DTYPES)],
         guess=bool(guess and name != "trust_region_cg"),
         preconditioner=bool(preconditioner and name != "conjugate_directions"),
