@@ -5,6 +5,7 @@ captured. So a rule is compared by the program that it traces to, and so are the
 within that program, until they repeat.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Hashable, Iterator
@@ -22,6 +23,10 @@ _DEEPEST = 3
 def fingerprint(jaxpr: core.Jaxpr, *, with_rules: bool) -> Hashable:
     """The key of what `jaxpr` computes and, `with_rules`, of its derivatives too."""
     return (_Reader(expanding=()) if with_rules else _Reader()).key(jaxpr)
+
+
+def has_rules(jaxpr: core.Jaxpr) -> bool:
+    return any(any(_rules_within(eqn)) for eqn in jaxpr.eqns)
 
 
 class _Same:
@@ -88,9 +93,12 @@ class _Reader:
         return _Reader().key(plain), self._rule(eqn, self.expanding)
 
     def _rule(self, eqn: core.JaxprEqn, expanding: tuple[Hashable, ...]) -> Hashable:
-        try:
-            derivative = _derivative(eqn)
-        except Exception:  # A rule may refuse to be used, and then tells us nothing.
+        # A rule refuses a tangent for what it closed over, which comes first.
+        for skipped in range(eqn.params["num_consts"], len(eqn.invars)):
+            with contextlib.suppress(Exception):
+                derivative = _derivative(eqn, skipped)
+                break
+        else:
             return object()
         constants = tuple(map(_contents, derivative.consts))
         shallow = constants, *_Reader()._equations(derivative.jaxpr)
@@ -101,11 +109,10 @@ class _Reader:
         return constants, *_Reader((*expanding, shallow))._equations(derivative.jaxpr)
 
 
-def _derivative(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
-    """The program that the rule of one equation traces to."""
+def _derivative(eqn: core.JaxprEqn, skipped: int) -> core.ClosedJaxpr:
+    """What the rule of one equation traces to, with its first operands constant."""
 
     def differentiate(*args: Any) -> Any:
-        skipped = eqn.params["num_consts"]
         moving = [
             index
             for index, arg in enumerate(args)

@@ -86,7 +86,8 @@ def repeat_shrinking(
     if bound is not None:
         return repeat(running, body, carry, bound)
     carry = _settler(carry)(carry)
-    return _shrinking(stage(running, carry), stage(body, carry), carry)
+    test, advance = (stage(f, carry, with_rules=False) for f in (running, body))
+    return _shrinking(test, advance, carry)
 
 
 _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carry))

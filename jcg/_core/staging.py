@@ -5,7 +5,6 @@ lifts them all out, leaving a program that compares by what it computes. So a fr
 closure reuses compiled code, and one whose captured values changed is never stale.
 """
 
-import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -13,25 +12,23 @@ import equinox as eqx
 import jax
 from jax.extend import core
 
-from jcg._core.fingerprint import fingerprint
+from jcg._core.fingerprint import fingerprint, has_rules
 
 
 class Program:
     """A jaxpr without constants, equal to any other that computes the same thing."""
 
     def __init__(self, jaxpr: core.Jaxpr, out_tree: Any, *, with_rules: bool = True):
-        self.jaxpr, self.out_tree, self._with_rules = jaxpr, out_tree, with_rules
-
-    @functools.cached_property
-    def _key(self) -> tuple[int, Hashable]:
-        key = fingerprint(self.jaxpr, with_rules=self._with_rules), self.out_tree
-        return hash(key), key
+        self.jaxpr, self.out_tree = jaxpr, out_tree
+        # Made now, since what a rule captured may have changed by the next comparison.
+        self._key = fingerprint(jaxpr, with_rules=with_rules), out_tree
+        self._hash = hash(self._key)
 
     def __hash__(self) -> int:
-        return self._key[0]
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        return isinstance(other, Program) and self._key == other._key
 
     @property
     def largest_temporary(self) -> int:
@@ -69,6 +66,8 @@ class Staged(eqx.Module):
         It must never be differentiated or transposed.
         """
         jaxpr, out_tree = self.program.jaxpr, self.program.out_tree
+        if not has_rules(jaxpr):
+            return self
         return Staged(self.captured, Program(jaxpr, out_tree, with_rules=False))
 
     def __call__(self, *args: Any) -> Any:
@@ -77,14 +76,22 @@ class Staged(eqx.Module):
         return self.program.out_tree.unflatten(outputs)
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> Staged:
-    """Trace `function` on arguments like `examples`."""
+def stage(
+    function: Callable[..., Any], *examples: Any, with_rules: bool = True
+) -> Staged:
+    """Trace `function` on arguments like `examples`.
+
+    Without `with_rules` the result is `for_values_only`.
+    """
     # The new lambda keeps JAX from answering with an earlier trace of `function`.
     trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
     closed, out = trace(*examples)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Staged(list(closed.consts), Program(jaxpr, jax.tree.structure(out)))
+    return Staged(
+        list(closed.consts),
+        Program(jaxpr, jax.tree.structure(out), with_rules=with_rules),
+    )
 
 
 def nbytes(array: Any) -> int:

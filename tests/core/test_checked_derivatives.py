@@ -249,6 +249,16 @@ def test_operators_with_other_rules_share_no_program(derivative):
         assert_close(jax.value_and_grad(total)(ONES[:3]), (np.sum(1 / d), 1 / d), 1e-4)
 
 
+def test_a_rule_whose_captured_value_changes_is_not_stale():
+    product = jax.custom_vjp(lambda t, v: t * v)
+    product.defvjp(
+        lambda t, v: (t * v, (t, v)), lambda s, g: (gain * g @ s[1], s[0] * g)
+    )
+    for gain in (1.0, 3.0):
+        gradient = jax.grad(lambda t: jcg.cg(lambda v: product(t, v), ONES).x[0])
+        assert gradient(jnp.float32(1)) == pytest.approx(-gain)
+
+
 def test_constraints_with_other_rules_share_no_program():
     for d in (np.float32([1, 2, 0]), np.float32([0, 5, 2])):
         total = jcg.Equality(lambda x, d=d: scaling_by(d)(x).sum(), 1.0)
