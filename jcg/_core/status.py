@@ -106,9 +106,9 @@ _CAUSES = {
         "condition number."
     ),
     Cause.DIVERGED: (
-        "The iteration diverged, which it cannot do if A is symmetric (or Hermitian) "
-        "and b is in its range. Look for a missing transpose or conj, and try "
-        "jcg.diagnostics.check_operator(A)."
+        "The iteration diverged or stalled, which it cannot do if A is symmetric (or "
+        "Hermitian) and b is in its range. Look for a missing transpose or conj, "
+        "and try jcg.diagnostics.check_operator(A)."
     ),
     Cause.NOT_LINEAR: (
         "A is affine and not linear: A(0) is not zero. Move its constant part, such as "

@@ -29,7 +29,7 @@ _REFINEMENT, _AIMED_REFINEMENT = 16, 1024
 # The growth of the residual at which to look for divergence, and the steps after which
 # any growth will do. Both double at each look.
 _GROWTH, _PATIENCE = 8, 100
-# A status of the loop that looks, and of no other.
+# A status that does not leave this file.
 _DIVERGED = RUNNING - 1
 # A cotangent outside the range of A would keep CG wandering until its limit. It shows
 # as a residual that rises again by this factor, and is left to the second try.
@@ -46,7 +46,7 @@ class Record(NamedTuple):
 
 
 class Carry(NamedTuple):
-    """The inner loop's state. `least` is the lowest r'r, if there is a second try."""
+    """The inner loop's state. For a second try, `least` has the lowest r'r and r'Mr."""
 
     state: State
     record: Record
@@ -82,22 +82,35 @@ class Method(Protocol):
     def constant_part(self, like: Vector, wanted: Array) -> Vector: ...
 
 
+class Signs(NamedTuple):
+    """What steps have shown of A.
+
+    Attributes:
+        diverged: That they went the wrong way.
+        strayed: That they ran off an answer, and were taken back.
+        flat: That some direction may have been a null vector.
+        curved, skewed: That A is not definite, and that it is not symmetric.
+    """
+
+    diverged: Any = False
+    strayed: Any = False
+    flat: Any = False
+    curved: Any = False
+    skewed: Any = False
+
+
 class Cycle(NamedTuple):
     """How a cycle ended. One that is complete has the status `STAGNATED`.
 
     Attributes:
         correction: What to add to x, in the units of its residual.
-        strayed: Whether it ran off an answer, and went back.
-        met_flat: Whether the correction may contain a long step along a null vector.
     """
 
     correction: Vector
     steps: Array
     status: Array
     record: Record
-    diverged: Array
-    strayed: Array
-    met_flat: Array
+    signs: Signs
 
 
 def run_cycle(
@@ -135,23 +148,27 @@ def run_cycle(
                 # it that both fell alike, and the check will show if they did not.
                 fall = jnp.where(is_first, jnp.minimum(norm(state) / norm(old), 1), 1)
                 reached &= weighted * fall <= goal.weighted_aim
-        if stopping.aim is not None:
-            wanted = stopping.aims & state.any_sign
-            state = _restarted_if_skewed(old, state, move, wanted, settings.axis)
+        if watch is not None and stopping.aim is not None:
+            skewed = (
+                stopping.aims
+                & state.any_sign
+                & _is_skewed(old, state, move, settings.axis)
+            )
+            never = jnp.full_like(state.rho, jnp.inf)
+            state = state._replace(rho=jnp.where(skewed, never, state.rho))
+            watch = watch._replace(skewed=watch.skewed | skewed)
             # Steps are kept back in case the true residual has not passed after all.
             is_late = state.steps >= stopping.max_steps - stopping.max_steps // 4
             reached |= stopping.aims & is_first & is_late & passes(state)
         if least is not None:
-            least = jnp.minimum(least, state.rr)
-            reached |= has_rebounded(state, least)
+            now = jnp.stack([state.rr, jnp.abs(move.direction.rho)])
+            least = jnp.minimum(least, now)
+            rebounded = (now > _REBOUND**2 * least).all() & (
+                least[0] < point.rr / _REBOUND
+            )
+            rebounded &= stopping.is_lenient & (state.status == RUNNING)
+            state = state._replace(status=jnp.where(rebounded, _DIVERGED, state.status))
         return Carry(check(state, reached), Record(history, notes), watch, least)
-
-    def has_rebounded(state: State, least: Array) -> Array:
-        return (
-            stopping.is_lenient
-            & (state.rr > _REBOUND**2 * least)
-            & (least < point.rr / _REBOUND)
-        )
 
     def watched(
         old: State, state: State, move: Move, weighted: Array | None, watch: Watch
@@ -199,24 +216,21 @@ def run_cycle(
     state = check(state, is_needless)
     record = record._replace(notes=method.open(state, record.notes, unit))
     watch = None if stopping.enough is None else Watch.start(state)
-    carry = Carry(state, record, watch, state.rr if settings.second_try else None)
-    (state, record, watch, least), diverged = _unless_diverging(
-        iterate, carry, settings
-    )
-    if least is not None:
-        given_up = has_rebounded(state, least)
-        state = state._replace(x=tree.scale(~given_up, state.x))
-        diverged |= given_up
+    least = jnp.full(2, jnp.inf, state.rr.dtype) if settings.second_try else None
+    carry = _unless_diverging(iterate, Carry(state, record, watch, least), settings)
+    state, record, watch, _ = carry
+    diverged = state.status == _DIVERGED
+    x = tree.scale(~diverged, state.x) if settings.second_try else state.x
+    status = jnp.where(diverged, jnp.int32(Status.STAGNATED), state.status)
     if watch is None:
-        no = jnp.bool_(False)
-        return Cycle(state.x, state.steps, state.status, record, diverged, no, no)
+        return Cycle(x, state.steps, status, record, Signs(diverged))
 
     # A step to the edge of a trust region is meant to stand.
     back = watch.is_better_than(norm(state), goal)
-    back &= state.status != Status.TRUST_REGION_BOUNDARY
-    status = jnp.where(back, jnp.int32(Status.STAGNATED), state.status)
-    x = tree.where(back, watch.x, state.x)
-    return Cycle(x, state.steps, status, record, diverged & ~back, back, watch.met_flat)
+    back &= status != Status.TRUST_REGION_BOUNDARY
+    status = jnp.where(back, jnp.int32(Status.STAGNATED), status)
+    signs = Signs(diverged & ~back, back, watch.met_flat, watch.curved, watch.skewed)
+    return Cycle(tree.where(back, watch.x, x), state.steps, status, record, signs)
 
 
 def _target(point: Point, goal: Goal, is_first: Array) -> Array:
@@ -238,10 +252,8 @@ def _weighted(point: Point, move: Move, axis: Axis) -> Any:
     return point.unit * unit * jnp.sqrt(tree.dot(z, z, axis))
 
 
-def _restarted_if_skewed(
-    old: State, state: State, move: Move, wanted: Array, axis: Axis
-) -> State:
-    """Drop the direction if two residuals in a row are far from orthogonal.
+def _is_skewed(old: State, state: State, move: Move, axis: Axis) -> Array:
+    """Whether two residuals in a row are far from orthogonal.
 
     For a symmetric A they are orthogonal even in floating point. If A is only nearly
     symmetric, CG stalls with residuals that hardly turn, and a restart frees it
@@ -249,14 +261,12 @@ def _restarted_if_skewed(
     """
     z, r, rho = lax.stop_gradient((move.direction.z, state.r, move.direction.rho))
     growth = jnp.maximum(lax.stop_gradient(state.rr / old.rr), 1)
-    skewed = jnp.square(tree.dot(z, r, axis) / rho) > _SKEW**2 * growth
-    never = jnp.full_like(state.rho, jnp.inf)
-    return state._replace(rho=jnp.where(wanted & skewed, never, state.rho))
+    return move.taken & (jnp.square(tree.dot(z, r, axis) / rho) > _SKEW**2 * growth)
 
 
 def _unless_diverging(
     iterate: Callable[..., Carry], carry: Carry, settings: Settings
-) -> tuple[Carry, Array]:
+) -> Carry:
     """Iterate, and give up if the residual grows in a way that symmetry rules out.
 
     For a symmetric A the residual can grow by √κ, but x'r stays near zero beside x'r₀.
@@ -268,7 +278,7 @@ def _unless_diverging(
         return carry.state.status == RUNNING
 
     if settings.unrolled is not None:
-        return iterate(is_running, carry), jnp.bool_(False)
+        return iterate(is_running, carry)
 
     def stretch(old: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, allowance = old
@@ -287,7 +297,4 @@ def _unless_diverging(
         return carry._replace(state=state), 2 * allowance
 
     start = carry, jnp.ones((), first.rr.dtype)
-    carry, _ = repeat(lambda pair: is_running(pair[0]), stretch, start)
-    diverged = carry.state.status == _DIVERGED
-    status = jnp.where(diverged, jnp.int32(Status.STAGNATED), carry.state.status)
-    return carry._replace(state=carry.state._replace(status=status)), diverged
+    return repeat(lambda pair: is_running(pair[0]), stretch, start)[0]

@@ -104,7 +104,8 @@ class Recycling(ConjugateGradients):
         known = _Known(ritz, probe.level(pAp, ritz, axis), self._beyond(ritz, x))
         finite = jnp.isfinite(tree.max_abs(ritz.W + ritz.AW + x, axis))
         # Steps that strayed ran along a null space, which must not be remembered.
-        sound = finite & (outcome.status <= Status.STAGNATED) & ~outcome.extras.strayed
+        strayed = outcome.extras.signs.strayed | outcome.extras.signs.diverged
+        sound = finite & (outcome.status <= Status.STAGNATED) & ~strayed
         nothing = jax.tree.map(jnp.zeros_like, known)
         notes = tree.where(sound, (known, new), (nothing, old))
         return x, outcome._replace(extras=outcome.extras._replace(notes=notes))

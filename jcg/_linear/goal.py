@@ -119,10 +119,14 @@ class Goal(NamedTuple):
         return met & (point.weighted <= slack * self.weighted_aim)
 
     def distance(self, point: Point) -> Array:
-        """The residual, or its weighted form if that is further from its aim."""
+        """The residual, times the factor by which its weighted form misses its aim.
+
+        Either may be held up by rounding, and must not then hide a fall in the other.
+        """
         if self.weighted_aim is None:
             return point.norm
-        return jnp.fmax(point.norm, point.weighted / self.weighted_aim * self.aim)
+        norm = jnp.maximum(point.norm, self.stopping.aims * self.aim)
+        return norm * jnp.fmax(point.weighted / self.weighted_aim, 1)
 
     def is_answer(self, norm: Array, weighted: Array | None) -> Array:
         """Whether an iterate with these residuals is not to be given up again."""

@@ -193,20 +193,21 @@ class ConjugateGradients(eqx.Module):
     ) -> tuple[Vector, Array]:
         count, eps = len(self.settings.dtypes), self.settings.eps
         norm, size = outcome.residual_norm, outcome.extras.size
-        accurate = ~failed(outcome.status, stopping.fixed)
-        accurate |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
+        signs, at_rounding = outcome.extras.signs, outcome.extras.at_rounding
+        # A long step along a null vector brings rounding enough to explain anything.
+        is_honest = self.settings.second_try | ~signs.flat
+        at_rounding &= is_honest
         aim = stopping.rtol if stopping.aim is None else stopping.aim
-        short = (
-            stopping.aims & (norm > _NEAR * aim * size) & ~outcome.extras.at_rounding
-        )
-        doubtful = (
-            wanted & ~stopping.fixed & (short | ~accurate) & ~outcome.extras.at_rounding
-        )
-        accurate |= outcome.extras.at_rounding
+        near = ~failed(outcome.status, stopping.fixed)
+        near |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
+        # The threshold is not enough if the aim was missed because A is unfit for CG.
+        short = stopping.aims & (norm > _NEAR * aim * size)
+        accurate = at_rounding | (near & ~(short & (signs.curved | signs.skewed)))
+        doubtful = wanted & ~stopping.fixed & ~at_rounding & (short | ~near)
 
         def look_closer() -> tuple[Vector, Array]:
             noise = eps * self.rounding(rhs[:count], u[:count])
-            stalled = is_rounding(norm, noise, size, eps)
+            stalled = is_honest & is_rounding(norm, noise, size, eps)
             if not self.settings.second_try:
                 return u, accurate | stalled
             limit = jnp.where(doubtful & ~stalled, stopping.max_steps, 0)
@@ -226,7 +227,7 @@ class ConjugateGradients(eqx.Module):
     def _second_try(
         self, b: Vector, x: Vector, rtol: Array, max_steps: Array
     ) -> tuple[Vector, Array, Array]:
-        """A better x, whether it is a solution, and whether b lost a null part."""
+        """A better x, whether it solves, and whether b lost more than a trace."""
         axis, eps = self.settings.axis, self.settings.eps
         b, unit = tree.normalise(b, axis)
         size, M = tree.norm(b, axis), self.M or (lambda v: v)
@@ -238,4 +239,4 @@ class ConjugateGradients(eqx.Module):
         fit = least_residual(self.operator(x), M, b, x, rtol * size, max_steps, axis)
         near = fit.norm <= _NEAR * rtol * size
         solved = near | is_rounding(fit.norm, fit.noise, size, eps)
-        return tree.scale(unit, fit.x), solved, fit.is_partial
+        return tree.scale(unit, fit.x), solved, tree.norm(fit.n, axis) > eps**0.5 * size

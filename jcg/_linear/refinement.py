@@ -9,6 +9,7 @@ A cycle is followed by another only if it took a step and some are left. So ther
 at most `max_steps` + 1 cycles.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from jcg._core.loops import repeat
 from jcg._core.progress import announce_end
 from jcg._core.status import RUNNING, Cause, Status, first_cause, first_status
 from jcg._core.tree import Vector
-from jcg._linear.cycle import Cycle, Method, Record, run_cycle
+from jcg._linear.cycle import Cycle, Method, Record, Signs, run_cycle
 from jcg._linear.goal import Goal, Point, is_rounding
 from jcg._linear.history import History, empty_history, record_point
 
@@ -32,6 +33,8 @@ _PROGRESS = 0.9
 _BEYOND_LUCK = 1 / 8
 # How far below the level of rounding the recurrence is taken.
 _DEPTH = 4
+# A residual this many times its aim has fallen short of it.
+_SHORT = 10
 # A differentiable loop needs a bound. Cycles that are not needed are skipped.
 _UNROLLED_CYCLES = 32
 
@@ -43,14 +46,14 @@ class Extras(NamedTuple):
         notes: The method's `last_notes`.
         size: The norm that `rtol` is relative to.
         at_rounding: Whether the residual is known to be at the level of rounding.
-        strayed: Whether some steps led away from the answer, and were discarded.
+        signs: What all the cycles have shown of A.
     """
 
     history: History | None
     notes: Any
     size: Array
     at_rounding: Array
-    strayed: Array
+    signs: Signs
 
 
 class _Solve(NamedTuple):
@@ -60,8 +63,7 @@ class _Solve(NamedTuple):
     noise: Array | None
     steps: Array
     status: Array
-    diverged: Array
-    strayed: Array
+    signs: Signs
     record: Record
 
 
@@ -106,13 +108,14 @@ def converge(
         noise = noise_at(new)
         shrank = noise is not None and old.noise is not None and noise < old.noise / 2
         settled = None if noise is None else jnp.where(shrank, 0, noise)
-        cycle = cycle._replace(met_flat=jnp.where(shrank, False, cycle.met_flat))
+        cycle = cycle._replace(
+            signs=cycle.signs._replace(flat=jnp.where(shrank, False, cycle.signs.flat))
+        )
         status, stands = _judge(old, cycle, new, goal.given(settled))
         point, noise = tree.where(stands, (new, noise), (old.point, old.noise))
         record = noted(cycle.record, point, cycle.steps)
-        diverged = jnp.where(old.status == RUNNING, cycle.diverged, old.diverged)
-        strayed = old.strayed | cycle.strayed | diverged
-        return _Solve(point, noise, cycle.steps, status, diverged, strayed, record)
+        signs = Signs(*map(operator.or_, old.signs, cycle.signs))
+        return _Solve(point, noise, cycle.steps, status, signs, record)
 
     history, steps = None, jnp.int32(0)
     if settings.history is not None:
@@ -120,9 +123,7 @@ def converge(
     record = noted(Record(history, method.first_notes(point.x)), point, steps)
     # The first cycle always runs, even if it takes no step: it finds a NaN in A.
     noise, running = noise_at(point, is_cold), jnp.int32(RUNNING)
-    solve = _Solve(
-        point, noise, steps, running, jnp.bool_(False), jnp.bool_(False), record
-    )
+    solve = _Solve(point, noise, steps, running, Signs(), record)
     cycles = None if settings.unrolled is None else _UNROLLED_CYCLES
     solve = repeat(lambda solve: solve.status == RUNNING, refine, solve, cycles)
 
@@ -136,7 +137,7 @@ def converge(
     announce_end(settings.progress, solve.steps, norm)
     history, notes = lax.stop_gradient(solve.record.history), solve.record.notes
     extras = Extras(
-        history, method.last_notes(notes), unit * goal.size, at_rounding, solve.strayed
+        history, method.last_notes(notes), unit * goal.size, at_rounding, solve.signs
     )
     return x, Outcome(status, solve.steps, norm, cause, extras)
 
@@ -158,7 +159,7 @@ def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Ar
     worse = ((completed & moved) | is_later) & (after > before) & ~met & ~lightened
     worse = jnp.where(passed == passes, worse, passed & (moved | is_later))
     had_answer = goal.is_answer(old.point.norm, old.point.weighted)
-    worse |= had_answer & cycle.met_flat & (after > _BEYOND_LUCK * before)
+    worse |= had_answer & cycle.signs.flat & (after > _BEYOND_LUCK * before)
     worse &= ~on_boundary
     helped = after < jnp.where(is_later, _PROGRESS * before, before)
     helped = ~worse & (helped | lightened)
@@ -171,7 +172,7 @@ def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Ar
         (lost & passed & is_later, Status.STAGNATED),
         (lost, Status.NONFINITE),
         (met & ~(on_boundary & stopping.aims), Status.CONVERGED),
-        (~completed | cycle.diverged, cycle.status),
+        (~completed | cycle.signs.diverged, cycle.status),
         # A budget is used up early if no step can be taken.
         (idle, Status.MAX_STEPS),
         (~moved | ~(helped | stopping.fixed), Status.STAGNATED),
@@ -193,8 +194,13 @@ def _conclude(
     final = (solve.status == Status.NONFINITE) | (
         solve.status == Status.TRUST_REGION_BOUNDARY
     )
-    # Falling short of the aim is no failure.
+    # Falling short of the aim is no failure, unless an A unfit for CG is the reason.
+    short = ~at_rounding & (norm > _SHORT * goal.aim) & ~stopping.is_lenient
+    short &= stopping.aims & ~final
+    skewed = short & solve.signs.skewed
     status = first_status(
+        (short & solve.signs.curved, Status.NEGATIVE_CURVATURE),
+        (skewed, Status.STAGNATED),
         (~final & (norm <= goal.tolerance), Status.CONVERGED),
         (solve.status == RUNNING, Status.MAX_STEPS),
         (True, solve.status),
@@ -222,6 +228,6 @@ def _conclude(
         (affine, Cause.NOT_LINEAR),
         (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
         (stagnated & at_rounding, Cause.ROUNDING),
-        (stagnated & solve.diverged, Cause.DIVERGED),
+        (stagnated & (solve.signs.diverged | skewed), Cause.DIVERGED),
     )
     return status, cause, norm

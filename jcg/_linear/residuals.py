@@ -88,9 +88,10 @@ def least_residual(
 def _reduce(
     A: Operator, M: Operator, b: Vector, factor: Array, max_steps: Array, axis: Axis
 ) -> tuple[Vector, Vector]:
-    """An x that reduces the residual of A x = b by `factor` if it can, and M⁻¹ x."""
+    """An x that reduces b - A x and M times it by `factor` if it can, and M⁻¹ x."""
     b, unit = tree.normalise(b, axis)
-    goal, eps = factor**2 * tree.dot(b, b, axis), jnp.finfo(unit.dtype).eps
+    z, eps = M(b), jnp.finfo(unit.dtype).eps
+    goals = [factor**2 * tree.dot(v, v, axis) for v in (b, z)]
 
     def step(old: _State) -> _State:
         Az = A(old.z)
@@ -102,15 +103,14 @@ def _reduce(
         alpha = slope / weight
         x, y = tree.add(old.x, alpha, d), tree.add(old.y, alpha, p)
         r, z = tree.add(old.r, -alpha, Ad), tree.add(old.z, -alpha, MAd)
-        left = (old.steps_left - 1) * (tree.dot(r, r, axis) > goal)
+        above = (tree.dot(r, r, axis) > goals[0]) | (tree.dot(z, z, axis) > goals[1])
+        left = (old.steps_left - 1) * above
         # A step that takes nothing from r'Mr would be the same again for ever.
         moves = alpha * slope / tree.dot(old.r, old.z, axis) > eps
         new = _State(x, y, r, z, p, d, Ad, MAd, weight, left)
         return tree.where(moves, new, old._replace(steps_left=0 * left))
 
     zero, steps = tree.zeros_like(b), max_steps * (factor < 1)
-    state = _State(
-        zero, zero, b, M(b), zero, zero, zero, zero, jnp.ones_like(unit), steps
-    )
+    state = _State(zero, zero, b, z, zero, zero, zero, zero, jnp.ones_like(unit), steps)
     state = while_loop(lambda state: state.steps_left > 0, step, state)
     return tree.scale(unit, state.x), tree.scale(unit, state.y)

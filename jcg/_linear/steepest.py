@@ -8,7 +8,6 @@ from jax import Array
 from jcg._core import tree
 from jcg._core.failure import Outcome
 from jcg._core.solution import Solution
-from jcg._core.status import Status
 from jcg._core.tree import Vector
 from jcg._linear.frontend import Options, Request
 from jcg._linear.method import ConjugateGradients
@@ -17,39 +16,33 @@ from jcg._linear.step import Move, State
 
 # Its steps grow with the condition number, however small the system.
 DEFAULT_STEPS = 10_000
-# A residual that changes by less than this in two steps is of no use within that limit.
-_HELD = 1e-5
+# A residual that changes by less than this in two steps would not reach its aim.
+_SLOW = 1e-2
 
 
 class _Notes(NamedTuple):
-    """What steepest descent needs once it has passed its threshold.
+    """r'r one step ago, and whether the steps have become those of CG.
 
-    Attributes:
-        curved: Whether it has followed negative curvature. It cannot go on from there,
-            so it then keeps its directions, and goes on to its aim as CG.
-        rr: r'r one step ago. It falls over any two steps until rounding holds it, after
-            which x would only drift along a null space.
+    Past its threshold the solve has converged, and must go on to its aim. Steepest
+    descent cannot if the curvature is negative or it is all but still, so CG finishes.
     """
 
-    curved: Array
     rr: Array
+    conjugate: Array
 
 
 class SteepestDescent(ConjugateGradients):
     def first_notes(self, like: Vector) -> _Notes:
-        return _Notes(jnp.bool_(False), jnp.zeros((), tree.real_dtype(like)))
-
-    def open(self, state: State, notes: _Notes, unit: Array) -> _Notes:
-        return notes._replace(rr=jnp.zeros_like(state.rr))
+        return _Notes(jnp.zeros((), tree.real_dtype(like)), jnp.bool_(False))
 
     def step(self, old: State, notes: _Notes) -> tuple[State, Move, _Notes]:
-        rho = jnp.where(notes.curved, old.rho, jnp.full_like(old.rho, jnp.inf))
+        rho = jnp.where(notes.conjugate, old.rho, jnp.full_like(old.rho, jnp.inf))
         state, move, _ = super().step(old._replace(rho=rho), None)
-        held = move.taken & (jnp.abs(state.rr - notes.rr) < _HELD * state.rr)
-        held &= False if old.any_sign is None else old.any_sign
-        status = jnp.where(held, jnp.int32(Status.STAGNATED), state.status)
-        notes = _Notes(notes.curved | (move.alpha < 0), old.rr)
-        return state._replace(status=status), move, notes
+        if old.any_sign is None:
+            return state, move, notes
+        stuck = (move.alpha < 0) | (jnp.abs(state.rr - notes.rr) < _SLOW * state.rr)
+        conjugate = notes.conjugate | (move.taken & old.any_sign & stuck)
+        return state, move, _Notes(old.rr, conjugate)
 
     def for_derivatives(self, outcome: Outcome | None) -> ConjugateGradients:
         return self.plain()
@@ -63,7 +56,8 @@ def steepest_descent(
 
     It needs about κ steps where `cg` needs √κ, and is here for comparison. A step costs
     the same. The arguments, stopping rule and statuses are those of `cg`, except that
-    `max_steps` defaults to 10,000. Derivative solves use CG.
+    `max_steps` defaults to 10,000. Derivative solves use CG, and so does the end of a
+    solve with no tolerance that would not reach its aim otherwise.
 
     Example:
         >>> import jax.numpy as jnp, jcg

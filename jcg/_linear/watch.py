@@ -28,11 +28,13 @@ class Watch(NamedTuple):
 
     Attributes:
         x, norm: The best iterate that has passed the threshold, and its residual.
-        merit: The larger of its two relative residuals. Infinite if there is none.
+        merit: The product of its two relative residuals. Infinite if there is none.
         answered: Whether both are small enough for it to be an answer.
         length: d'M⁻¹d / r'Mr for the last direction: 1 + β times the one before.
         highest, lowest: The extreme Rayleigh quotients of M A that have been seen.
         strayed: Whether a flat direction has been met since there was an answer.
+        curved: Whether a direction of clearly negative curvature has been met.
+        skewed: Whether two residuals in a row have shown that A is not symmetric.
     """
 
     x: Vector
@@ -43,12 +45,14 @@ class Watch(NamedTuple):
     highest: Array
     lowest: Array
     strayed: Array
+    curved: Array
+    skewed: Array
 
     @classmethod
     def start(cls, state: State) -> "Watch":
         zero, infinity = jnp.zeros_like(state.rr), jnp.full_like(state.rr, jnp.inf)
         no = jnp.bool_(False)
-        return cls(state.x, infinity, infinity, no, zero, zero, infinity, no)
+        return cls(state.x, infinity, infinity, no, zero, zero, infinity, no, no, no)
 
     @property
     def met_flat(self) -> Array:
@@ -61,7 +65,8 @@ class Watch(NamedTuple):
         """Keep the iterate x, with these residuals, if it is `live` and the best."""
         merit = _relative(norm, goal.size)
         if weighted is not None:
-            merit = jnp.maximum(merit, _relative(weighted, goal.weighted_size))
+            eps = jnp.finfo(norm.dtype).eps
+            merit = (merit + eps) * (_relative(weighted, goal.weighted_size) + eps)
         better = live & goal.is_answer(norm, None) & (merit < self.merit)
         kept = x, norm, merit, goal.is_answer(norm, weighted)
         return Watch(*tree.where(better, kept, self[:4]), *self[4:])
@@ -79,8 +84,12 @@ class Watch(NamedTuple):
             ),
             lowest=jnp.where(live, jnp.minimum(self.lowest, quotient), self.lowest),
         )
-        strays = live & watch.answered & watch._is_flat(quotient)
-        return watch._replace(strayed=self.strayed | strays)
+        flat = watch._is_flat(quotient)
+        clear = quotient > jnp.finfo(quotient.dtype).eps ** 0.5 * watch.highest
+        return watch._replace(
+            strayed=self.strayed | (live & flat & watch.answered),
+            curved=self.curved | (live & clear & (curvature < 0)),
+        )
 
     def is_better_than(self, norm: Array, goal: Goal) -> Array:
         """Whether to go back to the kept iterate from one with this residual."""

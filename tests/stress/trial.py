@@ -127,7 +127,9 @@ def findings(family, truth, solution, derivative, in_A):
         factors = derivative.astype("c16"), solution.x.astype("c16").conj()
         product = -np.outer(*factors)
         wrong = np.linalg.norm(truth.visible @ (in_A - product) @ truth.visible)
-        if not wrong <= (limit := allowed(product, 100 * np.linalg.norm(product))):
+        underflow = family.n * np.finfo(family.dtype).tiny
+        limit = allowed(product, 100 * np.linalg.norm(product)) + underflow
+        if not wrong <= limit:
             yield "silent: derivative", wrong / limit
 
 
