@@ -36,6 +36,7 @@ T = TypeVar("T")
 # A cotangent can be harder than a b that only just converged, so a checked derivative
 # solve may take this many times the steps of the solve, or of the default limit.
 _AMPLE = 4
+_STALL = 8
 
 
 class Implicit(eqx.Module):
@@ -131,6 +132,9 @@ class Rules(NamedTuple):
         if success.aim is not None:
             enough = choose(aims, 0 * success.rtol, success.enough)
             failure = failure._replace(aim=success.rtol, enough=enough)
+            # A stall at rounding is an answer here, and may lie above the threshold.
+            enough = choose(aims, _STALL * success.rtol, success.enough)
+            success = success._replace(enough=enough)
         lenient = (~success.fixed & any_sign) | primal.is_lenient
         return cls(primal, success._replace(any_sign=lenient), failure)
 

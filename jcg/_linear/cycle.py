@@ -88,7 +88,7 @@ class Signs(NamedTuple):
     Attributes:
         diverged: That they went the wrong way.
         strayed: That they ran off an answer, and were taken back.
-        flat: That some direction may have been a null vector.
+        flat: That x may have moved far along a null vector.
         curved, skewed: That A is not definite, and that it is not symmetric.
     """
 
@@ -229,7 +229,9 @@ def run_cycle(
     back = watch.is_better_than(norm(state), goal)
     back &= status != Status.TRUST_REGION_BOUNDARY
     status = jnp.where(back, jnp.int32(Status.STAGNATED), status)
-    signs = Signs(diverged & ~back, back, watch.met_flat, watch.curved, watch.skewed)
+    # Near a null vector rounding skews the steps of a symmetric A too.
+    skewed = watch.skewed & ~watch.met_flat
+    signs = Signs(diverged & ~back, back, watch.met_flat, watch.curved, skewed)
     return Cycle(tree.where(back, watch.x, x), state.steps, status, record, signs)
 
 

@@ -114,7 +114,9 @@ def converge(
         status, stands = _judge(old, cycle, new, goal.given(settled))
         point, noise = tree.where(stands, (new, noise), (old.point, old.noise))
         record = noted(cycle.record, point, cycle.steps)
-        signs = Signs(*map(operator.or_, old.signs, cycle.signs))
+        kept_flat = cycle.signs.flat & stands & ~cycle.signs.strayed
+        signs = cycle.signs._replace(flat=kept_flat)
+        signs = Signs(*map(operator.or_, old.signs, signs))
         return _Solve(point, noise, cycle.steps, status, signs, record)
 
     history, steps = None, jnp.int32(0)
@@ -197,9 +199,10 @@ def _conclude(
     # Falling short of the aim is no failure, unless an A unfit for CG is the reason.
     short = ~at_rounding & (norm > _SHORT * goal.aim) & ~stopping.is_lenient
     short &= stopping.aims & ~final
+    curved = solve.signs.curved | (solve.status == Status.NEGATIVE_CURVATURE)
     skewed = short & solve.signs.skewed
     status = first_status(
-        (short & solve.signs.curved, Status.NEGATIVE_CURVATURE),
+        (short & curved, Status.NEGATIVE_CURVATURE),
         (skewed, Status.STAGNATED),
         (~final & (norm <= goal.tolerance), Status.CONVERGED),
         (solve.status == RUNNING, Status.MAX_STEPS),

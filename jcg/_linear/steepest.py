@@ -16,7 +16,7 @@ from jcg._linear.step import Move, State
 
 # Its steps grow with the condition number, however small the system.
 DEFAULT_STEPS = 10_000
-# A residual that changes by less than this in two steps would not reach its aim.
+# A residual that falls by less than this in two steps would not reach its aim.
 _SLOW = 1e-2
 
 
@@ -24,7 +24,7 @@ class _Notes(NamedTuple):
     """r'r one step ago, and whether the steps have become those of CG.
 
     Past its threshold the solve has converged, and must go on to its aim. Steepest
-    descent cannot if the curvature is negative or it is all but still, so CG finishes.
+    descent cannot if the curvature is negative or it no longer gains, so CG finishes.
     """
 
     rr: Array
@@ -35,12 +35,15 @@ class SteepestDescent(ConjugateGradients):
     def first_notes(self, like: Vector) -> _Notes:
         return _Notes(jnp.zeros((), tree.real_dtype(like)), jnp.bool_(False))
 
+    def open(self, state: State, notes: _Notes, unit: Array) -> _Notes:
+        return notes._replace(rr=jnp.full_like(state.rr, jnp.inf))
+
     def step(self, old: State, notes: _Notes) -> tuple[State, Move, _Notes]:
         rho = jnp.where(notes.conjugate, old.rho, jnp.full_like(old.rho, jnp.inf))
         state, move, _ = super().step(old._replace(rho=rho), None)
         if old.any_sign is None:
             return state, move, notes
-        stuck = (move.alpha < 0) | (jnp.abs(state.rr - notes.rr) < _SLOW * state.rr)
+        stuck = (move.alpha < 0) | (state.rr > (1 - _SLOW) * notes.rr)
         conjugate = notes.conjugate | (move.taken & old.any_sign & stuck)
         return state, move, _Notes(old.rr, conjugate)
 

@@ -88,7 +88,7 @@ class Watch(NamedTuple):
         clear = quotient > jnp.finfo(quotient.dtype).eps ** 0.5 * watch.highest
         return watch._replace(
             strayed=self.strayed | (live & flat & watch.answered),
-            curved=self.curved | (live & clear & (curvature < 0)),
+            curved=self.curved | (live & clear & ~watch.met_flat & (curvature < 0)),
         )
 
     def is_better_than(self, norm: Array, goal: Goal) -> Array:
