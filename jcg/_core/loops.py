@@ -94,26 +94,30 @@ _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carr
 
 
 @_shrinking.def_vmap
+@usual_promotion()
 def _shrinking_batch(
     size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
 ) -> tuple[Any, Any]:
+    if size < _WORTH_SHRINKING or may_be_spread((body, carry)):
+        in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        carry = jax.vmap(repeat, in_axes)(running, body, carry)
+        return carry, jax.tree.map(lambda _: True, carry)
+
     def spread_out(flag: bool, leaf: Array) -> Array:
         return leaf if flag else lax.broadcast(leaf, (size,))
 
     carry = jax.tree.map(spread_out, batched[2], carry)
     everything = jax.tree.map(lambda _: True, carry)
     flags = tuple(jax.tree.leaves((*batched[:2], everything)))
-    shrinks = size >= _WORTH_SHRINKING and not may_be_spread((body, carry))
-    sizes = tuple(size // factor for factor in _SHRINK_FACTORS) if shrinks else None
+    sizes = tuple(size // factor for factor in _SHRINK_FACTORS)
     return _repeat_batch(flags, sizes, running, body, carry), everything
 
 
 # JAX batches a loop again for each loop around it, and this way it is traced only once.
 @functools.partial(jax.jit, static_argnums=(0, 1))
-@usual_promotion()
 def _repeat_batch(
     batched: tuple[bool, ...],
-    sizes: tuple[int, ...] | None,
+    sizes: tuple[int, ...],
     running: Staged,
     body: Staged,
     carry: Any,
@@ -121,8 +125,6 @@ def _repeat_batch(
     """Run a batch of loops, whose members are gathered into `sizes` as they stop."""
     flags = jax.tree.unflatten(jax.tree.structure((running, body, carry)), batched)
     axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
-    if sizes is None:
-        return jax.vmap(repeat, axes)(running, body, carry)
     test = jax.vmap(Staged.__call__, (axes[0], 0))
     advance = jax.vmap(Staged.__call__, (axes[1], 0))
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core import tree
@@ -92,11 +93,11 @@ class Signs(NamedTuple):
         curved, skewed: That A is not definite, and that it is not symmetric.
     """
 
-    diverged: Any = False
-    strayed: Any = False
-    flat: Any = False
-    curved: Any = False
-    skewed: Any = False
+    diverged: Any = np.False_
+    strayed: Any = np.False_
+    flat: Any = np.False_
+    curved: Any = np.False_
+    skewed: Any = np.False_
 
 
 class Cycle(NamedTuple):

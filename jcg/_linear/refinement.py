@@ -168,10 +168,12 @@ def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Ar
 
     lost = jnp.isinf(new.norm) | jnp.isnan(new.norm - goal.tolerance)
     lost |= cycle.status == Status.NONFINITE
+    # The inputs were finite if an earlier cycle found an answer, so that answer stands.
+    saved = lost & is_later & (passed | had_answer)
     idle = completed & ~moved & stopping.fixed
     status = first_status(
         (~active, old.status),
-        (lost & passed & is_later, Status.STAGNATED),
+        (saved, Status.STAGNATED),
         (lost, Status.NONFINITE),
         (met & ~(on_boundary & stopping.aims), Status.CONVERGED),
         (~completed | cycle.signs.diverged, cycle.status),
@@ -180,7 +182,7 @@ def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Ar
         (~moved | ~(helped | stopping.fixed), Status.STAGNATED),
         (cycle.steps >= stopping.max_steps, Status.MAX_STEPS),
     )
-    return status, active & ~worse
+    return status, active & ~worse & ~saved
 
 
 def _conclude(
@@ -196,6 +198,7 @@ def _conclude(
     final = (solve.status == Status.NONFINITE) | (
         solve.status == Status.TRUST_REGION_BOUNDARY
     )
+    answered = goal.is_answer(norm, solve.point.weighted)
     # Falling short of the aim is no failure, unless an A unfit for CG is the reason.
     short = ~at_rounding & (norm > _SHORT * goal.aim) & ~stopping.is_lenient
     short &= stopping.aims & ~final
@@ -205,6 +208,7 @@ def _conclude(
         (short & curved, Status.NEGATIVE_CURVATURE),
         (skewed, Status.STAGNATED),
         (~final & (norm <= goal.tolerance), Status.CONVERGED),
+        (~final & stopping.fixed & answered, Status.MAX_STEPS),
         (solve.status == RUNNING, Status.MAX_STEPS),
         (True, solve.status),
     )

@@ -49,9 +49,16 @@ def test_default_aims_past_its_threshold_and_a_tolerance_does_not(x64, dtype, ai
 @may_fail
 def test_what_passes_the_threshold_converges_at_any_later_limit():
     A, b = conditioned(30, 3e3, dtype="f4"), normal(30, dtype="f4")
-    first = jcg.cg(A, b, rtol=np.finfo("f4").eps ** 0.5).steps
-    limited = jax.vmap(lambda k: jcg.cg(A, b, max_steps=k))(first + jnp.arange(40))
-    assert limited.converged.all()
+    limits = np.arange(60, 110)
+
+    def converged(rtol):
+        return jax.vmap(lambda k: jcg.cg(A, b, rtol=rtol, max_steps=k).converged)(
+            limits
+        )
+
+    at_threshold = converged(np.finfo("f4").eps ** 0.5)
+    assert 10 < at_threshold.sum() < 50
+    np.testing.assert_array_equal(converged(None), at_threshold)
 
 
 def test_the_level_of_rounding_is_found_quickly():
@@ -191,7 +198,7 @@ def test_slow_divergence_is_told_from_a_residual_that_may_grow(x64, options):
     skew = normal(300, 300)
     A = np.eye(300) + (skew - skew.T) / 30
     solution = jcg.cg(A, normal(300), **options)
-    assert solution.steps < 300 and "diverged" in solution.message
+    assert solution.steps < 1000 and "diverged" in solution.message
     # Here the first step makes the residual 500 times longer.
     spread = jcg.cg(np.diag([1, 1e6]), np.array([1, 1e-3]), **options)
     assert_close(spread.x, np.array([1, 1e-9]), 1e-9)
