@@ -150,26 +150,31 @@ def run_cycle(
                 fall = jnp.where(is_first, jnp.minimum(norm(state) / norm(old), 1), 1)
                 reached &= weighted * fall <= goal.weighted_aim
         if watch is not None and stopping.aim is not None:
-            skewed = (
-                stopping.aims
-                & state.any_sign
-                & _is_skewed(old, state, move, settings.axis)
-            )
-            never = jnp.full_like(state.rho, jnp.inf)
-            state = state._replace(rho=jnp.where(skewed, never, state.rho))
-            watch = watch._replace(skewed=watch.skewed | skewed)
+            state, watch = straightened(old, state, move, watch)
             # Steps are kept back in case the true residual has not passed after all.
             is_late = state.steps >= stopping.max_steps - stopping.max_steps // 4
             reached |= stopping.aims & is_first & is_late & passes(state)
         if least is not None:
-            now = jnp.stack([state.rr, jnp.abs(move.direction.rho)])
-            least = jnp.minimum(least, now)
-            rebounded = (now > _REBOUND**2 * least).all() & (
-                least[0] < point.rr / _REBOUND
-            )
-            rebounded &= stopping.is_lenient & (state.status == RUNNING)
-            state = state._replace(status=jnp.where(rebounded, _DIVERGED, state.status))
+            state, least = unless_rebounding(state, move, least)
         return Carry(check(state, reached), Record(history, notes), watch, least)
+
+    def straightened(
+        old: State, state: State, move: Move, watch: Watch
+    ) -> tuple[State, Watch]:
+        skewed = _is_skewed(old, state, move, settings.axis)
+        skewed &= stopping.aims & state.any_sign
+        rho = jnp.where(skewed, jnp.full_like(state.rho, jnp.inf), state.rho)
+        return state._replace(rho=rho), watch._replace(skewed=watch.skewed | skewed)
+
+    def unless_rebounding(
+        state: State, move: Move, least: Array
+    ) -> tuple[State, Array]:
+        now = jnp.stack([state.rr, jnp.abs(move.direction.rho)])
+        least = jnp.minimum(least, now)
+        rebounded = (now > _REBOUND**2 * least).all() & (least[0] < point.rr / _REBOUND)
+        rebounded &= stopping.is_lenient & (state.status == RUNNING)
+        status = jnp.where(rebounded, _DIVERGED, state.status)
+        return state._replace(status=status), least
 
     def watched(
         old: State, state: State, move: Move, weighted: Array | None, watch: Watch
@@ -178,23 +183,22 @@ def run_cycle(
         watch = watch.noting(old.x, norm(old), weighted, live, goal)
         watch = watch.turning(move.direction, live)
         status = jnp.where(watch.strayed, jnp.int32(Status.STAGNATED), state.status)
-        # Past the threshold a breakdown could not be reported, so it is not taken.
+        # Past the threshold, negative curvature must not keep the solve from its aim.
         any_sign = state.any_sign | passes(state)
         return state._replace(status=status, any_sign=any_sign), watch
 
     def iterate(running: Callable[[Carry], Array], carry: Carry) -> Carry:
+        def is_lenient(state: State) -> Array:
+            return state.any_sign | passes(state)
+
         def is_early(carry: Carry) -> Array:
-            return running(carry) & ~anywhere(
-                carry.state.any_sign | passes(carry.state)
-            )
+            return running(carry) & ~anywhere(is_lenient(carry.state))
 
         is_budget = carry.watch is not None and stopping.aim is None
         if is_budget and method.is_prompt and settings.unrolled is None:
             # Most budgets end before there is an answer, and need not pay for a watch.
             early = method.iterate(is_early, advance, carry._replace(watch=None))
-            state = early.state._replace(
-                any_sign=early.state.any_sign | passes(early.state)
-            )
+            state = early.state._replace(any_sign=is_lenient(early.state))
             carry = early._replace(state=state, watch=carry.watch)
         return method.iterate(running, advance, carry)
 

@@ -116,10 +116,9 @@ class NormalEquations(eqx.Module):
             return tree.multiply(self.scaling, self.C(x))
 
         if self.factor is None:
-            # Redundant rows make it singular, so CG must stop short of rounding.
-            goal = jnp.maximum(
-                goal, 32 * jnp.finfo(goal.dtype).eps * tree.norm(violation)
-            )
+            # Redundant rows make this singular, so one pass stops short of rounding.
+            least = 4 * negligible(jnp.finfo(goal.dtype).eps) * tree.norm(violation)
+            goal = jnp.maximum(goal, least)
             return tree.multiply(self.scaling, roughly_solve(gram, violation, goal))
         return tree.multiply(self.scaling, [self.factor(violation[0])])
 
