@@ -236,7 +236,8 @@ def run_cycle(
     status = jnp.where(back, jnp.int32(Status.STAGNATED), status)
     # Near a null vector rounding skews the steps of a symmetric A too.
     skewed = watch.skewed & ~watch.met_flat
-    signs = Signs(diverged & ~back, back, watch.met_flat, watch.curved, skewed)
+    flat = jnp.where(back, watch.tainted, watch.met_flat)
+    signs = Signs(diverged & ~back, back, flat, watch.curved, skewed)
     return Cycle(tree.where(back, watch.x, x), state.steps, status, record, signs)
 
 

@@ -114,8 +114,7 @@ def converge(
         status, stands = _judge(old, cycle, new, goal.given(settled))
         point, noise = tree.where(stands, (new, noise), (old.point, old.noise))
         record = noted(cycle.record, point, cycle.steps)
-        kept_flat = cycle.signs.flat & stands & ~cycle.signs.strayed
-        signs = cycle.signs._replace(flat=kept_flat)
+        signs = cycle.signs._replace(flat=cycle.signs.flat & stands)
         signs = Signs(*map(operator.or_, old.signs, signs))
         return _Solve(point, noise, cycle.steps, status, signs, record)
 

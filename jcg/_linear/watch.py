@@ -30,6 +30,7 @@ class Watch(NamedTuple):
         x, norm: The best iterate that has passed the threshold, and its residual.
         merit: The product of its two relative residuals. Infinite if there is none.
         answered: Whether both are small enough for it to be an answer.
+        tainted: Whether a flat direction came before it.
         length: d'M⁻¹d / r'Mr for the last direction: 1 + β times the one before.
         highest, lowest: The extreme Rayleigh quotients of M A that have been seen.
         strayed: Whether a flat direction has been met since there was an answer.
@@ -41,6 +42,7 @@ class Watch(NamedTuple):
     norm: Array
     merit: Array
     answered: Array
+    tainted: Array
     length: Array
     highest: Array
     lowest: Array
@@ -52,7 +54,9 @@ class Watch(NamedTuple):
     def start(cls, state: State) -> "Watch":
         zero, infinity = jnp.zeros_like(state.rr), jnp.full_like(state.rr, jnp.inf)
         no = jnp.bool_(False)
-        return cls(state.x, infinity, infinity, no, zero, zero, infinity, no, no, no)
+        return cls(
+            state.x, infinity, infinity, no, no, zero, zero, infinity, no, no, no
+        )
 
     @property
     def met_flat(self) -> Array:
@@ -68,8 +72,8 @@ class Watch(NamedTuple):
             eps = jnp.finfo(norm.dtype).eps
             merit = (merit + eps) * (_relative(weighted, goal.weighted_size) + eps)
         better = live & goal.is_answer(norm, None) & (merit < self.merit)
-        kept = x, norm, merit, goal.is_answer(norm, weighted)
-        return Watch(*tree.where(better, kept, self[:4]), *self[4:])
+        kept = x, norm, merit, goal.is_answer(norm, weighted), self.met_flat
+        return Watch(*tree.where(better, kept, self[:5]), *self[5:])
 
     def turning(self, direction: Direction, live: Array) -> "Watch":
         """Take note of a direction, if it is `live`."""
