@@ -144,6 +144,7 @@ class ConjugateGradients(eqx.Module):
             guess = measure(poison(tree.where(drop, origin.x, x0), lost))
         if guess is not None and stopping.aim is not None:
             useless = stopping.aims & (stopping.max_steps > 0) & ~stopping.is_lenient
+            useless &= self.may_drop_guess(stopping)
             useless &= self._is_worse_than_zero(guess, origin)
             guess = tree.where(useless, origin, guess)
         point = guess or origin
