@@ -19,6 +19,7 @@ from jax import Array, lax
 from jcg._core import tree
 from jcg._core.failure import Outcome, poison
 from jcg._core.loops import repeat
+from jcg._core.placement import on_one_mesh
 from jcg._core.progress import announce_end
 from jcg._core.status import RUNNING, Cause, Status, first_cause, first_status
 from jcg._core.tree import Vector
@@ -140,7 +141,7 @@ def converge(
     extras = Extras(
         history, method.last_notes(notes), unit * goal.size, at_rounding, solve.signs
     )
-    return x, Outcome(status, solve.steps, norm, cause, extras)
+    return x, on_one_mesh(Outcome(status, solve.steps, norm, cause, extras))
 
 
 def _judge(old: _Solve, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Array]:
