@@ -248,4 +248,5 @@ def test_memory_does_not_depend_on_the_step_limit():
         gradient = jax.grad(lambda A: jcg.cg(A, ONES, max_steps=steps).x.sum())
         return jax.jit(gradient).lower(K).compile().memory_analysis().temp_size_in_bytes
 
-    assert temporaries(10) == temporaries(10**6)
+    # XLA folds the limit into the program, which can save it a 64-byte scalar or two.
+    assert abs(temporaries(10) - temporaries(10**6)) <= 128
