@@ -38,6 +38,10 @@ class Directions(ConjugateGradients):
     def may_drop_guess(self, stopping: Stopping) -> bool:
         return False
 
+    def shows_skew(self, steps: Array) -> Array | bool:
+        # Conjugate directions solve a symmetric system in one sweep.
+        return self.conjugate & (steps > 3 * len(self.directions[0]))
+
     def first_notes(self, like: Vector) -> Conjugate | None:
         blank = tree.zeros_like(self.directions)
         return Conjugate(blank, blank) if self.conjugate else None

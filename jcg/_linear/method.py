@@ -57,6 +57,10 @@ class ConjugateGradients(eqx.Module):
         """A guess at the solution of A x = r, if the method has one."""
         return None
 
+    def shows_skew(self, steps: Array) -> Array | bool:
+        """Whether only an unsymmetric A is short of its aim after so many steps."""
+        return False
+
     def first_notes(self, like: Vector) -> Any:
         return None
 

@@ -203,7 +203,7 @@ def _conclude(
     short = ~at_rounding & (norm > _SHORT * goal.aim) & ~stopping.is_lenient
     short &= stopping.aims & ~final
     curved = solve.signs.curved | (solve.status == Status.NEGATIVE_CURVATURE)
-    skewed = short & solve.signs.skewed
+    skewed = short & (solve.signs.skewed | method.shows_skew(solve.steps))
     status = first_status(
         (short & curved, Status.NEGATIVE_CURVATURE),
         (skewed, Status.STAGNATED),

@@ -56,6 +56,14 @@ class Truth(NamedTuple):
     differentiable: bool
 
 
+def refined(A, inverse, b):
+    """Where rows differ in scale, the dense answer itself needs refining."""
+    x = inverse @ b
+    for _ in range(2):
+        x = x + inverse @ (b - A @ x)
+    return x
+
+
 class Maker:
     def __init__(self, family, rng):
         self.family, self.rng, self.n = family, rng, family.n
@@ -189,7 +197,8 @@ class Maker:
         condition = balanced = sizes.max() / sizes.min()
         if family.preconditioner and by_diagonal:
             balanced = min(condition, np.linalg.cond(M @ A))
-        x = inverse @ b
+        solve = (lambda _, inverse, b: inverse @ b) if kind == "singular" else refined
+        x = solve(A, inverse, b)
         x0 = self.guess(x)
         if kind == "singular" and family.guess:
             # The null part of a guess stays in x, and is rounded with it.
@@ -202,7 +211,8 @@ class Maker:
             condition = balanced = max(
                 condition, sizes.max() / max(leading, 1e-16 * sizes.max())
             )
-        derivative = (inverse if family.forward else inverse.conj().T) @ seed
+        pair = (each if family.forward else each.conj().T for each in (A, inverse))
+        derivative = solve(*pair, seed)
         inputs = Inputs(A, b, x0, M, np.zeros(0), np.zeros(0), seed)
         numbers = condition, balanced, (0, 0), solvable, differentiable
         return inputs, Truth(kind, x, derivative, visible, *numbers)

@@ -53,6 +53,8 @@ SOLVERS = {
     ),
     "compat": _drop_in,
 }
+# One has an eigenproblem at each restart, and the other differentiates its steps.
+SLOW = {"restarted_cg", "trust_region_cg"}
 
 
 def family_number(index, seed=0):
@@ -62,9 +64,10 @@ def family_number(index, seed=0):
     name = turns[index % len(turns)]
     constraint = name if name in CONSTRAINTS else None
     guess, preconditioner, forward = rng.random(3) < [0.5, 0.5, 0.25]
+    n = int(rng.choice(SIZES[1:-2] if constraint else SIZES))
     return Family(
         solver="projected_cg" if constraint else name,
-        n=int(rng.choice(SIZES[1:-2] if constraint else SIZES)),
+        n=min(n, 21) if name in SLOW else n,
         dtype=DTYPES[index % len(DTYPES)],
         guess=bool(guess and name != "trust_region_cg"),
         preconditioner=bool(preconditioner and name != "conjugate_directions"),
