@@ -33,7 +33,8 @@ _GROWTH, _PATIENCE = 8, 100
 # A status that does not leave this file.
 _DIVERGED = RUNNING - 1
 # A cotangent outside the range of A would keep CG wandering until its limit. It shows
-# as a residual that rises again by this factor, and is left to the second try.
+# as a residual that rises again by this factor, and is left to the second try. Where
+# the precision can solve for a larger κ, which allows a rise by √κ, so is the factor.
 _REBOUND = 64
 # The cosine between two residuals in a row at which A is taken to be unsymmetric.
 _SKEW = 0.2
@@ -173,7 +174,8 @@ def run_cycle(
     ) -> tuple[State, Array]:
         now = jnp.stack([state.rr, jnp.abs(move.direction.rho)])
         least = jnp.minimum(least, now)
-        rebounded = (now > _REBOUND**2 * least).all() & (least[0] < point.rr / _REBOUND)
+        rise = max(_REBOUND, float(eps) ** -0.25)
+        rebounded = (now > rise**2 * least).all() & (least[0] < point.rr / _REBOUND)
         rebounded &= stopping.is_lenient & (state.status == RUNNING)
         status = jnp.where(rebounded, _DIVERGED, state.status)
         return state._replace(status=status), least

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.linalg
 
 KINDS = ["definite", "scaled rows", "singular", "unsymmetric", "indefinite"]
+# These leave the Krylov space of b, so their answer need not be the shortest one.
+REMEMBERING = {"conjugate_directions", "recycled_cg", "restarted_cg"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +167,7 @@ class Maker:
             onto = Q[:, ~odd] @ Q[:, ~odd].conj().T
             # The second product removes what the first rounded off.
             b, seed = (onto @ (onto @ (v + 0.1 * self.normal(n))) for v in (b, seed))
-            shortest = family.solver not in ("conjugate_directions", "recycled_cg")
+            shortest = family.solver not in REMEMBERING
             if family.guess or family.preconditioner or not shortest:
                 visible = onto
             elif rng.random() < 0.3:
