@@ -19,8 +19,8 @@ from jcg._linear.steepest import steepest_descent
 from jcg._linear.stepper import CGState, cg_init, cg_step
 from jcg._linear.trust_region import TrustRegionSolution, trust_region_cg
 from jcg._nonlinear.beta import InnerProducts
+from jcg._nonlinear.history import NonlinearHistory
 from jcg._nonlinear.line_search import LineSearch
-from jcg._nonlinear.loop import NonlinearHistory
 from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
 
 __all__ = [

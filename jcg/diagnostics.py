@@ -21,7 +21,7 @@ from jcg._core.failure import ConvergenceWarning, check_choice
 from jcg._core.operators import stage_problem
 from jcg._core.placement import is_traced
 from jcg._core.solution import Solution
-from jcg._core.status import Status
+from jcg._core.status import Cause, Status
 from jcg._core.stopping import check_size
 from jcg._linear.cg import cg
 from jcg._linear.history import History
@@ -229,10 +229,16 @@ def _for_each(solution: Solution, function: Callable[[Any], np.ndarray]) -> np.n
     """An object array with `function` of each member's Lanczos matrix."""
     history = _history(solution)
     alphas, betas = np.asarray(history.alpha, float), np.asarray(history.beta, float)
+    # The step to the edge of a trust region is not CG's, so it says nothing of A.
+    steps = np.asarray(solution.steps)
+    is_cut = np.asarray(solution.status) == Status.TRUST_REGION_BOUNDARY
+    is_cut |= np.asarray(solution._cause) == Cause.CURVED_TO_BOUNDARY
     results = np.empty(alphas.shape[:-1], object)
     for member in np.ndindex(results.shape):
         alpha, beta = alphas[member], betas[member]
         unbroken = (alpha > 0) & ((beta > 0) | (np.arange(len(beta)) == 0))
+        if is_cut[member]:
+            unbroken &= np.arange(1, len(beta) + 1) < steps[member]
         count = int(np.cumprod(unbroken).sum())
         alpha, beta = alpha[:count], beta[:count]
         diagonal = 1 / alpha + np.r_[0, beta[1:] / alpha[:-1]][:count]

@@ -57,7 +57,9 @@ class _Settings:
         except jax.errors.UnexpectedTracerError:
             raise ValueError(
                 "This layer's constraint or x0 was made inside jit or eval_shape, and "
-                "is gone. Make it outside, or pass it to each call."
+                "is gone. Make it outside and close over it, as in "
+                "filter_eval_shape(lambda: Layer(..., constraint=c)), or pass it to "
+                "each call."
             ) from None
         return kept | options
 
@@ -117,8 +119,8 @@ class QuadraticLayer(eqx.Module):
 
     def product(self, x: Array) -> Array:
         """A x."""
-        low_rank = matmul(self.factor, matmul(x, self.factor))
-        return (self.floor + jax.nn.softplus(self.diagonal)) * x + low_rank
+        low_rank = matmul(self.factor, matmul(x, self.factor.conj()))
+        return (self.floor + jax.nn.softplus(self.diagonal.real)) * x + low_rank
 
     def solve(self, b: Array, **options: Any) -> Solution:
         """The whole solution. Keywords, such as `constraint`, override the layer's."""

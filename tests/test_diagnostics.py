@@ -122,3 +122,11 @@ def test_a_history_is_required():
     for function in (diagnostics.ritz_values, lambda s: plot.convergence(s, object())):
         with pytest.raises(ValueError, match="history=True"):
             function(jcg.cg(K, ONES))
+
+
+def test_ritz_values_leave_out_the_step_to_a_boundary():
+    A, b = np.diag(np.linspace(1, 10, 20, dtype="f4")), np.ones(20, "f4")
+    solve = jax.vmap(lambda radius: jcg.trust_region_cg(A, b, radius, history=True))
+    values = jcg.diagnostics.ritz_values(solve(np.array([0.9, 1.3, 1.5], "f4")))
+    assert np.nanmin(values) >= 1 and np.nanmax(values) <= 10
+    assert np.isfinite(values[:, 0]).all()

@@ -100,3 +100,24 @@ def test_layers_made_alike_have_one_structure():
 def test_a_constraint_that_outlived_its_trace():
     with pytest.raises(ValueError, match="Make it outside"):
         jax.jit(constrained)(jax.random.key(0))(np.ones(3))
+
+
+def test_a_complex_quadratic_layer_is_hermitian():
+    layer = jcg.nn.QuadraticLayer(4, dtype="c8", key=jax.random.key(0))
+    F, b = np.asarray(layer.factor), normal(4, dtype="c8")
+    A = (0.01 + np.log(2)) * np.eye(4) + F @ F.conj().T
+    assert_close(layer(b), np.linalg.solve(A, b), 1e-5)
+
+
+def test_a_skeleton_with_a_constraint_works_or_names_the_remedy():
+    total = jcg.Equality(np.ones((1, 4)), np.ones(1))
+    options, b = {"constraint": total, "key": jax.random.key(0)}, jnp.ones(4)
+    layer = jcg.nn.QuadraticLayer(4, **options)
+
+    def filled(skeleton):
+        return jax.tree.unflatten(jax.tree.structure(skeleton), jax.tree.leaves(layer))
+
+    skeleton = eqx.filter_eval_shape(lambda: jcg.nn.QuadraticLayer(4, **options))
+    assert filled(skeleton) == layer
+    with pytest.raises(ValueError, match="close over it"):
+        filled(eqx.filter_eval_shape(jcg.nn.QuadraticLayer, 4, **options))(b)

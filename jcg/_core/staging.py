@@ -37,6 +37,11 @@ class Program:
         return max(map(nbytes, made), default=0)
 
     @property
+    def is_reverse_only(self) -> bool:
+        """Whether a linear program holds a `custom_vjp`, which it cannot then run."""
+        return any("bwd" in eqn.params for eqn in _nested(self.jaxpr))
+
+    @property
     def multiplies_matrices(self) -> bool:
         names = {eqn.primitive.name for eqn in _nested(self.jaxpr)}
         return not names.isdisjoint({"dot_general", "conv_general_dilated"})

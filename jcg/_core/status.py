@@ -43,6 +43,7 @@ class Cause(enum.IntEnum):
     NOT_A_PROJECTION = 5
     INEXACT_PROJECTION = 6
     CURVED_TO_BOUNDARY = 7
+    UNDETERMINED = 8
 
 
 def explain(status: int, cause: int) -> str:
@@ -127,6 +128,12 @@ _CAUSES = {
     Cause.CURVED_TO_BOUNDARY: (
         "A direction with d'Ad <= 0 was followed to the edge of the trust region. This "
         "is a normal exit."
+    ),
+    Cause.UNDETERMINED: (
+        "The objective has stopped falling, but a Newton step does not confirm that x "
+        "is a minimiser. The problem may be too ill-conditioned for this dtype, or "
+        "have its infimum at infinity. Rescale the unknowns, use a wider dtype, or "
+        "give atol if a small gradient is all that you need."
     ),
 }
 

@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -104,6 +105,22 @@ class Descent(NamedTuple):
     failures: Array
 
 
+class Proposal(NamedTuple):
+    """A step to search along in place of the method's own, unless it is zero.
+
+    Attributes:
+        slack: If positive, the step is taken whole unless f rises by more than this.
+        fall: What f is expected to lose along it, if its slope does not show that.
+    """
+
+    step: Vector
+    slack: Array
+    fall: Array
+
+    def only_if(self, condition: Array) -> "Proposal":
+        return tree.where(condition, self, jax.tree.map(jnp.zeros_like, self))
+
+
 def begin(method: Method, like: Vector) -> Descent:
     zero, number = tree.zeros_like(like), jnp.zeros((), tree.real_dtype(like))
     pairs = None if method.rank is None else memory.no_pairs(like, method.rank)
@@ -121,31 +138,37 @@ def descend(
     here: Evaluation,
     budget: Array,
     aim: Array | float,
-    steer: Vector | None = None,
+    proposal: Proposal | None = None,
 ) -> tuple[Descent, Found]:
     """Take one step from `here`. The point found is `here` if none is lower.
 
-    The search ends early at a gradient no larger than `aim`. The direction is
-    made from `steer`, if that is given, in place of the gradient.
+    The search ends early at a gradient no larger than `aim`.
     """
     axis, fresh = method.axis, past.age == 0
-    steer = here.gradient if steer is None else steer
-    size = tree.power_of_two(tree.max_abs(steer, axis))
+    size = tree.power_of_two(tree.max_abs(here.gradient, axis))
     unit = jnp.where(fresh, size, past.unit)
-    g = tree.divide(steer, unit)
+    g = tree.divide(here.gradient, unit)
     pairs, z, d, age = _direction(method, M or (lambda v: v), past, here.x, g)
+    proposed, slack = False, None
+    if proposal is not None:
+        proposed = (tree.dot(proposal.step, g, axis) < 0) | (proposal.fall > 0)
+        d = tree.where(proposed, proposal.step, d)
+        slack = jnp.where(proposed, proposal.slack / unit, 0)
 
     def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
         slope = tree.dot(d, tree.divide(point.gradient, unit), axis)
         return Trial(t, point.value / unit, slope), point
 
-    zero, _ = origin = trial(jnp.zeros_like(unit), here)
-    reach = tree.max_abs(here.x, axis)
-    t = jnp.where(reach > 0, _FIRST_MOVE * reach, 1) / tree.max_abs(d, axis)
+    zero, _ = trial(jnp.zeros_like(unit), here)
+    if proposal is not None:
+        zero = zero._replace(slope=zero.slope - proposal.fall / unit)
+    reach, stride = tree.max_abs(here.x, axis), 1 / tree.max_abs(d, axis)
+    t = jnp.where(reach > 0, _FIRST_MOVE * reach, 1) * stride
     guess = past.gain / -zero.slope
     if pairs is not None:
         guess = jnp.where(jnp.any(pairs.weights > 0), 1, guess)
     t = jnp.where(~fresh & (guess > 0) & jnp.isfinite(guess), guess, t)
+    t = jnp.where(proposed, 1, t)
 
     chosen = method.line_search.curvature
     strict, loose = (jnp.full_like(unit, chosen or default) for default in (0.1, 0.9))
@@ -155,13 +178,15 @@ def descend(
     found = search(
         method.line_search,
         lambda t: trial(t, evaluate(tree.add(here.x, t, d))),
-        origin,
+        (zero, here),
         t,
         curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
         exact_on_parabolas=_dimension(here.x, axis) <= (method.rank or 0),
         sufficient=lambda point: tree.max_abs(point.gradient, axis) <= aim,
         noise=noise / unit,
+        slack=slack,
+        stride=stride,
         budget=budget,
     )
     best_t = jnp.minimum(secant(zero, found.trial), 10 * found.trial.t)

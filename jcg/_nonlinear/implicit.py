@@ -11,14 +11,15 @@ from jcg._core.batching import tiled
 from jcg._core.derivatives import Policy, Rules
 from jcg._core.failure import Outcome, poison
 from jcg._core.implicit import keeping_rules, no_tangent, push_forward, solve_tangent
-from jcg._core.staging import stage
 from jcg._core.tree import Vector
 from jcg._linear.method import ConjugateGradients
 from jcg._linear.projected import ProjectedGradients
 from jcg._linear.settings import Settings
-from jcg._nonlinear.loop import Answer, Minimisation
+from jcg._nonlinear.linearise import hessian_at
+from jcg._nonlinear.loop import Answer, solve
+from jcg._nonlinear.problem import Minimisation
 
-_solve = tiled(lambda problem, *args: problem.solve(*args))
+_solve = tiled(solve)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -55,7 +56,7 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
         if problem.affine is None:
             return value
         force, rows = problem.affine.couple(x, dual)
-        axis = problem.settings.method.axis
+        axis = problem.axis
         coupling = tree.dot(x + dual, force + rows, axis) / 2
         return value + coupling - tree.dot(dual, problem.data, axis)
 
@@ -72,10 +73,8 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
 
 
 def _hessian_system(problem: Minimisation, x: Vector) -> ConjugateGradients:
-    # Linearised once, so that a product does not evaluate the objective again.
-    _, product = jax.linearize(lambda x: problem.objective(x)[1], x)
-    hessian = stage(product, x)
-    settings = Settings(problem.settings.dtypes, problem.settings.method.axis)
+    hessian = hessian_at(problem.gradient, x)
+    settings = Settings(problem.settings.dtypes, problem.axis)
     if problem.affine is None:
         return ConjugateGradients(hessian, problem.M, settings)
     return ProjectedGradients(hessian, problem.M, settings, problem.affine)

@@ -106,12 +106,15 @@ def search(
     exact_on_parabolas: bool,
     sufficient: Callable[[Any], Array],
     noise: Array,
+    slack: Array | None,
+    stride: Array,
     budget: Array,
 ) -> Found:
     """Search from the trial step `t`, with at most `budget` evaluations.
 
     `noise` is the rise in value that rounding could explain. A point that is
-    `sufficient` for the caller is accepted whatever its slope.
+    `sufficient` for the caller is accepted whatever its slope, and so is one that
+    rises by less than a positive `slack`. `stride` is the t that moves x by 1.
     """
     zero, kind, c1 = origin[0], settings.kind, settings.decrease
     budget = jnp.minimum(budget, settings.max_evaluations)
@@ -136,6 +139,9 @@ def search(
         )
         return (jnp.abs(ratio) <= bound) & (ratio >= 2 * c1 - 1)
 
+    def leap(trial: Trial) -> Array:
+        return jnp.sqrt(trial.t) * jnp.sqrt(stride)
+
     def advance(old: _Bracket) -> _Bracket:
         trial, point = phi(old.t)
         finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
@@ -145,6 +151,9 @@ def search(
         )
         rise = trial.value - old.found.trial.value
         keep = finite & jnp.where(accepted, rise <= noise, rise < 0)
+        if slack is not None:
+            trusted = finite & (slack > 0) & (trial.value - zero.value <= slack)
+            accepted, keep = accepted | trusted, keep | trusted
         best = tree.where(keep, (trial, point), (old.found.trial, old.found.point))
         found = Found(*best, accepted, old.found.evaluations + 1, old.found.jump)
 
@@ -152,7 +161,10 @@ def search(
         low, high = tree.where(short, (trial, old.high), (old.low, trial))
         t = jnp.where(
             jnp.isinf(high.t),
-            _extrapolate(old.low, trial),
+            # From a tiny x, the first trials can be too short to change anything.
+            jnp.maximum(
+                _extrapolate(old.low, trial), (trial.slope == zero.slope) * leap(trial)
+            ),
             _interpolate(low, high, old.high.t - old.low.t),
         )
         return _Bracket(low, high, t, found)

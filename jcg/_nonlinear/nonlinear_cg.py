@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,8 +24,8 @@ from jcg._nonlinear.beta import Beta, Restart, Rule
 from jcg._nonlinear.descent import Method
 from jcg._nonlinear.implicit import minimise
 from jcg._nonlinear.line_search import Kind, LineSearch
-from jcg._nonlinear.loop import Minimisation, Settings
 from jcg._nonlinear.objective import stage_objective
+from jcg._nonlinear.problem import Minimisation, Settings
 
 _minimise = jax.jit(minimise, static_argnums=0)
 
@@ -45,6 +46,7 @@ class NonlinearSolution(Solution):
     value: Array
     aux: Any
     multipliers: Any
+    hessian_products: Array = eqx.field(kw_only=True, default=np.int32(0))
 
 
 def nonlinear_cg(
@@ -160,7 +162,8 @@ def nonlinear_cg(
         2**31 if max_evaluations is None else max_evaluations, "max_evaluations"
     )
     if not is_traced((objective, start, M, affine, data, limit, stopping, derivative)):
-        objective, M = objective.for_values_only(), M and M.for_values_only()
+        M = M and M.for_values_only()
+        objective = objective if settings.automatic else objective.for_values_only()
     problem = Minimisation(objective, M, affine, data, limit, settings)
     rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
     answer, (status, steps, norm, cause, extras) = run(
@@ -177,6 +180,7 @@ def nonlinear_cg(
         value=answer.value,
         aux=eqx.combine(answer.aux, passengers),
         multipliers=multipliers and multipliers(answer.dual),
+        hessian_products=extras.products,
         _cause=cause,
     )
 

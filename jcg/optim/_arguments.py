@@ -1,15 +1,22 @@
 """The arguments of an optax `update`, as the optimisers here need them."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import optax
+from jax import Array
 
 from jcg._core import tree
 from jcg._core.space import Space
 from jcg._core.tree import Axis, Vector
+
+# The most that an earlier link may favour one parameter over the rest.
+_HEAVIEST = 1e4
 
 
 def space_of(params: Any) -> Space:
@@ -26,25 +33,116 @@ def with_its_arguments(
     value_fn: Callable[..., Any], extra: dict[str, Any]
 ) -> Callable[[Any], Any]:
     """Bind the extra arguments that `value_fn` takes. Others are for other links."""
+    bound = functools.partial(value_fn, **taken_by(value_fn, extra))
+
+    def objective(params: Any) -> Any:
+        try:
+            return bound(params)
+        except Exception as error:
+            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+                error.add_note(
+                    "optax.masked, partition and selective_transform hide some "
+                    "parameters from this optimiser, so value_fn got a MaskedNode for "
+                    "each. To hold them still, put optax.freeze before it in a chain."
+                )
+            raise
+
+    return objective
+
+
+def taken_by(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(value_fn).parameters
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    taken = {k: v for k, v in extra.items() if takes_all or k in parameters}
-    return functools.partial(value_fn, **taken)
+    return {k: v for k, v in extra.items() if takes_all or k in parameters}
 
 
-def ascent(space: Space, updates: Any, grad: Any, axis: Axis) -> tuple[Vector, Vector]:
-    """The incoming updates and the true gradient, both as directions of ascent.
+class Steering(NamedTuple):
+    """The gradient, and what the earlier links of a chain have made of it.
 
-    For complex parameters that is the conjugate of `jax.grad`. optax's convention is to
-    conjugate the updates beforehand, but it is not always followed, so both are taken.
+    Their updates are no gradient of anything, so a quadratic model cannot be built from
+    them. But they can be read as a weight for each parameter, which preconditions the
+    step: equal weights after a clip of the norm, and zero for a frozen parameter.
+
+    Attributes:
+        gradient: The direction of steepest ascent.
+        roots: The square roots of the weights.
+        is_lost: Whether the updates, or the gradient where it is used, are not finite.
     """
-    steer = space.pack(updates, "updates")
-    gradient = tree.conj(steer if grad is None else space.pack(grad, "grad"))
-    if any(map(jnp.iscomplexobj, steer)):
-        other = tree.conj(steer)
-        steer = tree.where(
-            tree.dot(steer, gradient, axis) >= tree.dot(other, gradient, axis),
-            steer,
-            other,
-        )
-    return steer, gradient
+
+    gradient: Vector
+    roots: Vector
+    is_lost: Array
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        updates: Any,
+        grad: Any,
+        objective: Callable[[Any], Any],
+        params: Any,
+        axis: Axis,
+        *,
+        recomputes: bool = False,
+    ) -> "Steering":
+        """With no `grad` the updates stand for it, unless the caller `recomputes`."""
+
+        def true_gradient() -> Vector:
+            x = space.pack(params, "params")
+            return tree.conj(jax.grad(lambda x: objective(space.unpack(x)))(x))
+
+        steer = space.pack(updates, "updates")
+        if grad is not None:
+            gradient = tree.conj(space.pack(_masked_like(params, grad), "grad"))
+        else:
+            gradient = true_gradient() if recomputes else tree.conj(steer)
+        if any(map(jnp.iscomplexobj, steer)):
+            # optax's users conjugate what `jax.grad` gives, and others do not.
+            with contextlib.suppress(Exception):  # value_fn need not be differentiable.
+                gradient = _facing(gradient, true_gradient(), axis)
+            steer = _facing(steer, gradient, axis)
+        # What was frozen or zeroed may have a gradient that is not finite.
+        pairs = zip(steer, gradient, strict=True)
+        used = [jnp.where((u == 0) & ~jnp.isfinite(g), 1, g) for u, g in pairs]
+        roots = list(map(jnp.sqrt, _weights(steer, used, space.eps, axis)))
+        return cls(gradient, roots, ~jnp.isfinite(tree.max_abs(steer + used, axis)))
+
+    def weigh(self, v: Vector) -> Vector:
+        return [w.astype(p.dtype) * p for w, p in zip(self.roots, v, strict=True)]
+
+    def free(self, v: Vector) -> Vector:
+        """v with zeros for the parameters that are held still."""
+        return [jnp.where(w == 0, 0, p) for w, p in zip(self.roots, v, strict=True)]
+
+
+def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
+    """The ratio of the two in each entry, over their ratio as wholes."""
+    u, g = tree.normalise(steer, axis)[0], tree.normalise(gradient, axis)[0]
+    overall = tree.dot(u, g, axis) / tree.dot(u, u, axis)
+    weights = []
+    for part, true in zip(tree.scale(overall, u), g, strict=True):
+        ratio = (part / jnp.where(true == 0, 1, true)).real.clip(0, _HEAVIEST)
+        agrees = jnp.abs(part - true) <= eps**0.5 * jnp.abs(true) + eps
+        # A whole array of zeros is taken as frozen, even if its gradient is zero too.
+        held = (tree.max_abs([part], axis) == 0) | ((part == 0) & (true != 0))
+        weights.append(jnp.where(held | ~(overall > 0), 0, jnp.where(agrees, 1, ratio)))
+    return weights
+
+
+def _facing(v: Vector, reference: Vector, axis: Axis) -> Vector:
+    """v or its conjugate, whichever is nearer to the reference."""
+    u, other = tree.normalise(reference, axis)[0], tree.conj(v)
+    return tree.where(tree.dot(tree.subtract(other, v), u, axis) > 0, other, v)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _masked_like(params: Any, grad: Any) -> Any:
+    """`optax.masked` leaves `grad` whole unless it is told otherwise."""
+    if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+        return grad
+    return jax.tree.map(
+        lambda p, g: p if _is_masked(p) else g, params, grad, is_leaf=_is_masked
+    )

@@ -10,6 +10,7 @@ from jcg._core import tree
 from jcg._core.operators import Lifted, Operator
 from jcg._core.space import Space
 from jcg._core.tree import Vector
+from jcg._nonlinear.linearise import hessian_at, jacobian_at
 from jcg._nonlinear.objective import real_scalar
 
 
@@ -33,8 +34,10 @@ def hessian(
     def value(x: Vector) -> Any:
         return real_scalar(fun(space.unpack(x), *args), space.real_dtype)
 
-    _, product = jax.linearize(jax.grad(value), space.pack(params, "params"))
-    return _operator(product, shift, space, params)
+    # JAX's gradients of complex parameters are conjugated.
+    x = space.pack(params, "params")
+    H = hessian_at(lambda x: tree.conj(jax.grad(value)(x)), x)
+    return _operator(H, shift, space, params)
 
 
 def gauss_newton(
@@ -64,17 +67,17 @@ def gauss_newton(
     """
     space = Space.of(params, "params", join=False)
     x = space.pack(params, "params")
-    outputs, forward = jax.linearize(lambda x: model(space.unpack(x), *args), x)
-    backward = jax.linear_transpose(forward, x)
+    outputs, forward, backward = jacobian_at(lambda x: model(space.unpack(x), *args), x)
     gradient = jax.grad(lambda y: real_scalar(loss(y), space.real_dtype))
     _, curvature = jax.linearize(gradient, outputs)
-    return _operator(lambda v: backward(curvature(forward(v)))[0], shift, space, params)
+    return _operator(
+        lambda v: tree.conj(backward(curvature(forward(v)))), shift, space, params
+    )
 
 
 def _operator(product: Operator, shift: ArrayLike, space: Space, params: Any) -> Lifted:
     def apply(tangent: Any) -> Any:
         v = space.pack(tangent, "v")
-        # JAX's gradients of complex parameters are conjugated.
-        return space.unpack(tree.add(tree.conj(product(v)), shift, v))
+        return space.unpack(tree.add(product(v), shift, v))
 
     return Lifted.of(apply, params)

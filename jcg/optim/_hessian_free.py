@@ -1,5 +1,6 @@
 """Truncated Newton: each update is a few CG steps on a quadratic model."""
 
+import difflib
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 from jcg._core import tree
 from jcg._core.failure import ConvergenceWarning, poison
 from jcg._core.operators import Operator, packed
-from jcg._core.placement import vary, varying_axes
+from jcg._core.placement import is_traced, vary, varying_axes
 from jcg._core.solution import Solution
 from jcg._core.status import Status
 from jcg._core.stopping import check_size, check_tolerance
@@ -21,7 +22,8 @@ from jcg._linear.cg import cg
 from jcg._linear.recycled import Memory, recycled_cg
 from jcg._linear.trust_region import trust_region_cg
 from jcg._nonlinear.objective import real_scalar
-from jcg.optim._arguments import ascent, space_of, with_its_arguments
+from jcg.optim._arguments import Steering, space_of, taken_by, with_its_arguments
+from jcg.optim._caution import Trial, in_range
 from jcg.optim._curvature import hessian
 
 
@@ -67,6 +69,7 @@ def hessian_free(
     such as `gauss_newton(...)`, which suits neural networks better. `update` also takes
     a preconditioner `M=`. Each update evaluates `value_fn` once to judge the step, and
     rejects one that does not lower it. The batch may change between updates.
+    Earlier links of a chain steer the step, and may freeze some parameters.
 
     Args:
         damping: The first multiple of the identity to add to the curvature. It is
@@ -108,14 +111,17 @@ def hessian_free(
             raise ValueError(
                 "rank cannot be used with radius: recycling needs damping."
             )
-    rank = None if rank is None else check_size(rank, "rank")
+    # Under jit, `optax.inject_hyperparams` traces the rank, which only `init` needs.
+    if rank is not None and not is_traced(rank):
+        check_size(rank, "rank")
+
+    def first_setting(dtype: Any) -> Array:
+        return in_range(jnp.asarray(damping if radius is None else radius, dtype))
 
     def init(params: Any) -> HessianFreeState:
         space = space_of(params)
         zero = tree.zeros_like(space.pack(params, "params"))
-        first = _in_range(
-            jnp.asarray(damping if radius is None else radius, space.real_dtype)
-        )
+        first = first_setting(space.real_dtype)
         state = HessianFreeState(
             count=jnp.int32(0),
             damping=first if radius is None else None,
@@ -129,7 +135,7 @@ def hessian_free(
         return vary(tree.copied(state), varying_axes(params))
 
     def solve(
-        H: Operator, b: Vector, M: Operator | None, state: HessianFreeState
+        H: Operator, b: Vector, x0: Vector, M: Operator | None, state: HessianFreeState
     ) -> Solution:
         options: Any = {
             "M": M,
@@ -143,7 +149,6 @@ def hessian_free(
         def damped(v: Vector) -> Vector:
             return tree.add(H(v), state.damping, v)
 
-        x0 = tree.scale(warm_start, state.previous)
         if state.memory is None:
             return cg(damped, b, x0, **options)
         return recycled_cg(damped, b, state.memory, x0, **options)
@@ -161,30 +166,47 @@ def hessian_free(
         **extra: Any,
     ) -> tuple[Any, HessianFreeState]:
         space, objective = space_of(params), with_its_arguments(value_fn, extra)
-        x = space.pack(params, "params")
-        steer, gradient = ascent(space, updates, grad, axis_name)
+        if curvature is None:
+            _refuse_misspelt_curvature(extra.keys() - taken_by(value_fn, extra).keys())
+        steering = Steering.of(
+            space,
+            updates,
+            grad,
+            objective,
+            params,
+            axis_name,
+            recomputes=curvature is None,
+        )
+        x, gradient = space.pack(params, "params"), steering.free(steering.gradient)
         curvature = hessian(objective, params) if curvature is None else curvature
-        H = packed(curvature, "curvature", space)
+        H, weigh = packed(curvature, "curvature", space), steering.weigh
+        b = poison(weigh(tree.scale(-1, gradient)), steering.is_lost)
+        x0 = steering.free(tree.scale(warm_start, state.previous))
         # A truncated solve is the intent, and the ratio below judges it.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             M = None if M is None else packed(M, "M", space)
-            solution = solve(H, tree.scale(-1, steer), M, state)
+            solution = solve(
+                lambda v: steering.free(weigh(H(weigh(v)))), b, x0, M, state
+            )
 
-        step = solution.x
-        predicted = -tree.dot(step, tree.add(gradient, 0.5, H(step)), axis_name)
+        step = weigh(solution.x)
+        model = steering.free(tree.add(gradient, 0.5, H(step)))
         after = objective(space.unpack(tree.add(x, 1, step)))
         before, after = (real_scalar(v, space.real_dtype) for v in (value, after))
-        ratio = _agreement(before, after, predicted)
+        trial = Trial.of(
+            x, step, gradient, model, (before, after), space.eps, axis_name
+        )
+        first, ratio = first_setting(space.real_dtype), trial.ratio
         step = tree.where(ratio > 0, step, tree.zeros_like(step))
         lost = (solution.status == Status.NONFINITE) | ~jnp.isfinite(before)
         state = HessianFreeState(
             count=optax.safe_increment(state.count),
             damping=None
             if state.damping is None
-            else _adapt_damping(state.damping, ratio),
+            else trial.damping(state.damping, first),
             radius=None
             if state.radius is None
-            else _adapt_radius(state.radius, ratio, solution),
+            else trial.radius(state.radius, first, solution.status),
             previous=step,
             memory=getattr(solution, "memory", None),
             cg_steps=solution.steps,
@@ -197,29 +219,10 @@ def hessian_free(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _agreement(before: Array, after: Array, predicted: Array) -> Array:
-    """The actual decrease over the predicted one. It is 1 when both are rounding."""
-    rounding = 10 * jnp.finfo(before.dtype).eps * jnp.abs(before)
-    ratio = (before - after + rounding) / (predicted + rounding)
-    return jnp.where((predicted > 0) & jnp.isfinite(ratio), ratio, 0)
-
-
-def _adapt_damping(damping: Array, ratio: Array) -> Array:
-    cases = [ratio <= 0, ratio < 0.25, ratio > 0.75]
-    return _in_range(
-        jnp.select(cases, [4 * damping, 1.5 * damping, damping / 2], damping)
-    )
-
-
-def _adapt_radius(radius: Array, ratio: Array, solution: Solution) -> Array:
-    ends = jnp.array([Status.TRUST_REGION_BOUNDARY, Status.NEGATIVE_CURVATURE])
-    cramped = (ratio > 0.75) & jnp.isin(solution.status, ends)
-    return _in_range(
-        jnp.select([ratio < 0.25, cramped], [radius / 4, 2 * radius], radius)
-    )
-
-
-def _in_range(value: Array) -> Array:
-    """Keep a setting that is adapted by factors from running to zero or infinity."""
-    info = jnp.finfo(value.dtype)
-    return jnp.clip(value, info.tiny**0.4, info.max**0.4)
+def _refuse_misspelt_curvature(unused: set[str]) -> None:
+    """Keywords for other links are ignored, but this one would be missed in silence."""
+    for name in difflib.get_close_matches("curvature", unused, n=1, cutoff=0.8):
+        raise TypeError(
+            f"update got the keyword {name!r}, which neither hessian_free nor value_fn "
+            "takes. Did you mean curvature?"
+        )

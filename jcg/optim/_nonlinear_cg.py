@@ -1,5 +1,6 @@
 """Nonlinear CG, one step at a time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Collection, Hashable
 from typing import Any, NamedTuple
@@ -8,20 +9,22 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from jcg._core import tree
 from jcg._core.failure import poison
 from jcg._core.operators import packed
-from jcg._core.placement import vary, varying_axes
+from jcg._core.placement import is_traced, vary, varying_axes
 from jcg._core.promotion import usual_promotion
 from jcg._core.space import representable
 from jcg._core.staging import Staged, stage
+from jcg._core.stopping import check_size
 from jcg._core.tree import Vector
 from jcg._nonlinear.beta import Beta, Restart, Rule
 from jcg._nonlinear.descent import Descent, Evaluation, Method, begin, descend
 from jcg._nonlinear.line_search import Found, Kind, LineSearch
 from jcg._nonlinear.objective import stage_objective
-from jcg.optim._arguments import ascent, space_of, with_its_arguments
+from jcg.optim._arguments import Steering, space_of, with_its_arguments
 
 
 class NonlinearCGState(NamedTuple):
@@ -53,13 +56,19 @@ def nonlinear_cg(
     M: Any = None,
     rank: int | None = 12,
     axis_name: Hashable | None = None,
+    value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`jcg.nonlinear_cg` as an optax optimiser, with the same arguments.
 
     It is called like `optax.lbfgs`, and like that is for objectives that do not change
-    between steps. The direction is made from the incoming updates, so earlier links of
-    a chain act on it, and the line search uses `value`, `grad` and `value_fn`. Further
-    keywords of `update` go to `value_fn` if it takes them.
+    between steps. Earlier links of a chain steer the direction, and may freeze some
+    parameters. The line search uses `value`, `grad` and `value_fn`. Further keywords of
+    `update` go to `value_fn` if it takes them.
+
+    Args:
+        value_dtype: That of the state's `value`, by default float32 or wider.
+            `optax.value_and_grad_from_state` needs it to be that of the objective, so
+            give it if the objective returns a narrower type.
 
     Example:
         >>> import jax.numpy as jnp, jcg, optax
@@ -76,18 +85,22 @@ def nonlinear_cg(
         >>> print(w.round(2))
         [1. 2. 3.]
     """
-    method = Method.of(beta, line_search, restart, rank, axis_name)
+    # Under jit, `optax.inject_hyperparams` traces the rank. The state then tells it.
+    given = Method.of(beta, line_search, restart, None, axis_name)
+    if rank is not None and not is_traced(rank):
+        check_size(rank, "rank")
 
     def init(params: Any) -> NonlinearCGState:
         space = space_of(params).without_passengers()
         zero = tree.zeros_like(space.pack(params, "params"))
+        size = None if rank is None else check_size(rank, "rank")
         state = NonlinearCGState(
             count=jnp.int32(0),
-            value=jnp.full((), jnp.inf, space.real_dtype),
+            value=jnp.full((), jnp.inf, value_dtype or space.real_dtype),
             grad=space.unpack(zero),
             evaluations=jnp.int32(0),
             accepted=jnp.bool_(True),
-            past=begin(method, zero),
+            past=begin(dataclasses.replace(given, rank=size), zero),
         )
         return vary(tree.copied(state), varying_axes(params))
 
@@ -101,22 +114,21 @@ def nonlinear_cg(
         grad: Any = None,
         **extra: Any,
     ) -> tuple[Any, NonlinearCGState]:
-        space = space_of(params)
-        x = space.pack(params, "params")
-        steer, gradient = ascent(space, updates, grad, axis_name)
-        here = Evaluation(x, jnp.asarray(value, space.real_dtype), gradient)
-        objective, _ = stage_objective(
-            with_its_arguments(value_fn, extra), space, x, False
-        )
+        space, function = space_of(params), with_its_arguments(value_fn, extra)
+        x, pairs = space.pack(params, "params"), state.past.pairs
+        method = dataclasses.replace(given, rank=pairs and len(pairs.weights))
+        steering = Steering.of(space, updates, grad, function, params, axis_name)
+        objective, _ = stage_objective(function, space, x, False)
         operator = None if M is None else stage(packed(M, "M", space), x)
+        value = jnp.asarray(value, space.real_dtype)
         step, past, found = _step(
-            method, space.dtypes, objective, operator, state.past, here, steer
+            method, space.dtypes, objective, operator, state.past, x, value, steering
         )
         arrays = space.without_passengers()
         state = NonlinearCGState(
             count=optax.safe_increment(state.count),
-            value=found.point.value,
-            grad=arrays.unpack(tree.conj(found.point.gradient)),
+            value=found.point.value.astype(value_dtype or space.real_dtype),
+            grad=arrays.unpack(tree.conj(found.point.extras)),
             evaluations=found.evaluations,
             accepted=found.accepted,
             past=past,
@@ -134,16 +146,28 @@ def _step(
     objective: Staged,
     M: Staged | None,
     past: Descent,
-    here: Evaluation,
-    steer: Vector,
+    x: Vector,
+    value: Array,
+    steering: Steering,
 ) -> tuple[Vector, Descent, Found]:
+    """One step in the parameters that are free. The extras are the whole gradient."""
+
+    def evaluation(x: Vector, value: Array, gradient: Vector) -> Evaluation:
+        return Evaluation(x, value, steering.free(gradient), gradient)
+
     def evaluate(x: Vector) -> Evaluation:
         x = representable(x, dtypes)
-        return Evaluation(x, *objective(x)[:2])
+        return evaluation(x, *objective(x)[:2])
 
+    def precondition(v: Vector) -> Vector:
+        v = steering.weigh(v)
+        return steering.weigh(v if M is None else M(v))
+
+    # The memory would go on moving a parameter that has just been frozen.
+    axis, here = method.axis, evaluation(x, value, steering.gradient)
+    stale = tree.max_abs(tree.subtract(past.d, steering.free(past.d)), axis) > 0
+    past = past._replace(age=jnp.where(stale, 0, past.age))
     budget = jnp.int32(method.line_search.max_evaluations)
-    past, found = descend(method, evaluate, M, past, here, budget, 0.0, steer)
-    lost = ~jnp.isfinite(
-        here.value + 0 * tree.max_abs(here.gradient + steer, method.axis)
-    )
-    return poison(tree.subtract(found.point.x, here.x), lost), past, found
+    past, found = descend(method, evaluate, precondition, past, here, budget, 0.0)
+    step = steering.free(tree.subtract(found.point.x, x))
+    return poison(step, ~jnp.isfinite(value) | steering.is_lost), past, found

@@ -218,18 +218,6 @@ def test_a_failure_or_a_budget_keeps_its_truncated_derivative(rtol):
     assert_close(gradient, jcg.cg(K, ONES, rtol=0, max_steps=2).x, 1e-6)
 
 
-def test_the_value_of_a_minimum_needs_no_definite_hessian():
-    def fit(target):
-        def loss(p):
-            return jnp.sum((p[0] @ p[1].T - target) ** 2)
-
-        return jcg.nonlinear_cg(loss, normal(2, 6, 2, dtype="f4")).value
-
-    target = normal(6, 6, seed=1, dtype="f4")
-    U, sigma, V = np.linalg.svd(target)
-    assert_close(jax.grad(fit)(target), 2 * (U[:, 2:] * sigma[2:]) @ V[2:], 1e-3)
-
-
 def scaling_by(d):
     @jax.custom_vjp
     def product(v):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 
 import jcg
 from tests.problems import assert_close, normal
@@ -102,3 +103,46 @@ def test_saddle_point_fails_in_the_derivative():
     jax.effects_barrier()
     assert reports == [jcg.Status.NEGATIVE_CURVATURE]
     assert np.isnan(gradient(on_failure="nan"))
+
+
+def decay(w):
+    return odeint(lambda y, t, w: -w * y, jnp.ones(2), jnp.array([0.0, 1]), w)[1]
+
+
+def test_an_objective_with_only_a_reverse_rule():
+    def total(data):
+        def misfit(w):
+            return jnp.sum((decay(w) - data) ** 2)
+
+        return jcg.nonlinear_cg(misfit, jnp.ones(2)).x.sum()
+
+    assert_close(jax.grad(total)(jnp.array([0.5, 0.25])), np.array([-2, -4]), 1e-3)
+
+
+def test_curvature_of_a_model_with_only_a_reverse_rule():
+    @jax.jit
+    def products(w, v):
+        H = jcg.optim.hessian(lambda w: jnp.sum(decay(w) ** 2), w)
+        return H(v), jcg.optim.gauss_newton(decay, lambda y: y @ y, w)(v)
+
+    w, v = np.array([0.5, 1], "f4"), np.array([1, -2], "f4")
+    square = np.exp(-2 * w) * v
+    assert_close(products(w, v), (4 * square, 2 * square), 1e-4)
+
+
+def test_the_value_of_a_minimum_runs_no_solve():
+    reports = []
+    options = {"on_failure": "nan", "derivative": jcg.Implicit(report=reports.append)}
+
+    def fit(target):
+        def loss(p):
+            return jnp.sum((p[0] @ p[1].T - target) ** 2)
+
+        return jcg.nonlinear_cg(loss, normal(2, 6, 2, dtype="f4"), **options).value
+
+    targets = normal(16, 6, 6, seed=1, dtype="f4")
+    U, sigma, V = np.linalg.svd(targets)
+    expected = 2 * (U[..., 2:] * sigma[:, None, 2:]) @ V[:, 2:]
+    assert_close(jax.vmap(jax.grad(fit))(targets), expected, 1e-4)
+    jax.effects_barrier()
+    assert not reports

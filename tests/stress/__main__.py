@@ -6,10 +6,10 @@ import sys
 
 import jax
 
-from tests.stress.trial import FAULTS, family_number, trial
+from tests.stress.trial import FAMILIES, FAULTS, family_number, trial
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("families", nargs="*", type=int, default=range(32))
+parser.add_argument("families", nargs="*", type=int, default=range(FAMILIES))
 parser.add_argument("--count", type=int, default=3125, help="problems in each family")
 parser.add_argument("--seed", type=int, default=0)
 arguments = parser.parse_args()

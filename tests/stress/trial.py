@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcg
+from tests.stress import minima
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
+LINEAR, FAMILIES = 32, 44
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
@@ -59,6 +61,8 @@ SLOW = {"restarted_cg", "trust_region_cg"}
 
 def family_number(index, seed=0):
     """Solvers and constraints take turns, and the rest is drawn at random."""
+    if index >= LINEAR:
+        return minima.family_number(index, seed)
     rng = np.random.default_rng([seed, index])
     turns = ["cg", *CONSTRAINTS, "cg", *SOLVERS, "cg"]
     name = turns[index % len(turns)]
@@ -119,6 +123,10 @@ def findings(family, truth, solution, derivative, in_A):
     limits = list(map(allowed, (truth.x, truth.derivative), truth.floors))
     if not (wrong := error(solution.x, truth.x)) <= limits[0]:
         yield "silent: x", wrong / limits[0]
+    elif family.solver in minima.OBJECTIVES and minima.is_out_of_place(
+        solution.x, truth.x, eps
+    ):
+        yield "silent: x", wrong / np.linalg.norm(truth.x)
     if not np.isfinite(derivative).all():
         yield "NaN derivatives", 1
         if truth.differentiable and truth.condition <= 1e4:
@@ -139,10 +147,11 @@ def findings(family, truth, solution, derivative, in_A):
 def trial(index, count, seed=0):
     """The tally of findings in one family, and a line about each fault."""
     family = family_number(index, seed)
-    inputs, truths = problems(family, np.random.default_rng([seed, index, 1]), count)
+    make, run = (problems, solve) if index < LINEAR else (minima.problems, minima.solve)
+    inputs, truths = make(family, np.random.default_rng([seed, index, 1]), count)
     with jax.enable_x64(np.finfo(family.dtype).bits == 64):
         results = jax.device_get(
-            jax.jit(jax.vmap(functools.partial(solve, family)))(inputs)
+            jax.jit(jax.vmap(functools.partial(run, family)))(inputs)
         )
     tally, faults = collections.Counter(), []
     for member, truth in enumerate(truths):

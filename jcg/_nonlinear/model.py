@@ -1,0 +1,99 @@
+"""The quadratic model of the objective at one point, and its level of rounding."""
+
+import contextlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import tree
+from jcg._core.operators import Operator
+from jcg._core.tree import Vector
+from jcg._nonlinear.descent import Evaluation
+from jcg._nonlinear.linearise import hessian_at
+from jcg._nonlinear.problem import Minimisation
+from jcg._nonlinear.ruler import Ruler
+
+# The random vectors that measure H. With only one, some entries cancel by chance.
+PROBES = 2
+
+
+class Model(NamedTuple):
+    """The Hessian H at a point, which is `stiffness` times `product`.
+
+    Attributes:
+        project: The projection along the constraint, if there is one.
+        sizes: Those of the unknowns, as the ruler's fine lengths have them.
+        swing: About |H| times the sizes. Rounding x changes g by eps times this.
+        energy: Its product with the sizes. Rounding changes f by up to eps times this.
+        cost: The evaluations of the objective that a product takes.
+    """
+
+    here: Evaluation
+    ruler: Ruler
+    product: Operator
+    stiffness: Array
+    project: Operator | None
+    sizes: Vector
+    swing: Vector
+    energy: Array
+    cost: int
+
+    @classmethod
+    def at(cls, problem: Minimisation, here: Evaluation, ruler: Ruler) -> "Model":
+        axis, (H, cost) = problem.axis, _hessian(problem, ruler)
+        project = None if problem.affine is None else problem.affine.project
+        sizes = ruler.sizes(ruler.floor)
+        swing = _swing(H, project, sizes, here.x)
+        largest = tree.max_abs(swing, axis) / tree.max_abs(sizes, axis)
+        stiffness = tree.power_of_two(jnp.where(largest > 0, largest, 1))
+
+        def product(v: Vector) -> Vector:
+            # Where H is infinite, as for |x|^1.5 at 0, a product with 0 is still 0.
+            pairs = zip(v, tree.divide(H(v), stiffness), strict=True)
+            return [jnp.where((p == 0) & jnp.isnan(q), 0, q) for p, q in pairs]
+
+        energy = tree.dot(swing, sizes, axis)
+        return cls(here, ruler, product, stiffness, project, sizes, swing, energy, cost)
+
+    def scale_of(self, d: Vector) -> Array:
+        """What d'`product`(d) would be if no terms cancelled, or somewhat less."""
+        pairs = zip(self.swing, self.ruler.sizes(self.ruler.reach), strict=True)
+        diagonal = [w / self.stiffness / size for w, size in pairs]
+        return tree.dot(d, tree.multiply(diagonal, d), self.ruler.axis)
+
+
+def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
+    """The Hessian, by differences if JAX cannot give it, and the cost of a product."""
+    # JAX has no one error for a gradient that has no derivative.
+    with contextlib.suppress(Exception):
+        H = hessian_at(problem.gradient, ruler.x)
+        if not H.program.is_reverse_only:
+            return H, 0
+    here = problem.gradient(ruler.x)
+
+    def difference(v: Vector) -> Vector:
+        length = ruler.coarse(v) / ruler.eps**0.5
+        length = jnp.where((length > 0) & jnp.isfinite(length), length, 1)
+        there = problem.gradient(tree.add(ruler.x, 1 / length, v))
+        return tree.scale(length, tree.subtract(there, here))
+
+    return difference, 1
+
+
+def _swing(H: Operator, project: Operator | None, sizes: Vector, x: Vector) -> Vector:
+    def magnitude(v: Vector) -> Vector:
+        Hv = [jnp.where(jnp.isfinite(part), part, 0) for part in H(v)]
+        pairs = zip(Hv, Hv if project is None else project(Hv), strict=True)
+        return [jnp.maximum(jnp.abs(p), jnp.abs(q)) for p, q in pairs]
+
+    probes = [random_like(x, sizes, seed) for seed in range(PROBES)]
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *probes)
+    return [part.max(0) for part in lax.map(magnitude, stacked)]
+
+
+def random_like(x: Vector, sizes: Vector, seed: int) -> Vector:
+    """An irregular vector with the dtypes of x, and entries of about these sizes."""
+    typed = [size.astype(part.dtype) for size, part in zip(sizes, x, strict=True)]
+    return tree.scrambled(typed, seed)

@@ -1,0 +1,67 @@
+"""The length of a step, as the largest change in any unknown beside its own size."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.tree import Axis, Vector
+
+# A quadratic model is not followed further than this.
+HORIZON = 1 / 4
+
+
+class Ruler(NamedTuple):
+    """What measures steps from x.
+
+    Attributes:
+        reach: The size that is assumed for an unknown near zero: that of the largest
+            unknown so far, but no more than 1, so that a large one excuses no other.
+    """
+
+    x: Vector
+    reach: Array
+    eps: float
+    axis: Axis
+
+    @classmethod
+    def at(cls, x: Vector, reach: Array | float, eps: float, axis: Axis) -> "Ruler":
+        """The ruler at x, given the `reach` before it."""
+        return cls(x, jnp.clip(tree.max_abs(x, axis), reach, 1), eps, axis)
+
+    @property
+    def floor(self) -> Array:
+        """The size below which an unknown is as good as zero."""
+        return self.eps**0.5 * self.reach
+
+    @property
+    def near(self) -> float:
+        """The most that rounding is allowed to leave of the way to a minimiser."""
+        return self.eps ** (1 / 3)
+
+    @property
+    def negligible(self) -> float:
+        """A length that is not worth going: 4e-6 in float32 and 1e-12 in float64."""
+        return min(max(32 * self.eps, 1e-12), self.eps**0.5)
+
+    def coarse(self, step: Vector) -> Array:
+        return largest_ratio(step, self.sizes(self.reach), self.axis)
+
+    def fine(self, step: Vector) -> Array:
+        """A length in which small unknowns count for as much as large ones."""
+        return largest_ratio(step, self.sizes(self.floor), self.axis)
+
+    def in_sizes(self, v: Vector) -> Vector:
+        """The entries whose largest is the fine length."""
+        pairs = zip(v, self.sizes(self.floor), strict=True)
+        return [jnp.where(part == 0, 0, part / size) for part, size in pairs]
+
+    def sizes(self, least: Array) -> Vector:
+        return [jnp.maximum(jnp.abs(part), least) for part in self.x]
+
+
+def largest_ratio(v: Vector, sizes: Vector, axis: Axis) -> Array:
+    """The largest of |v| / sizes, where 0 / 0 is 0."""
+    pairs = zip(v, sizes, strict=True)
+    return tree.max_abs([jnp.where(p == 0, 0, jnp.abs(p) / s) for p, s in pairs], axis)

@@ -1,0 +1,63 @@
+"""A short look for negative curvature, at a point where the gradient has vanished.
+
+From a symmetric start, such as equal weights, every step keeps the symmetry, and so the
+descent can end at a saddle. Only a direction that owes nothing to g can show that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import tree
+from jcg._core.loops import while_loop
+from jcg._core.status import RUNNING, Status
+from jcg._core.tree import Vector
+from jcg._linear import step as recurrence
+from jcg._nonlinear.model import PROBES, Model, random_like
+from jcg._nonlinear.ruler import HORIZON
+
+MOST_STEPS = 8
+
+
+class Escape(NamedTuple):
+    """A step, and the `fall` in f that the model gives it: zero if none was found."""
+
+    step: Vector
+    fall: Array
+    products: Array
+
+
+def escape(model: Model, budget: Array) -> Escape:
+    """Run CG on a random vector, for at most `budget` steps."""
+    ruler, x, axis = model.ruler, model.here.x, model.ruler.axis
+    project = model.project or (lambda v: v)
+    # H is scaled to a diagonal of about 1, so that small terms are seen too.
+    pairs = zip(model.swing, model.sizes, strict=True)
+    diagonal = [jnp.where(w > 0, w / model.stiffness / s, 1) for w, s in pairs]
+
+    def precondition(v: Vector) -> Vector:
+        return project([p / w for p, w in zip(v, diagonal, strict=True)])
+
+    def goes_on(carry: tuple[recurrence.State, Array]) -> Array:
+        cg, _ = carry
+        return (cg.status == RUNNING) & (cg.steps < budget) & (cg.rr > ruler.eps * rr)
+
+    def advance(carry: tuple[recurrence.State, Array]) -> tuple:
+        cg, move = recurrence.step(
+            model.product, precondition, carry[0], axis, model.project
+        )
+        return cg, move.direction.curvature
+
+    r = project(random_like(x, list(map(jnp.sqrt, diagonal)), PROBES))
+    rr = tree.dot(r, r, axis)
+    cg = recurrence.start(r, rr, jnp.int32(0), jnp.int32(RUNNING))
+    cg, curvature = while_loop(goes_on, advance, (cg, jnp.zeros_like(rr)))
+
+    scale = tree.dot(cg.d, tree.multiply(diagonal, cg.d), axis)
+    found = cg.status == Status.NEGATIVE_CURVATURE
+    found &= curvature < -(ruler.eps**0.5) * scale
+    is_uphill = tree.dot(cg.d, model.here.gradient, axis) > 0
+    t = jnp.where(is_uphill, -HORIZON, HORIZON) / ruler.coarse(cg.d)
+    fall = jnp.where(found, -(t * curvature) * (t * model.stiffness) / 2, 0)
+    return Escape(tree.scale(t, cg.d), fall, cg.steps + (cg.status != RUNNING))
