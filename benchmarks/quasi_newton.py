@@ -26,7 +26,9 @@ def optax_lbfgs(f: Objective, x: Array, atol: Any, limit: int) -> tuple[Array, A
         updates, state = optimiser.update(
             grad, state, x, value=value, grad=grad, value_fn=f
         )
-        value, grad, info = (optax.tree.get(state, k) for k in ("value", "grad", "info"))
+        value, grad, info = (
+            optax.tree.get(state, k) for k in ("value", "grad", "info")
+        )
         return x + updates, state, value, grad, calls + info.num_linesearch_steps
 
     def goes_on(carry: tuple) -> Array:

@@ -16,12 +16,11 @@ from jax import Array, lax
 from jcg._core import tree
 from jcg._core.loops import while_loop
 from jcg._core.operators import Operator
-from jcg._core.placement import check_axis
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._nonlinear import memory, saddle
-from jcg._nonlinear.descent import Proposal
+from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
 from jcg._nonlinear.newton import Newton, newton_step
 from jcg._nonlinear.problem import Minimisation, State
@@ -116,8 +115,9 @@ def _review(
     model = Model.at(problem, here, ruler)
     is_first, is_spent = old.wait == 0, problem.is_spent(state, stopping)
     left = _products_left(problem, state, old, stopping, model.cost)
-    unknowns = check_axis(axis) * sum(part.size for part in here.x)
-    budget = jnp.minimum(left, min(10 * unknowns + _SPARE_PRODUCTS, 2**30))
+    budget = jnp.minimum(
+        left, min(10 * dimension(here.x, axis) + _SPARE_PRODUCTS, 2**30)
+    )
     # The longer the way here was, the more of a step the noise could be hiding.
     patience = 10 + state.steps // 2
     M = _preconditioner(problem, state)
@@ -237,7 +237,7 @@ def _products_left(
 
 def _preconditioner(problem: Minimisation, state: State) -> Operator | None:
     """That of the descent, with its memory, at the scale of M."""
-    pairs, M, affine = state.past.pairs, problem.M, problem.affine
+    pairs, M, affine = state.past.pairs, problem.preconditioner(state), problem.affine
     import os
 
     if pairs is None or os.environ.get("PLAIN"):

@@ -1,14 +1,19 @@
 """Stopping at a tolerance that the caller gave, which bounds the gradient."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jcg._core.loops import while_loop
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
+from jcg._nonlinear.descent import dimension
 from jcg._nonlinear.problem import Minimisation, State
 
 # Steps without a new lowest value or gradient, after which rounding has the last word.
 _PATIENCE = 200
+# Long strides down a curved valley keep x on its walls, where the gradient is large. So
+# after this many steps for each unknown the memory is dropped, and x sinks to the floor.
+_FORGET = 100
 
 
 def until_gradient_is_small(
@@ -31,8 +36,10 @@ def until_gradient_is_small(
         )
         return state._replace(status=status)
 
-    return while_loop(
-        lambda state: state.status == RUNNING,
-        lambda state: judge(problem.step(state, tolerance)),
-        judge(start),
-    )
+    def step(state: State) -> State:
+        period = min(_FORGET * dimension(state.here.x, problem.axis), 2**31 - 1)
+        forgets = (state.steps % period == 0) & (tolerance > 0)
+        past = state.past._replace(age=jnp.where(forgets, 0, state.past.age))
+        return judge(problem.step(state._replace(past=past), tolerance))
+
+    return while_loop(lambda state: state.status == RUNNING, step, judge(start))

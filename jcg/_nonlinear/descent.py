@@ -182,7 +182,7 @@ def descend(
         t,
         curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
-        exact_on_parabolas=_dimension(here.x, axis) <= (method.rank or 0),
+        exact_on_parabolas=dimension(here.x, axis) <= (method.rank or 0),
         sufficient=lambda point: tree.max_abs(point.gradient, axis) <= aim,
         noise=noise / unit,
         slack=slack,
@@ -206,7 +206,8 @@ def descend(
     return descent, found
 
 
-def _dimension(x: Vector, axis: Axis) -> int:
+def dimension(x: Vector, axis: Axis) -> int:
+    """The number of real unknowns."""
     local = sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
     return local * check_axis(axis)
 
@@ -242,7 +243,7 @@ def _direction(
     beta = jnp.asarray(method.beta(products), products.gg.dtype)
     if beta.shape != ():
         raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
-    period_over = past.age >= min(_dimension(x, axis), 2**31 - 1)
+    period_over = past.age >= min(dimension(x, axis), 2**31 - 1)
     restart = fresh | must_restart(method.restart, products, beta, period_over)
     d = tree.scale(-1, z)
     d = tree.where(restart, d, tree.add(d, beta, past.d))

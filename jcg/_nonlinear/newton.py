@@ -84,7 +84,9 @@ def newton_step(
         is_early = (search.cg.steps < _FEWEST) & (search.excess > eps**2)
         return running & ~enough & (is_early | ~is_solved(search))
 
-    def noted(cg: recurrence.State, best: Vector, least: Array, is_blind: Array) -> _Search:
+    def noted(
+        cg: recurrence.State, best: Vector, least: Array, is_blind: Array
+    ) -> _Search:
         excess = largest_ratio(cg.r, noise, axis)
         length = ruler.coarse(tree.scale(stride, cg.x))
         better = (excess < least) & (length <= ruler.near)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jcg._core import tree
+from jcg._core.operators import Operator
 from jcg._core.progress import Progress, announce_step
 from jcg._core.space import representable
 from jcg._core.staging import Staged
@@ -16,8 +17,17 @@ from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Axis, Vector
 from jcg._linear.affine.sets import AffineSet, twice
-from jcg._nonlinear.descent import Descent, Evaluation, Method, Proposal, begin, descend
+from jcg._nonlinear.descent import (
+    Descent,
+    Evaluation,
+    Method,
+    Proposal,
+    begin,
+    descend,
+    dimension,
+)
 from jcg._nonlinear.history import NonlinearHistory, first_record, record
+from jcg._nonlinear.scaling import Scaling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +50,7 @@ class State(NamedTuple):
     """A minimisation between steps.
 
     Attributes:
+        scaling: None if there is an M, no memory, or one that can span the space.
         norm: ‖∇f‖∞ here.
         records: The lowest value and the lowest `norm` so far.
         stalled: The steps since either fell.
@@ -47,6 +58,7 @@ class State(NamedTuple):
 
     here: Evaluation
     past: Descent
+    scaling: Scaling | None
     norm: Array
     records: Array
     stalled: Array
@@ -89,9 +101,12 @@ class Minimisation(eqx.Module):
         norm, history = tree.max_abs(here.gradient, self.axis), None
         if settings.history is not None:
             history = first_record(settings.history, here.value, norm)
+        rank = settings.method.rank
+        learns_scaling = self.M is None and rank and dimension(x, self.axis) > rank
         return State(
             here=here,
             past=begin(settings.method, x),
+            scaling=Scaling.none(x) if learns_scaling else None,
             norm=norm,
             records=jnp.stack([here.value, norm]),
             stalled=jnp.int32(0),
@@ -100,6 +115,15 @@ class Minimisation(eqx.Module):
             status=jnp.int32(RUNNING),
             history=history,
         )
+
+    def preconditioner(self, state: State) -> Operator | None:
+        """What the memory improves on."""
+        scaling, affine = state.scaling, self.affine
+        if scaling is None:
+            return self.M
+        if affine is None:
+            return scaling.apply
+        return lambda v: affine.project(scaling.apply(v))
 
     def is_spent(self, state: State, stopping: Stopping) -> Array:
         """Whether the steps or the evaluations have run out."""
@@ -114,15 +138,18 @@ class Minimisation(eqx.Module):
         # Under vmap, a member that has stopped must not hold up the others' searches.
         budget = self.max_evaluations - state.evaluations
         budget = jnp.where(state.status == RUNNING, budget, 0)
+        M = self.preconditioner(state)
         past, found = descend(
-            method, self.evaluate, self.M, state.past, state.here, budget, aim, proposal
+            method, self.evaluate, M, state.past, state.here, budget, aim, proposal
         )
         here = found.point
         norm, moved = tree.max_abs(here.gradient, axis), found.trial.t > 0
         current = jnp.stack([here.value, norm])
+        s = tree.subtract(here.x, state.here.x)
+        y = tree.subtract(here.gradient, state.here.gradient)
         history = state.history
         if history is not None:
-            distance = tree.norm(tree.subtract(here.x, state.here.x), axis)
+            distance = tree.norm(s, axis)
             index = jnp.where(moved, state.steps, len(history.value))
             history = record(history, index, here.value, norm, distance)
         if self.settings.progress is not None:
@@ -136,6 +163,7 @@ class Minimisation(eqx.Module):
         return State(
             here=here,
             past=past,
+            scaling=state.scaling and state.scaling.after(s, y, axis),
             norm=norm,
             records=jnp.minimum(state.records, current),
             stalled=jnp.where(jnp.any(current < state.records), 0, state.stalled + 1),
