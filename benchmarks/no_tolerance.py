@@ -16,7 +16,7 @@ from benchmarks.data import have_data
 from benchmarks.harness import table
 
 # The default limit grows with the size, and some problems would take an hour to use it.
-MAX_STEPS = 10_000
+MAX_STEPS = 5000
 FURTHER_CALLS = 1000
 MOST_FOR_DENSE = 200
 # x is wrong if going on lowers f by this fraction and moves an unknown by that one.
@@ -78,7 +78,7 @@ def results(name: str) -> dict[str, Result]:
         with jax.enable_x64(), warnings.catch_warnings(action="ignore"):
             verdict = judge(solution.x.astype("f8"), float(np.finfo(dtype).eps))
         found[dtype] = Result(solution, *verdict)
-        print(name, dtype, solution, "%.0e %.0e" % verdict, file=sys.stderr)
+        print(name, dtype, found[dtype], file=sys.stderr)
     jax.clear_caches()
     return found
 

@@ -4,8 +4,8 @@ A gradient cannot say that, since it has no natural scale. So the solve goes in 
 Each descends until its steps are short, and then reviews the point by a Newton step,
 which also starts the next round.
 
-A round that lowers neither f nor the Newton step is idle, and a few of those in a row
-end the solve. Any other has taken a step, so `max_steps` bounds the rounds too.
+A round that gets nowhere is idle, and a few of those in a row end the solve. Any other
+has taken a step, so `max_steps` bounds the rounds too.
 """
 
 from typing import NamedTuple
@@ -15,18 +15,17 @@ from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.loops import while_loop
-from jcg._core.operators import Operator
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
-from jcg._nonlinear import memory, saddle
+from jcg._nonlinear import saddle
+from jcg._nonlinear.arrival import Trail, has_arrived, is_at_zero, vanishes
 from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
-from jcg._nonlinear.newton import Newton, newton_step
+from jcg._nonlinear.newton import newton_step
 from jcg._nonlinear.problem import Minimisation, State
 from jcg._nonlinear.ruler import Ruler
 
-_IDLE_ROUNDS = 5
 # Steps without a new lowest value or gradient, after which the point is reviewed.
 _PATIENCE = 10
 # Reviews may take two products for each step of the limit, and this many more.
@@ -40,19 +39,12 @@ class Review(NamedTuple):
 
     Attributes:
         proposal: The step with which the next round starts.
-        is_near: Whether that is a whole Newton step, and a short one.
-        gain: Twice what f loses along it. Infinite if the step is not whole.
-        records: The lowest value, coarse length and fine length that were reviewed.
         wait: The steps to take before the next review, which is then worth its cost.
-        tolerance: The gradient that a short step can cause.
+        tolerance: The gradient that a step that is near can cause.
     """
 
     proposal: Proposal
-    is_near: Array
-    gain: Array
-    reach: Array
-    records: Array
-    idle: Array
+    trail: Trail
     wait: Array
     products: Array
     tolerance: Array
@@ -66,19 +58,12 @@ def until_distance_is_small(
         state = _descend(problem, state, review, stopping)
         return _review(problem, state, review, stopping)
 
-    x, zero, count = state.here.x, jnp.zeros_like(state.norm), jnp.int32(0)
-    reach = Ruler.at(x, 0.0, problem.settings.eps, problem.axis).reach
+    x, zero = state.here.x, jnp.zeros_like(state.norm)
+    trail = Trail.start(Ruler.at(x, problem.settings.eps, problem.axis))
+    # Any start but zero may be an earlier answer, and is reviewed at once.
+    wait = (trail.reach == 0).astype(jnp.int32)
     review = Review(
-        proposal=Proposal(tree.zeros_like(x), zero, zero),
-        is_near=jnp.bool_(False),
-        gain=zero + jnp.inf,
-        reach=reach,
-        records=jnp.stack(3 * [zero + jnp.inf]),
-        idle=count,
-        # Any start but zero may be an earlier answer, and is reviewed at once.
-        wait=count + (reach == 0),
-        products=count,
-        tolerance=zero,
+        Proposal(tree.zeros_like(x), zero, zero), trail, wait, 0 * wait, zero
     )
     return while_loop(lambda c: c[0].status == RUNNING, one_round, (state, review))
 
@@ -87,7 +72,7 @@ def _descend(
     problem: Minimisation, state: State, review: Review, stopping: Stopping
 ) -> State:
     """Follow the proposal, and go on until the point is worth a review."""
-    eps = problem.settings.eps
+    eps, trail = problem.settings.eps, review.trail
 
     def goes_on(carry: tuple[State, Array, Array]) -> Array:
         state, taken, is_due = carry
@@ -98,10 +83,11 @@ def _descend(
     def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         old, taken, _ = carry
         state = problem.step(old, 0.0, review.proposal.only_if(taken == 0))
-        ruler = Ruler.at(state.here.x, review.reach, eps, problem.axis)
+        ruler = Ruler.at(state.here.x, eps, problem.axis)
         is_short = ruler.coarse(tree.subtract(state.here.x, old.here.x)) <= eps**0.5
-        is_due = (is_short | (state.stalled > _PATIENCE)) & (taken + 1 >= review.wait)
-        return state, taken + 1, is_due | review.is_near | (state.past.failures > 1)
+        is_due = is_short | (state.stalled > _PATIENCE) | vanishes(ruler, trail)
+        is_due &= taken + 1 >= review.wait
+        return state, taken + 1, is_due | trail.is_near | (state.past.failures > 1)
 
     return while_loop(goes_on, step, (state, jnp.int32(0), review.wait == 0))[0]
 
@@ -111,8 +97,7 @@ def _review(
 ) -> tuple[State, Review]:
     """Decide whether to stop here, and otherwise where to go."""
     eps, axis, here = problem.settings.eps, problem.axis, state.here
-    ruler = Ruler.at(here.x, old.reach, eps, axis)
-    model = Model.at(problem, here, ruler)
+    model = Model.at(problem, here)
     is_first, is_spent = old.wait == 0, problem.is_spent(state, stopping)
     left = _products_left(problem, state, old, stopping, model.cost)
     budget = jnp.minimum(
@@ -120,108 +105,44 @@ def _review(
     )
     # The longer the way here was, the more of a step the noise could be hiding.
     patience = 10 + state.steps // 2
-    M = _preconditioner(problem, state)
-    newton = newton_step(model, M, budget, patience, is_first | is_spent)
+    has_room = (left > 0) & (state.evaluations + 1 < problem.max_evaluations)
+    M = problem.preconditioner(state)
+    newton = newton_step(model, M, budget, patience, is_first | is_spent, has_room)
 
-    lengths = [measure(newton.step) for measure in (ruler.coarse, ruler.fine)]
-    now = jnp.stack([state.records[0], *lengths])
-    margin = jnp.stack([4 * eps * jnp.abs(now[0]), *lengths])
-    improved = now + margin < old.records
-    idle = jnp.where(jnp.any(improved), 0, old.idle + 1)
-    is_stuck = idle >= _IDLE_ROUNDS
-    is_near = newton.is_complete & (lengths[0] <= ruler.near)
-    arrived = is_near & _has_arrived(model, newton, old, improved[0], is_spent)
-    arrived |= is_stuck & _is_at_zero(model, newton)
-
+    trail = old.trail.after(model.ruler, state.records[0], newton)
+    arrived = has_arrived(model, old.trail, trail, is_spent)
+    arrived |= is_at_zero(model, trail) | (state.norm == 0)
     # A way down that was tried in vain was no way down.
-    looks = arrived & (old.proposal.fall == 0) & (ruler.reach > 0)
+    looks = arrived & (old.proposal.fall == 0) & (model.ruler.reach > 0)
     most = jnp.minimum(left - newton.products, saddle.MOST_STEPS)
     escape = saddle.escape(model, looks * most)
     is_saddle = escape.fall > 0
     status = first_status(
         (state.status != RUNNING, state.status),
-        (arrived & ~is_saddle & (left > 0), Status.CONVERGED),
+        (arrived & ~is_saddle & ((left > 0) | (state.norm == 0)), Status.CONVERGED),
         (is_spent | (left <= 0), Status.MAX_STEPS),
-        (is_stuck & (state.past.failures > 1), Status.LINE_SEARCH_FAILED),
-        (is_stuck, Status.STAGNATED),
+        (trail.is_stuck & (state.past.failures > 1), Status.LINE_SEARCH_FAILED),
+        (trail.is_stuck, Status.STAGNATED),
     )
 
-    is_near &= ~is_saddle
-    step = _as_rounded(here.x, tree.where(is_saddle, escape.step, newton.step))
-    slack = is_near * _SLACK * eps * (model.energy + jnp.abs(here.value))
+    trail = trail._replace(is_near=trail.is_near & ~is_saddle)
+    step = _as_rounded(
+        here.x,
+        tree.where(is_saddle, escape.step, newton.step),
+        ~trail.is_near * 4 * eps,
+    )
+    slack = trail.is_near * _SLACK * eps * (model.energy + jnp.abs(here.value))
+    proposal = Proposal(step, slack, escape.fall).only_if(
+        newton.is_complete | ~is_first
+    )
     products = (left > 0) * (PROBES + newton.products + escape.products)
-    review = Review(
-        proposal=Proposal(step, slack, escape.fall).only_if(
-            newton.is_complete | ~is_first
-        ),
-        is_near=is_near,
-        gain=jnp.where(newton.is_complete, newton.gain, jnp.inf),
-        reach=ruler.reach,
-        records=jnp.minimum(old.records, now),
-        idle=idle,
-        wait=jnp.where(is_first, 1, PROBES + newton.products),
-        products=old.products + products,
-        tolerance=ruler.near * tree.max_abs(model.swing, axis),
+    wait = jnp.where(is_first, 1, PROBES + newton.products)
+    tolerance = model.ruler.near * tree.max_abs(model.swing, axis)
+    evaluations = (
+        state.evaluations + (left > 0) + newton.evaluations + model.cost * products
     )
-    evaluations = state.evaluations + (left > 0) + model.cost * products
-    import os
-
-    if os.environ.get("DEBUG"):
-        import jax
-
-        jax.debug.print(
-            "steps {} ev {} f {} g {} lengths {} complete {} products {} idle {} fail {} fall {}",
-            state.steps,
-            state.evaluations,
-            here.value,
-            state.norm,
-            now[1:],
-            newton.is_complete,
-            newton.products,
-            idle,
-            state.past.failures,
-            escape.fall,
-        )
+    review = Review(proposal, trail, wait, old.products + products, tolerance)
     return state._replace(status=status, evaluations=evaluations), review
-
-
-def _has_arrived(
-    model: Model, newton: Newton, old: Review, is_falling: Array, is_spent: Array
-) -> Array:
-    """Whether a Newton step that is near shows that x is in place.
-
-    By itself it does not, unless it is negligible. Beside a narrow valley it leads only
-    to the floor, and along a curved one it is one of hundreds. But the step after it
-    is much shorter if the model holds, and turns back if both are noise.
-    """
-    ruler, x, step, last = model.ruler, model.here.x, newton.step, old.proposal.step
-    eps, axis, fine = ruler.eps, ruler.axis, ruler.fine(step)
-    is_short = (fine <= ruler.near) & (ruler.coarse(step) <= eps**0.5)
-    is_shorter, gains_less = 8 * fine <= ruler.fine(last), 8 * newton.gain <= old.gain
-    has_turned = tree.dot(*map(ruler.in_sizes, (step, last)), axis) <= 0
-    confirmed = jnp.where(is_shorter, is_short & gains_less, has_turned & ~is_falling)
-    arrived = (old.is_near & confirmed) | (is_spent & is_short)
-    arrived |= (fine <= ruler.negligible) & (gains_less | ~is_falling)
-
-    # Next to a logarithm's pole at zero, the step is tiny although it doubles x.
-    gains = [
-        jnp.where(abs(p + d) > 1.5 * abs(p), abs(g * d), 0)
-        for p, d, g in zip(x, step, model.here.gradient, strict=True)
-    ]
-    stake = tree.dot(tree.multiply(model.swing, ruler.in_sizes(x)), x, axis)
-    is_leaving = tree.max_abs(gains, axis) > eps**0.5 * stake
-    return arrived & ~is_leaving
-
-
-def _is_at_zero(model: Model, newton: Newton) -> Array:
-    """Whether x is zero as far as f can tell, and so has no size to be measured by."""
-    here, ruler = model.here, model.ruler
-    extent = tree.max_abs(here.x + newton.step, ruler.axis)
-    is_noise = (extent <= ruler.eps**0.5) & (
-        newton.gain <= ruler.eps * jnp.abs(here.value)
-    )
-    is_gone = tree.max_abs(here.x, ruler.axis) <= ruler.negligible * ruler.floor
-    return (is_noise & newton.is_complete) | (is_gone & (ruler.reach > 0))
 
 
 def _products_left(
@@ -231,26 +152,16 @@ def _products_left(
     limit = jnp.minimum(stopping.max_steps, problem.max_evaluations).clip(max=2**29)
     left = 2 * limit + _SPARE_PRODUCTS - old.products
     calls = problem.max_evaluations - state.evaluations
-    left = jnp.minimum(left, calls - PROBES - 2) if cost else left * (calls > 0)
+    left = jnp.minimum(left, calls - PROBES - 4) if cost else left * (calls > 0)
     return left * (state.status == RUNNING)
 
 
-def _preconditioner(problem: Minimisation, state: State) -> Operator | None:
-    """That of the descent, with its memory, at the scale of M."""
-    pairs, M, affine = state.past.pairs, problem.preconditioner(state), problem.affine
-    import os
+def _as_rounded(x: Vector, step: Vector, least: Array) -> Vector:
+    """The step as rounding will take it, less any entries below `least` times x.
 
-    if pairs is None or os.environ.get("PLAIN"):
-        return M
-
-    def apply(v: Vector) -> Vector:
-        z = memory.precondition(pairs, M or (lambda v: v), v, problem.axis)
-        z = tree.divide(z, tree.power_of_two(pairs.scale))
-        return z if affine is None else affine.project(z)
-
-    return apply
-
-
-def _as_rounded(x: Vector, step: Vector) -> Vector:
-    """What rounding would drop from a step must not count in its slope."""
-    return tree.subtract(lax.optimization_barrier(tree.add(x, 1, step)), x)
+    In a large term, those would bring more noise than the rest of the step has slope.
+    """
+    step = tree.subtract(lax.optimization_barrier(tree.add(x, 1, step)), x)
+    return [
+        jnp.where(abs(d) < least * abs(p), 0, d) for p, d in zip(x, step, strict=True)
+    ]

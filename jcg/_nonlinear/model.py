@@ -1,6 +1,7 @@
 """The quadratic model of the objective at one point, and its level of rounding."""
 
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ class Model(NamedTuple):
         cost: The evaluations of the objective that a product takes.
     """
 
+    evaluate: Callable[[Vector], Evaluation]
     here: Evaluation
     ruler: Ruler
     product: Operator
@@ -41,7 +43,8 @@ class Model(NamedTuple):
     cost: int
 
     @classmethod
-    def at(cls, problem: Minimisation, here: Evaluation, ruler: Ruler) -> "Model":
+    def at(cls, problem: Minimisation, here: Evaluation) -> "Model":
+        ruler = Ruler.at(here.x, problem.settings.eps, problem.axis)
         axis, (H, cost) = problem.axis, _hessian(problem, ruler)
         project = None if problem.affine is None else problem.affine.project
         sizes = ruler.sizes(ruler.floor)
@@ -55,7 +58,18 @@ class Model(NamedTuple):
             return [jnp.where((p == 0) & jnp.isnan(q), 0, q) for p, q in pairs]
 
         energy = tree.dot(swing, sizes, axis)
-        return cls(here, ruler, product, stiffness, project, sizes, swing, energy, cost)
+        return cls(
+            problem.evaluate,
+            here,
+            ruler,
+            product,
+            stiffness,
+            project,
+            sizes,
+            swing,
+            energy,
+            cost,
+        )
 
     def scale_of(self, d: Vector) -> Array:
         """What d'`product`(d) would be if no terms cancelled, or somewhat less."""

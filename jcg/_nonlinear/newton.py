@@ -8,15 +8,15 @@ entry by entry with the noise that rounding x would cause, and is taken below th
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jcg._core import tree
-from jcg._core.loops import while_loop
+from jcg._core.loops import anywhere, while_loop
 from jcg._core.operators import Operator
 from jcg._core.status import RUNNING, Status
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
-from jcg._nonlinear.model import Model
+from jcg._nonlinear.model import Model, random_like
 from jcg._nonlinear.ruler import HORIZON, largest_ratio
 
 # Residuals in multiples of the noise: one that is solved, and one that may be noise.
@@ -25,6 +25,10 @@ _SOLVED, _QUIET = 4, 256
 _FEWEST = 5
 # A long step is needed only roughly: to this fall in the square of the residual.
 _ROUGH = 1e-4
+# A slope is real if a move by this many eps changes it by less than one part in as many.
+_NUDGE = 64
+# A curvature below this many eps of its terms is rounding.
+_FLAT = 2
 # A level direction changes f by this many times its rounding, and by this fraction.
 _ROUNDINGS, _FRACTION = 8, 1e-4
 
@@ -41,6 +45,7 @@ class Newton(NamedTuple):
     gain: Array
     is_complete: Array
     products: Array
+    evaluations: Array
 
 
 class _Search(NamedTuple):
@@ -49,19 +54,27 @@ class _Search(NamedTuple):
     Attributes:
         excess, length: The residual over the noise, and the coarse length of the step.
         best, least: Of the iterates that are near, that with the least excess.
-        is_blind: Whether f slopes along a direction whose curvature is lost in rounding.
+        is_flat: Whether the curvature of the last direction is lost in rounding.
+        is_blind: Whether f slopes along any such direction, so that H is no guide.
     """
 
     cg: recurrence.State
+    Ad: Vector
     excess: Array
     length: Array
     best: Vector
     least: Array
+    is_flat: Array
     is_blind: Array
 
 
 def newton_step(
-    model: Model, M: Operator | None, budget: Array, patience: Array, is_hasty: Array
+    model: Model,
+    M: Operator | None,
+    budget: Array,
+    patience: Array,
+    is_hasty: Array,
+    may_evaluate: Array,
 ) -> Newton:
     """Solve for the step, in at most `budget` steps of CG.
 
@@ -74,45 +87,56 @@ def newton_step(
     stride, whole = unit / model.stiffness, here.extras[1] or here.gradient
     noise = [eps * (w + abs(g)) / unit for w, g in zip(model.swing, whole, strict=True)]
 
+    level_slope = _level_slope(model)
+
     def is_solved(search: _Search) -> Array:
         return search.excess <= jnp.where(search.cg.steps < patience, eps**0.5, _SOLVED)
 
-    def goes_on(search: _Search) -> Array:
-        rough = (search.cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
-        enough = search.length > jnp.where(is_hasty | rough, ruler.near, HORIZON)
-        running = (search.cg.status == RUNNING) & (search.cg.steps < budget)
-        is_early = (search.cg.steps < _FEWEST) & (search.excess > eps**2)
-        return running & ~enough & (is_early | ~is_solved(search))
-
-    def noted(
-        cg: recurrence.State, best: Vector, least: Array, is_blind: Array
-    ) -> _Search:
-        excess = largest_ratio(cg.r, noise, axis)
-        length = ruler.coarse(tree.scale(stride, cg.x))
-        better = (excess < least) & (length <= ruler.near)
-        best, least = tree.where(better, (cg.x, excess), (best, least))
-        return _Search(cg, excess, length, best, least, is_blind)
-
-    def advance(search: _Search) -> _Search:
-        cg, move = recurrence.step(model.product, M, search.cg, axis, model.project)
-        is_flat = move.taken & (move.direction.curvature <= eps * model.scale_of(cg.d))
-        is_blind = search.is_blind | (is_flat & ~has_no_slope(cg))
-        return noted(cg, search.best, search.least, is_blind)
+    def may_be_level(search: _Search) -> Array:
+        return (search.least <= _QUIET) & has_no_slope(search.cg)
 
     def has_no_slope(cg: recurrence.State) -> Array:
-        return unit * (cg.rho / ruler.coarse(cg.d)) <= _level_slope(model)
+        return unit * (cg.rho / ruler.coarse(cg.d)) <= level_slope
+
+    def goes_on(search: _Search) -> Array:
+        cg = search.cg
+        rough = (cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
+        enough = search.length > jnp.where(is_hasty | rough, ruler.near, HORIZON)
+        enough = jnp.where(may_be_level(search), search.is_flat, enough)
+        is_early = (cg.steps < _FEWEST) & (search.excess > eps**2)
+        running = (cg.status == RUNNING) & (cg.steps < budget)
+        return running & ~enough & (is_early | ~is_solved(search))
+
+    def advance(old: _Search) -> _Search:
+        cg, move = recurrence.step(model.product, M, old.cg, axis, model.project)
+        excess = largest_ratio(cg.r, noise, axis)
+        length = ruler.coarse(tree.scale(stride, cg.x))
+        better = (excess < old.least) & (length <= ruler.near)
+        best, least = tree.where(better, (cg.x, excess), (old.best, old.least))
+        is_flat = move.direction.curvature <= _FLAT * eps * model.scale_of(cg.d)
+        is_blind = old.is_blind | (is_flat & move.taken & ~has_no_slope(cg))
+        return _Search(
+            cg, move.direction.Ad, excess, length, best, least, is_flat, is_blind
+        )
 
     cg = recurrence.start(r, tree.dot(r, r, axis), jnp.int32(0), jnp.int32(RUNNING))
-    first = noted(cg, cg.x, jnp.full_like(unit, jnp.inf), jnp.bool_(False))
+    excess, no = largest_ratio(r, noise, axis), jnp.bool_(False)
+    first = _Search(cg, cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no)
     search = while_loop(goes_on, advance, first)
 
     # If minimisers are not unique, CG ends by following noise along the set of them.
     # That shows as a last direction with no curvature to stop it and no slope either.
     cg, curved = search.cg, search.cg.status == Status.NEGATIVE_CURVATURE
-    per_length = 1 / ruler.coarse(cg.d)
-    is_level = (curved | (search.length > HORIZON)) & (search.least <= _QUIET)
-    is_level &= has_no_slope(cg)
-
+    is_doubtful, per_length = (
+        search.is_flat & may_be_level(search),
+        1 / ruler.coarse(cg.d),
+    )
+    is_real = lax.cond(
+        anywhere(is_doubtful & may_evaluate),
+        lambda: _slope_persists(model, cg.d, search.Ad),
+        lambda: is_doubtful,
+    )
+    is_level = is_doubtful & ~is_real & may_evaluate
     step = tree.scale(stride, tree.where(is_level, search.best, cg.x))
     onward = curved & ~is_level & jnp.isfinite(per_length)
     step = tree.where(onward, tree.add(step, HORIZON * per_length, cg.d), step)
@@ -121,7 +145,31 @@ def newton_step(
         cg.steps + (cg.status != RUNNING),
     )
     is_complete = (is_solved(search) | is_level) & ~search.is_blind
-    return Newton(step, jnp.abs(gain), is_complete, products)
+    return Newton(
+        step,
+        jnp.abs(gain),
+        is_complete,
+        products,
+        jnp.int32(is_doubtful & may_evaluate),
+    )
+
+
+def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
+    """Whether a slope that rounding could explain is the same at a point nearby.
+
+    The bound on rounding is often far too high. An offset in f makes it the only one.
+    """
+    here, ruler = model.here, model.ruler
+    eps, axis, nudge = ruler.eps, ruler.axis, random_like(here.x, model.sizes, 0)
+    there = model.evaluate(tree.add(here.x, min(_NUDGE * eps, eps**0.5), nudge))
+    moved = tree.subtract(there.x, here.x)
+    change = tree.subtract(there.gradient, here.gradient)
+    pairs = [(here.gradient, d), (change, d), (moved, Ad)]
+    slope, seen, expected = tree.dots(pairs, axis)
+    matters = jnp.abs(slope) / ruler.coarse(d) > (_ROUNDINGS * eps) ** 2 * model.energy
+    return matters & (
+        _NUDGE * jnp.abs(seen - model.stiffness * expected) < jnp.abs(slope)
+    )
 
 
 def _level_slope(model: Model) -> Array:

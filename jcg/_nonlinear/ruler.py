@@ -17,7 +17,7 @@ class Ruler(NamedTuple):
 
     Attributes:
         reach: The size that is assumed for an unknown near zero: that of the largest
-            unknown so far, but no more than 1, so that a large one excuses no other.
+            unknown, but no more than 1, so that a large one excuses no other.
     """
 
     x: Vector
@@ -26,9 +26,8 @@ class Ruler(NamedTuple):
     axis: Axis
 
     @classmethod
-    def at(cls, x: Vector, reach: Array | float, eps: float, axis: Axis) -> "Ruler":
-        """The ruler at x, given the `reach` before it."""
-        return cls(x, jnp.clip(tree.max_abs(x, axis), reach, 1), eps, axis)
+    def at(cls, x: Vector, eps: float, axis: Axis) -> "Ruler":
+        return cls(x, jnp.minimum(tree.max_abs(x, axis), 1), eps, axis)
 
     @property
     def floor(self) -> Array:

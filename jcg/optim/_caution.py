@@ -51,7 +51,7 @@ class Trial(NamedTuple):
         ratio = (before - after + rounding) / (predicted + rounding)
         ratio = jnp.where((predicted > 0) & jnp.isfinite(ratio), ratio, 0)
 
-        ruler = Ruler.at(x, 0.0, eps, axis)
+        ruler = Ruler.at(x, eps, axis)
         is_short = ruler.coarse(step) <= eps**0.5
         is_idle = (ratio > 0) & (is_short | (predicted <= rounding))
         is_idle |= (predicted > 0) & (ruler.fine(step) <= 4 * eps)

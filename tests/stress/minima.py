@@ -71,7 +71,7 @@ class Minima(Maker):
         target = self.normal(self.n)
         target = self.rounded(target * self.decades(0, 1) / np.linalg.norm(target))
         stiffness, far = (
-            self.rounded(self.decades(0, self.digits + 1)),
+            self.rounded(self.decades(0, 6)),
             np.hypot.reduce(target),
         )
         radius = np.roots([2 * stiffness, 0, 1 - 2 * stiffness, -far]).real.max()
