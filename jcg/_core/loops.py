@@ -47,6 +47,32 @@ def while_loop(running: Callable[[T], Array], body: Callable[[T], T], carry: T) 
     )
 
 
+def nested_loop(running: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """A `while_loop` that holds or is within others, and is never differentiated.
+
+    Under vmap JAX traces a body again and again until it knows which parts of the carry
+    are batched, and so for every loop inside. Here all are from the start, or none.
+    """
+    return while_loop(running, body, _batched_together(carry))
+
+
+_batched_together = custom_vmap(lambda carry: carry)
+
+
+@_batched_together.def_vmap
+def _batch_every_leaf(size: int, batched: list[Any], carry: Any) -> tuple[Any, Any]:
+    carry = _spread_out(size, batched[0], carry)
+    return _batched_together(carry), jax.tree.map(lambda _: True, carry)
+
+
+def _spread_out(size: int, batched: Any, carry: Any) -> Any:
+    return jax.tree.map(
+        lambda flag, leaf: leaf if flag else lax.broadcast(leaf, (size,)),
+        batched,
+        carry,
+    )
+
+
 def _settler(carry: T) -> Callable[[T], T]:
     """What gives every leaf of a carry the mesh and the varying axes of the whole."""
     axes = varying_axes(carry)
@@ -103,10 +129,7 @@ def _shrinking_batch(
         carry = jax.vmap(repeat, in_axes)(running, body, carry)
         return carry, jax.tree.map(lambda _: True, carry)
 
-    def spread_out(flag: bool, leaf: Array) -> Array:
-        return leaf if flag else lax.broadcast(leaf, (size,))
-
-    carry = jax.tree.map(spread_out, batched[2], carry)
+    carry = _spread_out(size, batched[2], carry)
     everything = jax.tree.map(lambda _: True, carry)
     flags = tuple(jax.tree.leaves((*batched[:2], everything)))
     sizes = tuple(size // factor for factor in _SHRINK_FACTORS)

@@ -65,6 +65,16 @@ class Staged(eqx.Module):
         types = jax.tree.leaves(self.out_types)
         return frozenset().union(*(t.manual_axis_type.varying for t in types))
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether no operation leads from the arguments to the result."""
+        jaxpr = self.program.jaxpr
+        reached = set(map(id, jaxpr.invars[len(self.captured) :]))
+        for eqn in jaxpr.eqns:
+            if not reached.isdisjoint(map(id, eqn.invars)):
+                reached.update(map(id, eqn.outvars))
+        return reached.isdisjoint(map(id, jaxpr.outvars))
+
     def for_values_only(self) -> "Staged":
         """The same function, which may share code with one that has other rules.
 

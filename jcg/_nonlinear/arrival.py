@@ -1,4 +1,4 @@
-"""What a sequence of Newton steps says: that x has arrived, is on its way, or is stuck."""
+"""What the Newton steps say: that x has arrived, is on its way, or is stuck."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ class Trail(NamedTuple):
     Attributes:
         is_near: Whether the step is complete, and no longer than the ruler's `near`.
         is_falling: Whether f fell by more than its last digits on the way to it.
+        has_turned: Whether it points back along the step before it.
         records: The lowest value, coarse length and fine length so far.
         anchor, idle: Where progress was last made, and the rounds since then.
         reach: The largest that any ruler has had.
@@ -32,6 +33,7 @@ class Trail(NamedTuple):
     newton: Newton
     is_near: Array
     is_falling: Array
+    has_turned: Array
     records: Array
     anchor: Vector
     idle: Array
@@ -41,7 +43,9 @@ class Trail(NamedTuple):
     def start(cls, ruler: Ruler) -> "Trail":
         no, count, never = jnp.bool_(False), jnp.int32(0), ruler.reach + jnp.inf
         newton = Newton(tree.zeros_like(ruler.x), never, no, count, count)
-        return cls(newton, no, no, jnp.stack(3 * [never]), ruler.x, count, ruler.reach)
+        return cls(
+            newton, no, no, no, jnp.stack(3 * [never]), ruler.x, count, ruler.reach
+        )
 
     @property
     def is_stuck(self) -> Array:
@@ -53,11 +57,14 @@ class Trail(NamedTuple):
         margin = jnp.stack([4 * ruler.eps * jnp.abs(value), coarse, fine])
         improved = now + margin < self.records
         moved = ruler.coarse(tree.subtract(ruler.x, self.anchor)) > _FAR
-        progress = jnp.any(improved) | moved
+        step, last = map(ruler.in_sizes, (newton.step, self.newton.step))
+        has_turned = tree.dot(step, last, ruler.axis) <= 0
+        progress = jnp.any(improved) | (moved & ~has_turned)
         return Trail(
             newton=newton,
             is_near=newton.is_complete & (coarse <= ruler.near),
             is_falling=improved[0],
+            has_turned=has_turned,
             records=jnp.minimum(self.records, now),
             anchor=tree.where(progress, ruler.x, self.anchor),
             idle=jnp.where(progress, 0, self.idle + 1),
@@ -72,19 +79,22 @@ def has_arrived(model: Model, old: Trail, new: Trail, is_last: Array) -> Array:
     curved one it is one of hundreds. But the step after it is far shorter if the model
     holds, and turns back if both are noise.
     """
-    ruler, step, last = model.ruler, new.newton.step, old.newton.step
-    coarse, fine, root = ruler.coarse(step), ruler.fine(step), ruler.eps**0.5
-    gains_less = ~old.newton.is_complete | (
-        _SHRINKS * new.newton.gain <= old.newton.gain
+    ruler, newton, eps = model.ruler, new.newton, model.ruler.eps
+    coarse, fine = ruler.coarse(newton.step), ruler.fine(newton.step)
+    gains_less = ~old.newton.is_complete | (_SHRINKS * newton.gain <= old.newton.gain)
+    is_exact = (fine <= ruler.negligible) & (gains_less | ~new.is_falling)
+    is_exact |= (
+        old.is_near & gains_less & (coarse <= ruler.negligible) & (fine <= eps**0.5)
     )
-    has_shrunk = gains_less & (coarse <= ruler.negligible) & (fine <= root)
-    has_turned = tree.dot(*map(ruler.in_sizes, (step, last)), ruler.axis) <= 0
-    is_noise = has_turned & ~new.is_falling & (_SHRINKS * fine >= ruler.fine(last))
+    # The last digits of x are worth a step if they make much of f.
+    is_exact &= (coarse <= 2 * eps) | (1000 * newton.gain <= jnp.abs(model.here.value))
 
-    arrived = (fine <= ruler.negligible) & (gains_less | ~new.is_falling)
-    arrived |= old.is_near & (has_shrunk | is_noise)
-    arrived |= is_last & (coarse <= root) & (fine <= ruler.near)
-    return new.is_near & arrived & ~_is_leaving_zero(model, step)
+    is_noise = old.is_near & new.has_turned & ~new.is_falling
+    is_noise &= _SHRINKS * fine >= ruler.fine(old.newton.step)
+    is_enough = is_noise | (is_last & (coarse <= eps**0.5) & (fine <= ruler.near))
+    # An unknown that is tiny by nature has tiny steps, but they have a large gain.
+    most = jnp.where(is_enough, ruler.near**2, eps) * model.energy
+    return new.is_near & (is_exact | is_enough) & (newton.gain <= most)
 
 
 def vanishes(ruler: Ruler, trail: Trail) -> Array:
@@ -92,23 +102,15 @@ def vanishes(ruler: Ruler, trail: Trail) -> Array:
     return ruler.reach < ruler.negligible * ruler.eps**0.5 * trail.reach
 
 
-def is_at_zero(model: Model, trail: Trail) -> Array:
-    """Whether the minimiser is zero, where x has no size to measure a step by."""
-    ruler, newton, value = model.ruler, trail.newton, model.here.value
-    extent = tree.max_abs(ruler.x + newton.step, ruler.axis)
-    is_gone = vanishes(ruler, trail) & (extent <= 4 * ruler.reach)
-    # Noise stops x short of that, and sooner if f has no curvature there.
-    is_small = (extent <= ruler.eps**0.5 * trail.reach) & newton.is_complete
-    is_small |= (extent <= ruler.eps**0.5) & (newton.gain <= ruler.eps * jnp.abs(value))
-    return is_gone | (trail.is_stuck & is_small)
-
-
-def _is_leaving_zero(model: Model, step: Vector) -> Array:
-    """Beside the pole of a logarithm, a step is tiny although it doubles the unknown."""
-    ruler, x = model.ruler, model.here.x
-    gains = [
-        jnp.where(abs(p + d) > 1.5 * abs(p), abs(g * d), 0)
-        for p, d, g in zip(x, step, model.here.gradient, strict=True)
-    ]
-    stake = tree.dot(tree.multiply(model.swing, ruler.in_sizes(x)), x, ruler.axis)
-    return tree.max_abs(gains, ruler.axis) > ruler.eps**0.5 * stake
+def is_near_zero(ruler: Ruler, trail: Trail) -> Array:
+    """Whether x has arrived where it has too little size to measure a step by."""
+    step = tree.max_abs(trail.newton.step, ruler.axis)
+    is_gone = vanishes(ruler, trail) & (step <= 4 * ruler.reach)
+    # Noise stops x short of that. A whole Newton step that keeps failing is that noise.
+    is_slight = (
+        ruler._replace(reach=1 + 0 * step).coarse(trail.newton.step) <= ruler.eps**0.5
+    )
+    is_small = jnp.maximum(ruler.reach, step) <= ruler.eps**0.5 * trail.reach
+    return is_gone | (
+        trail.is_stuck & is_slight & (trail.newton.is_complete | is_small)
+    )

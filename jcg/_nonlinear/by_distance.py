@@ -8,18 +8,19 @@ A round that gets nowhere is idle, and a few of those in a row end the solve. An
 has taken a step, so `max_steps` bounds the rounds too.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core import tree
-from jcg._core.loops import while_loop
+from jcg._core.loops import nested_loop
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._core.tree import Vector
 from jcg._nonlinear import saddle
-from jcg._nonlinear.arrival import Trail, has_arrived, is_at_zero, vanishes
+from jcg._nonlinear.arrival import Trail, has_arrived, is_near_zero, vanishes
 from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
 from jcg._nonlinear.newton import newton_step
@@ -55,7 +56,7 @@ def until_distance_is_small(
 ) -> tuple[State, Review]:
     def one_round(carry: tuple[State, Review]) -> tuple[State, Review]:
         state, review = carry
-        state = _descend(problem, state, review, stopping)
+        state = _descend(_saving_a_call(problem), state, review, stopping)
         return _review(problem, state, review, stopping)
 
     x, zero = state.here.x, jnp.zeros_like(state.norm)
@@ -65,7 +66,7 @@ def until_distance_is_small(
     review = Review(
         Proposal(tree.zeros_like(x), zero, zero), trail, wait, 0 * wait, zero
     )
-    return while_loop(lambda c: c[0].status == RUNNING, one_round, (state, review))
+    return nested_loop(lambda c: c[0].status == RUNNING, one_round, (state, review))
 
 
 def _descend(
@@ -89,7 +90,7 @@ def _descend(
         is_due &= taken + 1 >= review.wait
         return state, taken + 1, is_due | trail.is_near | (state.past.failures > 1)
 
-    return while_loop(goes_on, step, (state, jnp.int32(0), review.wait == 0))[0]
+    return nested_loop(goes_on, step, (state, jnp.int32(0), review.wait == 0))[0]
 
 
 def _review(
@@ -98,7 +99,10 @@ def _review(
     """Decide whether to stop here, and otherwise where to go."""
     eps, axis, here = problem.settings.eps, problem.axis, state.here
     model = Model.at(problem, here)
-    is_first, is_spent = old.wait == 0, problem.is_spent(state, stopping)
+    is_first, is_spent = (
+        old.wait == 0,
+        _saving_a_call(problem).is_spent(state, stopping),
+    )
     left = _products_left(problem, state, old, stopping, model.cost)
     budget = jnp.minimum(
         left, min(10 * dimension(here.x, axis) + _SPARE_PRODUCTS, 2**30)
@@ -111,9 +115,9 @@ def _review(
 
     trail = old.trail.after(model.ruler, state.records[0], newton)
     arrived = has_arrived(model, old.trail, trail, is_spent)
-    arrived |= is_at_zero(model, trail) | (state.norm == 0)
+    arrived |= is_near_zero(model.ruler, trail) | (state.norm == 0)
     # A way down that was tried in vain was no way down.
-    looks = arrived & (old.proposal.fall == 0) & (model.ruler.reach > 0)
+    looks = arrived & (old.proposal.fall == 0)
     most = jnp.minimum(left - newton.products, saddle.MOST_STEPS)
     escape = saddle.escape(model, looks * most)
     is_saddle = escape.fall > 0
@@ -143,6 +147,11 @@ def _review(
     )
     review = Review(proposal, trail, wait, old.products + products, tolerance)
     return state._replace(status=status, evaluations=evaluations), review
+
+
+def _saving_a_call(problem: Minimisation) -> Minimisation:
+    """The last evaluation is kept for a review."""
+    return dataclasses.replace(problem, max_evaluations=problem.max_evaluations - 1)
 
 
 def _products_left(

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.loops import while_loop
+from jcg._core.loops import nested_loop
 from jcg._core.status import RUNNING, Status, first_status
 from jcg._core.stopping import Stopping
 from jcg._nonlinear.descent import dimension
@@ -12,7 +12,7 @@ from jcg._nonlinear.problem import Minimisation, State
 # Steps without a new lowest value or gradient, after which rounding has the last word.
 _PATIENCE = 200
 # Long strides down a curved valley keep x on its walls, where the gradient is large. So
-# after this many steps for each unknown the memory is dropped, and x sinks to the floor.
+# after this many steps for each unknown the memory is dropped, and x sinks.
 _FORGET = 100
 
 
@@ -42,4 +42,4 @@ def until_gradient_is_small(
         past = state.past._replace(age=jnp.where(forgets, 0, state.past.age))
         return judge(problem.step(state._replace(past=past), tolerance))
 
-    return while_loop(lambda state: state.status == RUNNING, step, judge(start))
+    return nested_loop(lambda state: state.status == RUNNING, step, judge(start))

@@ -149,7 +149,7 @@ def descend(
     unit = jnp.where(fresh, size, past.unit)
     g = tree.divide(here.gradient, unit)
     pairs, z, d, age = _direction(method, M or (lambda v: v), past, here.x, g)
-    proposed, slack = False, None
+    proposed, slack = jnp.bool_(False), None
     if proposal is not None:
         proposed = (tree.dot(proposal.step, g, axis) < 0) | (proposal.fall > 0)
         d = tree.where(proposed, proposal.step, d)

@@ -17,7 +17,7 @@ from jax import Array
 
 from jcg._core import tree
 from jcg._core.failure import check_choice
-from jcg._core.loops import while_loop
+from jcg._core.loops import nested_loop
 
 Kind = Literal["armijo", "wolfe", "strong_wolfe", "approximate_wolfe"]
 
@@ -175,7 +175,7 @@ def search(
 
     far = Trial(*3 * [jnp.full_like(t, jnp.inf)])
     nothing = Found(*origin, jnp.bool_(False), jnp.int32(0), jnp.zeros_like(t))
-    low, high, _, found = while_loop(
+    low, high, _, found = nested_loop(
         unfinished, advance, _Bracket(zero, far, t, nothing)
     )
     denied = ~found.accepted & (high.slope < 0) & jnp.isfinite(high.value)

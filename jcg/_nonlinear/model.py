@@ -1,6 +1,7 @@
 """The quadratic model of the objective at one point, and its level of rounding."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jcg._core import tree
 from jcg._core.operators import Operator
+from jcg._core.staging import Staged
 from jcg._core.tree import Vector
 from jcg._nonlinear.descent import Evaluation
 from jcg._nonlinear.linearise import hessian_at
@@ -27,7 +29,7 @@ class Model(NamedTuple):
         project: The projection along the constraint, if there is one.
         sizes: Those of the unknowns, as the ruler's fine lengths have them.
         swing: About |H| times the sizes. Rounding x changes g by eps times this.
-        energy: Its product with the sizes. Rounding changes f by up to eps times this.
+        energy: About |x|'|H||x|. Rounding changes f by up to eps times this.
         cost: The evaluations of the objective that a product takes.
     """
 
@@ -45,10 +47,13 @@ class Model(NamedTuple):
     @classmethod
     def at(cls, problem: Minimisation, here: Evaluation) -> "Model":
         ruler = Ruler.at(here.x, problem.settings.eps, problem.axis)
+        # Zero has no size, but if it is stationary it may be a saddle to be left.
+        is_idle = (ruler.reach == 0) & (tree.max_abs(here.gradient, problem.axis) == 0)
+        ruler = ruler._replace(reach=jnp.where(is_idle, 1, ruler.reach))
         axis, (H, cost) = problem.axis, _hessian(problem, ruler)
         project = None if problem.affine is None else problem.affine.project
         sizes = ruler.sizes(ruler.floor)
-        swing = _swing(H, project, sizes, here.x)
+        swing, energy = _swing(H, project, ruler)
         largest = tree.max_abs(swing, axis) / tree.max_abs(sizes, axis)
         stiffness = tree.power_of_two(jnp.where(largest > 0, largest, 1))
 
@@ -57,7 +62,6 @@ class Model(NamedTuple):
             pairs = zip(v, tree.divide(H(v), stiffness), strict=True)
             return [jnp.where((p == 0) & jnp.isnan(q), 0, q) for p, q in pairs]
 
-        energy = tree.dot(swing, sizes, axis)
         return cls(
             problem.evaluate,
             here,
@@ -83,8 +87,9 @@ def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
     # JAX has no one error for a gradient that has no derivative.
     with contextlib.suppress(Exception):
         H = hessian_at(problem.gradient, ruler.x)
-        if not H.program.is_reverse_only:
-            return H, 0
+        # A gradient that is supplied through `stop_gradient` seems to have no Hessian.
+        if not (H.program.is_reverse_only or H.is_constant):
+            return functools.partial(_call, H), 0
     here = problem.gradient(ruler.x)
 
     def difference(v: Vector) -> Vector:
@@ -96,15 +101,23 @@ def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
     return difference, 1
 
 
-def _swing(H: Operator, project: Operator | None, sizes: Vector, x: Vector) -> Vector:
+# Jitted so that the loops that use H share one trace of it.
+_call = jax.jit(Staged.__call__)
+
+
+def _swing(H: Operator, project: Operator | None, ruler: Ruler) -> tuple[Vector, Array]:
+    """The swing and the energy, as far as products with random signs can tell."""
+
     def magnitude(v: Vector) -> Vector:
         Hv = [jnp.where(jnp.isfinite(part), part, 0) for part in H(v)]
         pairs = zip(Hv, Hv if project is None else project(Hv), strict=True)
         return [jnp.maximum(jnp.abs(p), jnp.abs(q)) for p, q in pairs]
 
-    probes = [random_like(x, sizes, seed) for seed in range(PROBES)]
-    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *probes)
-    return [part.max(0) for part in lax.map(magnitude, stacked)]
+    sizes = [list(map(jnp.abs, ruler.x)), ruler.sizes(ruler.floor)]
+    probes = [random_like(ruler.x, sizes[seed], seed) for seed in range(PROBES)]
+    found = lax.map(magnitude, jax.tree.map(lambda *v: jnp.stack(v), *probes))
+    energy = tree.dot([part[0] for part in found], sizes[0], ruler.axis)
+    return [part.max(0) for part in found], energy
 
 
 def random_like(x: Vector, sizes: Vector, seed: int) -> Vector:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core import tree
-from jcg._core.loops import anywhere, while_loop
+from jcg._core.loops import anywhere, nested_loop
 from jcg._core.operators import Operator
 from jcg._core.status import RUNNING, Status
 from jcg._core.tree import Vector
@@ -25,7 +25,7 @@ _SOLVED, _QUIET = 4, 256
 _FEWEST = 5
 # A long step is needed only roughly: to this fall in the square of the residual.
 _ROUGH = 1e-4
-# A slope is real if a move by this many eps changes it by less than one part in as many.
+# A slope is real if a move by this many eps changes it by under one part in as many.
 _NUDGE = 64
 # A curvature below this many eps of its terms is rounding.
 _FLAT = 2
@@ -122,7 +122,7 @@ def newton_step(
     cg = recurrence.start(r, tree.dot(r, r, axis), jnp.int32(0), jnp.int32(RUNNING))
     excess, no = largest_ratio(r, noise, axis), jnp.bool_(False)
     first = _Search(cg, cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no)
-    search = while_loop(goes_on, advance, first)
+    search = nested_loop(goes_on, advance, first)
 
     # If minimisers are not unique, CG ends by following noise along the set of them.
     # That shows as a last direction with no curvature to stop it and no slope either.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import tree
-from jcg._core.loops import while_loop
+from jcg._core.loops import nested_loop
 from jcg._core.status import RUNNING, Status
 from jcg._core.tree import Vector
 from jcg._linear import step as recurrence
@@ -52,7 +52,7 @@ def escape(model: Model, budget: Array) -> Escape:
     r = project(random_like(x, list(map(jnp.sqrt, diagonal)), PROBES))
     rr = tree.dot(r, r, axis)
     cg = recurrence.start(r, rr, jnp.int32(0), jnp.int32(RUNNING))
-    cg, curvature = while_loop(goes_on, advance, (cg, jnp.zeros_like(rr)))
+    cg, curvature = nested_loop(goes_on, advance, (cg, jnp.zeros_like(rr)))
 
     scale = tree.dot(cg.d, tree.multiply(diagonal, cg.d), axis)
     found = cg.status == Status.NEGATIVE_CURVATURE

@@ -81,6 +81,7 @@ class Steering(NamedTuple):
         grad: Any,
         objective: Callable[[Any], Any],
         params: Any,
+        last_step: Vector,
         axis: Axis,
         *,
         recomputes: bool = False,
@@ -104,7 +105,15 @@ class Steering(NamedTuple):
         # What was frozen or zeroed may have a gradient that is not finite.
         pairs = zip(steer, gradient, strict=True)
         used = [jnp.where((u == 0) & ~jnp.isfinite(g), 1, g) for u, g in pairs]
-        roots = list(map(jnp.sqrt, _weights(steer, used, space.eps, axis)))
+        weights = _weights(steer, used, space.eps, axis)
+        # An array of zeros may be frozen even if its gradient is zero too. It is not if
+        # it has just moved, unless the updates are all that is known of the gradient.
+        is_known = grad is not None or recomputes
+        held = [
+            tree.max_abs([u, s] if is_known else [u], axis) == 0
+            for u, s in zip(steer, last_step, strict=True)
+        ]
+        roots = [jnp.sqrt(w * ~h) for w, h in zip(weights, held, strict=True)]
         return cls(gradient, roots, ~jnp.isfinite(tree.max_abs(steer + used, axis)))
 
     def weigh(self, v: Vector) -> Vector:
@@ -123,8 +132,7 @@ def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
     for part, true in zip(tree.scale(overall, u), g, strict=True):
         ratio = (part / jnp.where(true == 0, 1, true)).real.clip(0, _HEAVIEST)
         agrees = jnp.abs(part - true) <= eps**0.5 * jnp.abs(true) + eps
-        # A whole array of zeros is taken as frozen, even if its gradient is zero too.
-        held = (tree.max_abs([part], axis) == 0) | ((part == 0) & (true != 0))
+        held = (part == 0) & (true != 0)
         weights.append(jnp.where(held | ~(overall > 0), 0, jnp.where(agrees, 1, ratio)))
     return weights
 

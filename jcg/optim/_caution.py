@@ -47,7 +47,7 @@ class Trial(NamedTuple):
         tangent, predicted = (
             -tree.dot(step, g, axis) for g in (gradient, mean_gradient)
         )
-        rounding = 10 * max(eps, jnp.finfo(before.dtype).eps) * jnp.abs(before)
+        rounding = 10 * eps * jnp.abs(before)
         ratio = (before - after + rounding) / (predicted + rounding)
         ratio = jnp.where((predicted > 0) & jnp.isfinite(ratio), ratio, 0)
 

@@ -174,6 +174,7 @@ def hessian_free(
             grad,
             objective,
             params,
+            state.previous,
             axis_name,
             recomputes=curvature is None,
         )
@@ -221,7 +222,7 @@ def hessian_free(
 
 def _refuse_misspelt_curvature(unused: set[str]) -> None:
     """Keywords for other links are ignored, but this one would be missed in silence."""
-    for name in difflib.get_close_matches("curvature", unused, n=1, cutoff=0.8):
+    for name in difflib.get_close_matches("curvature", unused, n=1, cutoff=0.88):
         raise TypeError(
             f"update got the keyword {name!r}, which neither hessian_free nor value_fn "
             "takes. Did you mean curvature?"

@@ -117,7 +117,9 @@ def nonlinear_cg(
         space, function = space_of(params), with_its_arguments(value_fn, extra)
         x, pairs = space.pack(params, "params"), state.past.pairs
         method = dataclasses.replace(given, rank=pairs and len(pairs.weights))
-        steering = Steering.of(space, updates, grad, function, params, axis_name)
+        steering = Steering.of(
+            space, updates, grad, function, params, state.past.d, axis_name
+        )
         objective, _ = stage_objective(function, space, x, False)
         operator = None if M is None else stage(packed(M, "M", space), x)
         value = jnp.asarray(value, space.real_dtype)

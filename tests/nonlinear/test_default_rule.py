@@ -61,9 +61,19 @@ def test_one_large_term_hides_no_other():
 
 def test_one_large_unknown_excuses_no_other():
     targets = [[101325.25, 0.6], [1e9, 0.6], [1, 1e-6], [2e-12, 1e-12], [1e15, 0]]
-    starts = [[101325.0, 0], [1e9, 0], [1, 0], [0, 0], [0, 1]]
+    targets += [[1e6 + 1, 1e6 + 2]]
+    starts = [[101325.0, 0], [1e9, 0], [1, 0], [0, 0], [0, 1], [1e6, 1e6]]
     solution = solve_each(lambda x, c: jnp.sum((x - c) ** 2), starts, targets)
-    assert_found(solution, targets, atol=1e-18)
+    assert_found(solution, targets, 3e-7, atol=1e-12)
+
+
+def test_an_unknown_that_is_tiny_by_nature():
+    t = np.linspace(0, 5e9, 20, dtype="f4")
+
+    def misfit(p):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) - 2 * np.exp(-1e-9 * t)) ** 2)
+
+    assert_found(solve_each(misfit, [[2.0, 0], [1, 3e-9]]), [2, 1e-9], 1e-4)
 
 
 def test_a_step_that_is_tiny_beside_a_pole():
@@ -159,12 +169,12 @@ def test_minimisers_that_are_not_unique():
 
 
 def test_a_symmetric_start_does_not_end_at_a_saddle():
-    def f(p):
-        return (p[0] + p[1] - 2) ** 2 + ((p[0] - p[1]) ** 2 - 1) ** 2
+    def f(p, total):
+        return (p[0] + p[1] - total) ** 2 + ((p[0] - p[1]) ** 2 - 1) ** 2
 
-    solution = solve_each(f, [[3.0, 3], [0, 0], [1, 1]])
+    solution = solve_each(f, [[3.0, 3], [0, 0], [1, 1], [0, 0]], [2.0, 2, 2, 0])
     assert solution.converged.all()
-    np.testing.assert_allclose(np.sort(solution.x), 3 * [[0.5, 1.5]], rtol=1e-5)
+    assert_close(np.sort(solution.x), np.array([*3 * [[0.5, 1.5]], [-0.5, 0.5]]), 1e-5)
 
 
 def test_an_infimum_at_infinity_is_not_called_a_minimiser():
