@@ -7,7 +7,15 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-SUITES = ["linear", "defaults", "projected", "nonlinear", "remembering", "scaling"]
+SUITES = [
+    "linear",
+    "defaults",
+    "projected",
+    "nonlinear",
+    "no_tolerance",
+    "remembering",
+    "scaling",
+]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"any of {SUITES}; all by default")

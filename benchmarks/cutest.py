@@ -15,7 +15,7 @@ PEERS = {
     "cg_descent_limited_memory": "CG_DESCENT",
     "scipy_cg": "SciPy CG",
     "scipy_lbfgsb": "SciPy L-BFGS-B",
-    "optimistix_cg": "optimistix",
+    "optimistix_cg": "optimistix NonlinearCG",
 }
 
 

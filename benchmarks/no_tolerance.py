@@ -54,7 +54,7 @@ def judge_for(f: Callable[..., Any]) -> Callable[..., tuple[float, float]]:
         ends = [x, np.asarray(tight(x)), by_scipy(x)]
         values = [float(both(end)[0]) for end in ends]
         best = np.nanargmin(values)
-        fall = (values[0] - values[best] - eps) / (abs(values[best]) + 1e-300)
+        fall = (values[0] - values[best] - eps**2) / (abs(values[best]) + 1e-300)
         return fall, np.max(abs(x - ends[best]) / np.maximum(abs(ends[best]), 1))
 
     return judge

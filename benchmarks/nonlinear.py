@@ -1,4 +1,4 @@
-"""`jcg.nonlinear_cg` on CUTEst, in a batch beside optimistix, and at scale."""
+"""`jcg.nonlinear_cg` on CUTEst, in a batch beside its peers, and at scale."""
 
 import functools
 import math
@@ -17,16 +17,10 @@ import optimistix
 from jax import Array
 
 import jcg
+from benchmarks import quasi_newton
 from benchmarks.cutest import load_problem, peer_calls
 from benchmarks.data import have_data
-from benchmarks.harness import (
-    compiled,
-    duration,
-    over_limit,
-    products_alone,
-    race,
-    table,
-)
+from benchmarks.harness import compiled, duration, race, table
 
 FIGURE = Path(__file__).parents[1] / "docs" / "performance_profile.png"
 VARIANTS: dict[str, Any] = {"jcg": {}, "jcg, rank=None": {"rank": None}}
@@ -51,6 +45,27 @@ def calls_needed(name: str, options: dict[str, Any]) -> float:
     return float(solution.evaluations)
 
 
+def quasi_newton_calls(name: str) -> dict[str, float]:
+    problem = load_problem(name)
+    start = jnp.asarray(problem.y0, float)
+
+    def f(y: Array) -> Array:
+        return problem.objective(y, problem.args)
+
+    by_optax = jax.jit(lambda y: quasi_newton.optax_lbfgs(f, y, 1e-6, 5000)[1])
+    calls, both = (
+        {"optax.lbfgs": float(by_optax(start))},
+        jax.jit(jax.value_and_grad(f)),
+    )
+    for label, solver in quasi_newton.OPTIMISTIX.items():
+        calls[label] = math.inf
+        if solver is not optimistix.BFGS or start.size <= quasi_newton.MOST_FOR_BFGS:
+            calls[label] = quasi_newton.optimistix_calls(
+                solver(0, 0), both, start, 1e-6, 5000
+            )
+    return calls
+
+
 def cutest() -> None:
     if not have_data("cutest_peers.csv"):
         return
@@ -61,9 +76,15 @@ def cutest() -> None:
         for name in base:
             for label, options in VARIANTS.items():
                 calls[label][name] = calls_needed(name, options)
+            for label, count in quasi_newton_calls(name).items():
+                calls.setdefault(label, {})[name] = count
             print(name, *(calls[label][name] for label in VARIANTS), file=sys.stderr)
             jax.clear_caches()
-    calls |= peers
+    report(calls | peers)
+
+
+def report(calls: Calls) -> None:
+    base = calls["CG_DESCENT, no memory"]
 
     def row(label: str) -> list[Any]:
         ours = calls[label]
@@ -102,55 +123,61 @@ def regression_rows() -> Iterator[list[str]]:
         log_weight, X, y = args
         return jnp.mean(jax.nn.softplus(-y * (X @ w))) + jnp.exp(log_weight) * w @ w / 2
 
-    def by_optimistix(*args: Array) -> Array:
-        solver = optimistix.NonlinearCG(rtol=1e-6, atol=1e-6)
+    def gradient_norms(w: Array) -> Array:
+        return abs(jax.vmap(jax.grad(loss))(w, args)).max(1)
+
+    def by_optimistix(solver: Any, *args: Array) -> Array:
         adjoint = optimistix.ImplicitAdjoint(lineax.LU())
         options = {"max_steps": 5000, "adjoint": adjoint, "throw": False}
         return optimistix.minimise(loss, solver, zero, args, **options).value
 
-    def gradient_norms(w: Array) -> Array:
-        return abs(jax.vmap(jax.grad(loss))(w, args)).max(1)
+    def by_optax(*args: Array) -> Array:
+        """It has no derivative of its own, so it is given one by a dense solve."""
 
-    # optimistix stops on steps, so jcg is held to the median gradient that it reaches.
-    atol = float(jnp.median(gradient_norms(jax.jit(jax.vmap(by_optimistix))(*args))))
+        def solve(_: Any, w: Array) -> Array:
+            f = functools.partial(loss, args=args)
+            return quasi_newton.optax_lbfgs(f, w, 1e-6, 5000)[0]
 
-    def solution(*args: Array) -> jcg.NonlinearSolution:
-        return jcg.nonlinear_cg(loss, zero, (args,), rtol=0, atol=atol)
+        def dense(product: Any, v: Array) -> Array:
+            return jnp.linalg.solve(jax.jacobian(product)(v), v)
 
-    def by_jcg(*args: Array) -> Array:
-        return solution(*args).x
+        return jax.lax.custom_root(
+            lambda w: jax.grad(loss)(w, args), zero, solve, dense
+        )
 
-    calls = jax.jit(jax.vmap(solution))(*args).evaluations.mean()
-    gradients = jax.vmap(lambda args, w: jax.grad(loss)(w, args))
+    def by_jcg(options: dict[str, float], *args: Array) -> Array:
+        return jcg.nonlinear_cg(loss, zero, (args,), **options).x
+
+    fits = {
+        "jcg": functools.partial(by_jcg, {"rtol": 0, "atol": 1e-6}),
+        "jcg, no tolerance": functools.partial(by_jcg, {}),
+        "optax.lbfgs": by_optax,
+    }
+    for label, solver in quasi_newton.OPTIMISTIX.items():
+        # It stops on steps, and this tolerance gives it about the same gradient.
+        fits[label] = functools.partial(by_optimistix, solver(rtol=1e-5, atol=1e-5))
 
     def hypergradient(fit: Callable[..., Array]) -> Callable[..., Any]:
-        def validation(*args: Array) -> tuple[Array, Array]:
-            w = jax.vmap(fit)(*args)
-            return jnp.sum(w**2), w
+        return jax.grad(lambda *args: jnp.sum(jax.vmap(fit)(*args) ** 2))
 
-        return lambda *args: jax.grad(validation, has_aux=True)(*args)[::-1]
-
-    jobs = {
-        "fit": lambda f: lambda *args: [jax.vmap(f)(*args)],
-        "hypergradient": hypergradient,
-    }
-    for name, job in jobs.items():
-        ours, theirs = (compiled(job(fit), *args) for fit in (by_jcg, by_optimistix))
-        bare = products_alone(gradients, args, jnp.zeros((1024, 10)))
-        race([bare, ours, theirs], rounds=3)
-        norms = [f"{gradient_norms(e.result[0]).max():.0e}" for e in (ours, theirs)]
+    alone = [compiled(jax.vmap(fit), *args) for fit in fits.values()]
+    with_gradient = [compiled(hypergradient(fit), *args) for fit in fits.values()]
+    race(alone + with_gradient, rounds=5)
+    for label, fit, both in zip(fits, alone, with_gradient, strict=True):
+        norms = gradient_norms(fit.result)
         yield [
-            name,
-            " / ".join(norms),
-            duration(ours.seconds),
-            f"{ours.speedup_over(theirs):.1f}×",
-            over_limit(ours, bare, calls),
+            label,
+            f"{jnp.median(norms):.0e}, {norms.max():.0e}",
+            duration(fit.seconds),
+            f"{alone[0].speedup_over(fit):.1f}",
+            f"{with_gradient[0].speedup_over(both):.1f}",
+            f"{fit.compile_seconds:.0f} s, {both.compile_seconds:.0f} s",
         ]
 
 
 def regressions() -> None:
-    header = ["work", "worst gradient, jcg / optimistix", "jcg", "vs optimistix"]
-    header += ["÷ the fit's gradients alone"]
+    header = ["solver", "gradient: median, worst", "fit", "÷ jcg's"]
+    header += ["with the hypergradient, ÷ jcg's", "compile each"]
     with jax.enable_x64():
         table("1,024 logistic regressions, float64", header, regression_rows())
 

@@ -16,6 +16,13 @@ os.environ["XLA_FLAGS"] = " ".join(flags)
 gc.set_threshold(200_000, 50, 100)
 
 
+def pytest_configure(config):
+    """Modules, workers and runs share what they compile."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
 @pytest.fixture(autouse=True)
 def _optimise_only_where_marked(request):
     plain = request.node.get_closest_marker("optimised") is None

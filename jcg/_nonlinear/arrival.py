@@ -102,15 +102,16 @@ def vanishes(ruler: Ruler, trail: Trail) -> Array:
     return ruler.reach < ruler.negligible * ruler.eps**0.5 * trail.reach
 
 
-def is_near_zero(ruler: Ruler, trail: Trail) -> Array:
+def is_near_zero(model: Model, trail: Trail) -> Array:
     """Whether x has arrived where it has too little size to measure a step by."""
-    step = tree.max_abs(trail.newton.step, ruler.axis)
+    ruler, newton, root = model.ruler, trail.newton, model.ruler.eps**0.5
+    step = tree.max_abs(newton.step, ruler.axis)
     is_gone = vanishes(ruler, trail) & (step <= 4 * ruler.reach)
-    # Noise stops x short of that. A whole Newton step that keeps failing is that noise.
-    is_slight = (
-        ruler._replace(reach=1 + 0 * step).coarse(trail.newton.step) <= ruler.eps**0.5
+    # Noise stops x short of that. A slight Newton step that keeps failing is noise,
+    # unless it is part of a longer one that matters to f.
+    is_slight = ruler._replace(reach=1 + 0 * step).coarse(newton.step) <= root
+    is_lost = newton.gain <= ruler.eps * jnp.abs(model.here.value)
+    is_small = jnp.maximum(ruler.reach, step) <= root * jnp.where(
+        is_lost, 1, trail.reach
     )
-    is_small = jnp.maximum(ruler.reach, step) <= ruler.eps**0.5 * trail.reach
-    return is_gone | (
-        trail.is_stuck & is_slight & (trail.newton.is_complete | is_small)
-    )
+    return is_gone | (trail.is_stuck & is_slight & (newton.is_complete | is_small))

@@ -115,7 +115,7 @@ def _review(
 
     trail = old.trail.after(model.ruler, state.records[0], newton)
     arrived = has_arrived(model, old.trail, trail, is_spent)
-    arrived |= is_near_zero(model.ruler, trail) | (state.norm == 0)
+    arrived |= is_near_zero(model, trail) | (state.norm == 0)
     # A way down that was tried in vain was no way down.
     looks = arrived & (old.proposal.fall == 0)
     most = jnp.minimum(left - newton.products, saddle.MOST_STEPS)

@@ -166,7 +166,9 @@ def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
     change = tree.subtract(there.gradient, here.gradient)
     pairs = [(here.gradient, d), (change, d), (moved, Ad)]
     slope, seen, expected = tree.dots(pairs, axis)
-    matters = jnp.abs(slope) / ruler.coarse(d) > (_ROUNDINGS * eps) ** 2 * model.energy
+    # Where a sum of squares is itself rounding, no slope matters.
+    stake = jnp.maximum(jnp.abs(slope) / ruler.coarse(d), jnp.abs(here.value))
+    matters = stake > (_ROUNDINGS * eps) ** 2 * model.energy
     return matters & (
         _NUDGE * jnp.abs(seen - model.stiffness * expected) < jnp.abs(slope)
     )

@@ -35,7 +35,10 @@ class NonlinearSolution(Solution):
 
     Attributes:
         evaluations: The number of calls of the objective.
-        tolerance: The bound on `residual_norm` that `converged` refers to.
+        hessian_products: The products with its Hessian that checked the answer.
+        tolerance: The bound on `residual_norm` that `converged` refers to. With no
+            tolerance given, it is what the error that is allowed in x could cause, or
+            zero if the solve did not converge.
         value: The objective at `x`.
         aux: The objective's second result at `x`, with `has_aux`.
         multipliers: With a constraint, as for `projected_cg`: ∇f + Bᴴ λ = 0.
@@ -73,9 +76,12 @@ def nonlinear_cg(
 ) -> NonlinearSolution:
     """Find a local minimum of a smooth function.
 
-    The solve has converged when ‖∇f(x)‖∞ ≤ max(rtol·‖∇f(x0)‖∞, atol), with the
-    gradient projected if there is a constraint. A step costs one or two evaluations of
-    f with its gradient, and the solve stores about 4·rank + 12 vectors.
+    With no tolerance given, the solve has converged when a Newton step shows that each
+    unknown is at a minimiser: to about 4e-6 of its size in float32 and 1e-12 in
+    float64, or as near as rounding allows if that is within ∛eps. With a tolerance, it
+    has when ‖∇f(x)‖∞ ≤ max(rtol·‖∇f(x0)‖∞, atol). The gradient is projected if there is
+    a constraint. A step costs one or two evaluations of f with its gradient, and the
+    solve stores about 4·rank + 30 vectors.
 
     `x`, `value`, `aux` and `multipliers` are differentiable in `args`, in all that
     `fun` captures and in the constraint, by one CG solve with the Hessian, which must
@@ -98,10 +104,8 @@ def nonlinear_cg(
             memoryless method, which needs least memory and more evaluations.
         constraint: An `Equality`, a `Subspace` or a `Projector` to stay within.
         has_aux: Whether `fun` returns a pair, (value, aux).
-        rtol: By default √eps.
-        atol: By default zero if `rtol` is given. If neither is, it is the change in the
-            gradient when x0 changes in its last digits, so that a solution passed back
-            in is recognised; and float32 is taken on to 2⁻¹⁷ where it can be.
+        rtol: √eps if only `atol` is given.
+        atol: Zero if only `rtol` is given.
         max_steps: By default 10,000, or ten times the number of unknowns if more.
         max_evaluations: A limit on the calls of `fun`. Reaching it gives `MAX_STEPS`.
         axis_name: As for `cg`. `fun` must then return the global value, by `lax.psum`.

@@ -197,3 +197,13 @@ def test_a_gradient_with_no_derivative_is_checked_by_differences():
     solution = jax.block_until_ready(jcg.nonlinear_cg(f, np.array([1, 2], "f4")))
     assert_found(solution, 3)
     assert solution.evaluations == len(calls)
+
+
+def test_a_gradient_that_is_supplied_through_stop_gradient():
+    def f(x):
+        at = jax.lax.stop_gradient(x)
+        return jnp.sum(
+            jnp.cosh(at - np.pi) + jnp.sinh(at - np.pi) * (x - at) + 1e-3 * x
+        )
+
+    assert_found(jcg.nonlinear_cg(f, np.array([1, 2], "f4")), np.pi - np.arcsinh(1e-3))
