@@ -171,13 +171,12 @@ def regression_rows() -> Iterator[list[str]]:
             duration(fit.seconds),
             f"{alone[0].speedup_over(fit):.1f}",
             f"{with_gradient[0].speedup_over(both):.1f}",
-            f"{fit.compile_seconds:.0f} s, {both.compile_seconds:.0f} s",
         ]
 
 
 def regressions() -> None:
     header = ["solver", "gradient: median, worst", "fit", "÷ jcg's"]
-    header += ["with the hypergradient, ÷ jcg's", "compile each"]
+    header += ["with the hypergradient, ÷ jcg's"]
     with jax.enable_x64():
         table("1,024 logistic regressions, float64", header, regression_rows())
 

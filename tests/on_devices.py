@@ -259,3 +259,22 @@ def test_optimisers(make, kind):
         x = compiled(*args)
     assert_close(x, B / SPECTRUM, 1e-2)
     assert x.sharding.spec == P("i") and "all-gather" not in compiled.as_text()
+
+
+@pytest.mark.parametrize("kind", ["explicit", "manual"])
+def test_minimisation_with_no_tolerance(kind):
+    def run(a, b, **options):
+        solution = minimise(a, b, **options)
+        return solution.x, solution.converged
+
+    if kind == "manual":
+        specs = {"in_specs": P("i"), "out_specs": (P("i"), P())}
+        run = jax.shard_map(functools.partial(run, axis_name="i"), **specs)
+    with jax.set_mesh(
+        mesh_of(AxisType.Explicit if kind == "explicit" else AxisType.Auto)
+    ):
+        args = jax.device_put((SPECTRUM, B), P("i"))
+        compiled = jax.jit(run).lower(*args).compile()
+        x, converged = compiled(*args)
+    assert_close(x, B / SPECTRUM, 1e-5)
+    assert converged and "all-gather" not in compiled.as_text()

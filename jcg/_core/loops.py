@@ -53,7 +53,8 @@ def nested_loop(running: Callable[[T], Array], body: Callable[[T], T], carry: T)
     Under vmap JAX traces a body again and again until it knows which parts of the carry
     are batched, and so for every loop inside. Here all are from the start, or none.
     """
-    return while_loop(running, body, _batched_together(carry))
+    together = carry if may_be_spread(carry) else _batched_together(carry)
+    return while_loop(running, body, together)
 
 
 _batched_together = custom_vmap(lambda carry: carry)

@@ -1,5 +1,6 @@
 """The derivative of a minimiser, from ∇f(x, θ) = 0: one CG solve with the Hessian."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -8,9 +9,10 @@ from jax import Array
 
 from jcg._core import tree
 from jcg._core.batching import tiled
-from jcg._core.derivatives import Policy, Rules
+from jcg._core.derivatives import Policy, Report, Rules
 from jcg._core.failure import Outcome, poison
 from jcg._core.implicit import keeping_rules, no_tangent, push_forward, solve_tangent
+from jcg._core.status import Status
 from jcg._core.tree import Vector
 from jcg._linear.method import ConjugateGradients
 from jcg._linear.projected import ProjectedGradients
@@ -46,6 +48,8 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
 
     _, drift = push_forward(optimality, problem, d_problem)
     system = _hessian_system(problem, x)
+    if policy.report is not None:
+        policy = dataclasses.replace(policy, report=_UnlessEmpty(policy.report))
     du = solve_tangent(
         policy, system, tree.scale(-1, drift), rules, outcome, is_symmetric=True
     )
@@ -70,6 +74,21 @@ def _minimise_jvp(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any
     spoiled = policy.spoils_derivative(outcome, rules.primal)
     d_answer = poison(Answer(dx, d_dual, d_value, d_aux), spoiled)
     return (answer, outcome), (d_answer, no_tangent(outcome))
+
+
+@dataclasses.dataclass(frozen=True)
+class _UnlessEmpty:
+    """A report of the solves that had anything to do.
+
+    JAX drops the solve if only the value is differentiated, unless a callback is in it.
+    It is then left with a cotangent of zero.
+    """
+
+    report: Report
+
+    def __call__(self, status: Status, steps: int, norm: float) -> None:
+        if steps or norm or status != Status.CONVERGED:
+            self.report(status, steps, norm)
 
 
 def _hessian_system(problem: Minimisation, x: Vector) -> ConjugateGradients:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jcg._core import tree
 from jcg._core.failure import Outcome, poison
-from jcg._core.placement import agreed, varying_axes
+from jcg._core.placement import agreed, on_one_mesh, varying_axes
 from jcg._core.progress import announce_end
 from jcg._core.status import Cause, Status, first_cause, first_status
 from jcg._core.stopping import Stopping
@@ -88,7 +88,8 @@ def _run(
         products, used_up = jnp.int32(0), state.status == Status.MAX_STEPS
         cause = first_cause((stopping.fixed & used_up, Cause.BUDGET))
     extras = Extras(state.history, state.evaluations, products, tolerance)
-    return state, Outcome(state.status, state.steps, state.norm, cause, extras)
+    outcome = Outcome(state.status, state.steps, state.norm, cause, extras)
+    return state, on_one_mesh(outcome)
 
 
 def _retyped(problem: Minimisation, answer: Answer) -> Answer:

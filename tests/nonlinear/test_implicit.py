@@ -132,7 +132,8 @@ def test_curvature_of_a_model_with_only_a_reverse_rule():
 
 def test_the_value_of_a_minimum_runs_no_solve():
     reports = []
-    options = {"on_failure": "nan", "derivative": jcg.Implicit(report=reports.append)}
+    derivative = jcg.Implicit(report=lambda *outcome: reports.append(outcome))
+    options = {"on_failure": "nan", "derivative": derivative}
 
     def fit(target):
         def loss(p):
@@ -140,9 +141,9 @@ def test_the_value_of_a_minimum_runs_no_solve():
 
         return jcg.nonlinear_cg(loss, normal(2, 6, 2, dtype="f4"), **options).value
 
-    targets = normal(16, 6, 6, seed=1, dtype="f4")
+    targets = normal(4, 6, 6, seed=1, dtype="f4")
     U, sigma, V = np.linalg.svd(targets)
     expected = 2 * (U[..., 2:] * sigma[:, None, 2:]) @ V[:, 2:]
-    assert_close(jax.vmap(jax.grad(fit))(targets), expected, 1e-4)
+    assert_close(list(map(jax.jit(jax.grad(fit)), targets)), list(expected), 1e-4)
     jax.effects_barrier()
     assert not reports

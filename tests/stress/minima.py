@@ -116,7 +116,7 @@ def family_number(index, seed):
     return Family(
         solver=list(OBJECTIVES)[index % 4],
         n=int(rng.choice([2, 3, 5, 8, 13, 21])),
-        dtype="f8" if index // 4 % 3 == 2 else "f4",
+        dtype="f4" if index // 4 % 2 else "f8",
         guess=True,
         preconditioner=False,
         constraint=None,

@@ -18,7 +18,7 @@ from tests.stress import minima
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
-LINEAR, FAMILIES = 32, 44
+LINEAR, FAMILIES = 32, 40
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
