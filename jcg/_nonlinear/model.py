@@ -20,6 +20,8 @@ from jcg._nonlinear.ruler import Ruler
 
 # The random vectors that measure H. With only one, some entries cancel by chance.
 PROBES = 2
+# The most by which their energies differ by chance.
+_IMBALANCE = 16
 
 
 class Model(NamedTuple):
@@ -27,7 +29,7 @@ class Model(NamedTuple):
 
     Attributes:
         project: The projection along the constraint, if there is one.
-        sizes: Those of the unknowns, as the ruler's fine lengths have them.
+        sizes: Those of the unknowns, with a floor for any that is near zero.
         swing: About |H| times the sizes. Rounding x changes g by eps times this.
         energy: About |x|'|H||x|. Rounding changes f by up to eps times this.
         cost: The evaluations of the objective that a product takes.
@@ -52,8 +54,7 @@ class Model(NamedTuple):
         ruler = ruler._replace(reach=jnp.where(is_idle, 1, ruler.reach))
         axis, (H, cost) = problem.axis, _hessian(problem, ruler)
         project = None if problem.affine is None else problem.affine.project
-        sizes = ruler.sizes(ruler.floor)
-        swing, energy = _swing(H, project, ruler)
+        sizes, swing, energy = _swing(H, project, ruler)
         largest = tree.max_abs(swing, axis) / tree.max_abs(sizes, axis)
         stiffness = tree.power_of_two(jnp.where(largest > 0, largest, 1))
 
@@ -105,8 +106,10 @@ def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
 _call = jax.jit(Staged.__call__)
 
 
-def _swing(H: Operator, project: Operator | None, ruler: Ruler) -> tuple[Vector, Array]:
-    """The swing and the energy, as far as products with random signs can tell."""
+def _swing(
+    H: Operator, project: Operator | None, ruler: Ruler
+) -> tuple[Vector, Vector, Array]:
+    """The sizes, swing and energy, as far as products with random signs can tell."""
 
     def magnitude(v: Vector) -> Vector:
         Hv = [jnp.where(jnp.isfinite(part), part, 0) for part in H(v)]
@@ -116,8 +119,13 @@ def _swing(H: Operator, project: Operator | None, ruler: Ruler) -> tuple[Vector,
     sizes = [list(map(jnp.abs, ruler.x)), ruler.sizes(ruler.floor)]
     probes = [random_like(ruler.x, sizes[seed], seed) for seed in range(PROBES)]
     found = lax.map(magnitude, jax.tree.map(lambda *v: jnp.stack(v), *probes))
-    energy = tree.dot([part[0] for part in found], sizes[0], ruler.axis)
-    return [part.max(0) for part in found], energy
+    plain, floored = ([part[k] for part in found] for k in range(PROBES))
+    energy, whole = tree.dots([(plain, sizes[0]), (floored, sizes[1])], ruler.axis)
+    # For an unknown that is tiny by nature the floor is huge, and would drown the rest.
+    share = jnp.sqrt(_IMBALANCE * energy) / jnp.sqrt(whole)
+    share = jnp.where(share > 0, jnp.minimum(share, 1), 1)
+    swing = [jnp.maximum(p, share * q) for p, q in zip(plain, floored, strict=True)]
+    return ruler.sizes(share * ruler.floor), swing, energy
 
 
 def random_like(x: Vector, sizes: Vector, seed: int) -> Vector:

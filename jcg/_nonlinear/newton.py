@@ -31,6 +31,8 @@ _NUDGE = 64
 _FLAT = 2
 # A level direction changes f by this many times its rounding, and by this fraction.
 _ROUNDINGS, _FRACTION = 8, 1e-4
+# Or by no more than an error of this many eps in x would.
+_LAST_DIGITS = 4
 
 
 class Newton(NamedTuple):
@@ -127,31 +129,21 @@ def newton_step(
     # If minimisers are not unique, CG ends by following noise along the set of them.
     # That shows as a last direction with no curvature to stop it and no slope either.
     cg, curved = search.cg, search.cg.status == Status.NEGATIVE_CURVATURE
-    is_doubtful, per_length = (
-        search.is_flat & may_be_level(search),
-        1 / ruler.coarse(cg.d),
-    )
+    is_doubtful = search.is_flat & may_be_level(search)
+    is_tested, per_length = is_doubtful & may_evaluate, 1 / ruler.coarse(cg.d)
     is_real = lax.cond(
-        anywhere(is_doubtful & may_evaluate),
+        anywhere(is_tested),
         lambda: _slope_persists(model, cg.d, search.Ad),
         lambda: is_doubtful,
     )
-    is_level = is_doubtful & ~is_real & may_evaluate
+    is_level = is_tested & ~is_real
     step = tree.scale(stride, tree.where(is_level, search.best, cg.x))
     onward = curved & ~is_level & jnp.isfinite(per_length)
     step = tree.where(onward, tree.add(step, HORIZON * per_length, cg.d), step)
-    gain, products = (
-        tree.dot(here.gradient, step, axis),
-        cg.steps + (cg.status != RUNNING),
-    )
+    gain = jnp.abs(tree.dot(here.gradient, step, axis))
     is_complete = (is_solved(search) | is_level) & ~search.is_blind
-    return Newton(
-        step,
-        jnp.abs(gain),
-        is_complete,
-        products,
-        jnp.int32(is_doubtful & may_evaluate),
-    )
+    products = cg.steps + (cg.status != RUNNING)
+    return Newton(step, gain, is_complete, products, jnp.int32(is_tested))
 
 
 def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
@@ -168,7 +160,7 @@ def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
     slope, seen, expected = tree.dots(pairs, axis)
     # Where a sum of squares is itself rounding, no slope matters.
     stake = jnp.maximum(jnp.abs(slope) / ruler.coarse(d), jnp.abs(here.value))
-    matters = stake > (_ROUNDINGS * eps) ** 2 * model.energy
+    matters = stake > (_LAST_DIGITS * eps) ** 2 * model.energy
     return matters & (
         _NUDGE * jnp.abs(seen - model.stiffness * expected) < jnp.abs(slope)
     )
@@ -179,5 +171,5 @@ def _level_slope(model: Model) -> Array:
     eps, energy, value = model.ruler.eps, model.energy, jnp.abs(model.here.value)
     # A sum of squares that is small beside its terms is rounded by far less than they.
     rounding = eps * jnp.sqrt(energy) * jnp.sqrt(value.clip(eps**2 * energy, energy))
-    slight = _FRACTION * value + (_ROUNDINGS * eps) ** 2 * energy
+    slight = _FRACTION * value + (_LAST_DIGITS * eps) ** 2 * energy
     return jnp.minimum(_ROUNDINGS * rounding, slight)
