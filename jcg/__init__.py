@@ -1,23 +1,23 @@
 """Conjugate-gradient solvers for JAX: checked, differentiable and fast."""
 
 from jcg import compat, diagnostics, nn, optim, plot, precond
-from jcg._core.derivatives import Implicit, Unrolled
-from jcg._core.failure import ConvergenceWarning
-from jcg._core.progress import Progress, progress_bar
-from jcg._core.solution import Solution
-from jcg._core.sparse import SparseOperator, sparse_operator
-from jcg._core.status import Status
-from jcg._linear.affine.constraints import Equality, Projector, Subspace
-from jcg._linear.cg import cg
-from jcg._linear.directions import conjugate_directions
-from jcg._linear.gram_schmidt import gram_schmidt, oblique_projection
+from jcg._constraints.kinds import Equality, Projector, Subspace
+from jcg._core.differentiation.modes import Implicit, Unrolled
+from jcg._core.operators.sparse import SparseOperator, sparse_operator
+from jcg._core.results.failure import ConvergenceWarning
+from jcg._core.results.progress import Progress, progress_bar
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import Status
 from jcg._linear.history import History
-from jcg._linear.projected import ProjectedSolution, projected_cg
-from jcg._linear.recycled import Memory, RecycledSolution, recycled_cg
-from jcg._linear.restarted import restarted_cg
-from jcg._linear.steepest import steepest_descent
-from jcg._linear.stepper import CGState, cg_init, cg_step
-from jcg._linear.trust_region import TrustRegionSolution, trust_region_cg
+from jcg._linear.methods.cg import cg
+from jcg._linear.methods.directions import conjugate_directions
+from jcg._linear.methods.projected import ProjectedSolution, projected_cg
+from jcg._linear.methods.recycled import Memory, RecycledSolution, recycled_cg
+from jcg._linear.methods.restarted import restarted_cg
+from jcg._linear.methods.steepest import steepest_descent
+from jcg._linear.methods.stepper import CGState, cg_init, cg_step
+from jcg._linear.methods.trust_region import TrustRegionSolution, trust_region_cg
+from jcg._linear.subspaces.gram_schmidt import gram_schmidt, oblique_projection
 from jcg._nonlinear.beta import InnerProducts
 from jcg._nonlinear.history import NonlinearHistory
 from jcg._nonlinear.line_search import LineSearch

@@ -16,15 +16,15 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from jcg._core import tree
-from jcg._core.failure import ConvergenceWarning, check_choice
-from jcg._core.operators import stage_problem
-from jcg._core.placement import is_traced
-from jcg._core.solution import Solution
-from jcg._core.status import Cause, Status
-from jcg._core.stopping import check_size
-from jcg._linear.cg import cg
+from jcg._core.arguments import check_choice, check_size
+from jcg._core.operators.problem import stage_problem
+from jcg._core.results.failure import ConvergenceWarning
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import Cause, Status
+from jcg._core.tracing.placement import is_traced
+from jcg._core.vectors import vec
 from jcg._linear.history import History
+from jcg._linear.methods.cg import cg
 from jcg.precond._checks import example_vector
 
 __all__ = [
@@ -195,14 +195,14 @@ def check_operator(
         A, example_vector(A, like, "check_operator"), None, None
     )
     keys = jax.random.split(jax.random.key(0) if key is None else key, 4)
-    u, v, w, z = (tree.random_like(k, vector) for k in keys)
+    u, v, w, z = (vec.random_like(k, vector) for k in keys)
     Au, Av, Aw, Az = map(apply, (u, v, w, z))
-    size = float(tree.norm(Au) + tree.norm(Av)) or 1.0
-    defect = tree.subtract(apply(tree.add(u, -1.5, v)), tree.add(Au, -1.5, Av))
-    nonlinearity = float(tree.norm(defect) / size)
+    size = float(vec.norm(Au) + vec.norm(Av)) or 1.0
+    defect = vec.subtract(apply(vec.add(u, -1.5, v)), vec.add(Au, -1.5, Av))
+    nonlinearity = float(vec.norm(defect) / size)
     # For random vectors, u'Av is of the size of ‖Av‖, and not of ‖u‖ ‖Av‖.
     pairs = (u, Au, v, Av), (w, Aw, z, Az), (u, Au, z, Az)
-    gaps = [tree.dot(p, Aq) - tree.dot(Ap, q) for p, Ap, q, Aq in pairs]
+    gaps = [vec.dot(p, Aq) - vec.dot(Ap, q) for p, Ap, q, Aq in pairs]
     asymmetry = float(np.abs(gaps).max() / size)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         search = cg(A, space.unpack(u), rtol=space.eps, max_steps=steps)

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.placement import is_traced
-from jcg._core.solution import Solution
-from jcg._core.stopping import check_size, check_tolerance
-from jcg._core.tree import matmul
-from jcg._linear.affine.binding import Constraint, check_constraint
-from jcg._linear.cg import cg
-from jcg._linear.projected import projected_cg
+from jcg._constraints.binding import Constraint, check_constraint
+from jcg._core.arguments import check_size, check_tolerance
+from jcg._core.results.solution import Solution
+from jcg._core.tracing.placement import is_traced
+from jcg._core.vectors.vec import matmul
+from jcg._linear.methods.cg import cg
+from jcg._linear.methods.projected import projected_cg
 from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
 
 __all__ = ["ArgminLayer", "QuadraticLayer"]

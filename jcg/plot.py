@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jcg import diagnostics
-from jcg._core.extras import require
-from jcg._core.failure import check_choice
-from jcg._core.operators import as_function
-from jcg._core.solution import Solution
+from jcg._core.arguments import check_choice
+from jcg._core.operators.kinds import as_function
+from jcg._core.optional import require
+from jcg._core.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

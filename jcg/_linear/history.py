@@ -7,10 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import blocks, tree
-from jcg._core.blocks import put
-from jcg._core.tree import Vector
-from jcg._linear.step import Move, State
+from jcg._core.recurrence import Move
+from jcg._core.vectors import blocks, vec
+from jcg._core.vectors.blocks import put
+from jcg._core.vectors.vec import Vector
+from jcg._linear.method import Iterate
+from jcg._linear.settings import Settings
 
 
 class History(eqx.Module):
@@ -40,37 +42,44 @@ def numbers(history: History) -> tuple[Array, Array, Array, Array]:
     return history.residual_norm, history.alpha, history.beta, history.step_norm
 
 
-def empty_history(steps: int, like: Vector, iterates: bool) -> History:
-    blank = jnp.full(steps + 1, jnp.nan, tree.real_dtype(like))
+def empty_history(settings: Settings, like: Vector) -> History | None:
+    if (steps := settings.history) is None:
+        return None
+    blank = jnp.full(steps + 1, jnp.nan, vec.real_dtype(like))
     history = History(blank, blank[1:], blank[1:], blank[1:])
-    if not iterates:
+    if not settings.iterates:
         return history
-    x, d = (tree.scale(jnp.nan, blocks.zeros(n, like)) for n in (steps + 1, steps))
+    x, d = (vec.scale(jnp.nan, blocks.zeros(n, like)) for n in (steps + 1, steps))
     return dataclasses.replace(history, x=x, direction=d)
 
 
 def record_step(
-    history: History, state: State, move: Move, origin: Vector, unit: Array
+    history: History,
+    steps: Array,
+    now: Iterate,
+    move: Move,
+    origin: Vector,
+    unit: Array,
 ) -> History:
-    """Note the step to `origin + unit * state.x`."""
-    index = jnp.where(move.taken, state.steps - 1, len(history.alpha))
-    size = jnp.abs(move.alpha) * jnp.sqrt(jnp.abs(move.direction.curvature))
-    x, direction = history.x, history.direction
-    if x is not None:
-        x = blocks.with_row(x, index + 1, tree.add(origin, unit, state.x))
-        direction = blocks.with_row(direction, index, tree.scale(unit, state.d))
-    return History(
-        put(history.residual_norm, index + 1, unit * jnp.sqrt(state.rr)),
-        put(history.alpha, index, move.alpha),
-        put(history.beta, index, move.direction.beta),
-        put(history.step_norm, index, unit * size),
-        x,
-        direction,
+    """Note the step to `origin + unit * now.x`."""
+    index, line = jnp.where(move.taken, steps - 1, len(history.alpha)), move.line
+    x, norm = vec.add(origin, unit, now.x), unit * jnp.sqrt(now.rr)
+    history = record_point(history, index + 1, x, norm)
+    if line is None:
+        return history
+    size = jnp.abs(move.alpha) * jnp.sqrt(jnp.abs(line.curvature))
+    return dataclasses.replace(
+        history,
+        alpha=put(history.alpha, index, move.alpha),
+        beta=put(history.beta, index, line.beta),
+        step_norm=put(history.step_norm, index, unit * size),
+        direction=history.direction
+        and blocks.with_row(history.direction, index, vec.scale(unit, line.d)),
     )
 
 
 def record_point(history: History, steps: Array, x: Vector, norm: Array) -> History:
-    """Note x and its recomputed residual after `steps` steps."""
+    """Note x and its residual after `steps` steps."""
     return dataclasses.replace(
         history,
         residual_norm=put(history.residual_norm, steps, norm),

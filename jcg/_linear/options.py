@@ -1,43 +1,66 @@
-"""The keywords of `cg`, lent to the solvers that share them."""
+"""The keywords that the linear solvers share. `cg` says what each means."""
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, Literal, TypeVar, cast
+from collections.abc import Callable, Hashable
+from inspect import Parameter
+from typing import Any, Literal, TypedDict, TypeVar, cast
 
-from jcg._core.failure import check_choice
-from jcg._linear.cg import cg
+from jax.typing import ArrayLike
+
+from jcg._core.differentiation.modes import Implicit, Unrolled
+from jcg._core.results.failure import OnFailure
+from jcg._core.results.progress import Progress
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-_SHARED = {
-    name: parameter
-    for name, parameter in inspect.signature(cg).parameters.items()
-    if parameter.kind is parameter.KEYWORD_ONLY
-}
+Variant = Literal["standard", "single_reduction"]
 
 
-def with_defaults(**given: Any) -> Any:
-    """These keywords, and the defaults of `cg` for the rest."""
-    return {name: parameter.default for name, parameter in _SHARED.items()} | given
+class Options(TypedDict, total=False):
+    M: Any
+    rtol: ArrayLike | None
+    atol: ArrayLike
+    max_steps: ArrayLike | None
+    variant: Variant
+    history: bool | Literal["iterates"]
+    derivative: Implicit | Unrolled
+    on_failure: OnFailure
+    progress: Progress | None
+    axis_name: Hashable | None
+
+
+DEFAULTS = Options(
+    M=None,
+    rtol=None,
+    atol=0.0,
+    max_steps=None,
+    variant="standard",
+    history=False,
+    derivative=Implicit(),
+    on_failure="status",
+    progress=None,
+    axis_name=None,
+)
 
 
 def shares_options(solver: F) -> F:
-    """Complete the `**options` of a solver as `cg` would, and list them for `help`."""
-    name, signature = f"jcg.{solver.__name__}", inspect.signature(solver)
+    """Complete the `**options` of a solver, and list them for `help`."""
+    signature, types = inspect.signature(solver), Options.__annotations__
     *own, _ = signature.parameters.values()
-    signature = signature.replace(parameters=[*own, *_SHARED.values()])
+    shared = [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=types[name])
+        for name, default in DEFAULTS.items()
+    ]
+    signature = signature.replace(parameters=[*own, *shared])
 
     @functools.wraps(solver)
     def completed(*args: Any, **given: Any) -> Any:
         if unknown := given.keys() - signature.parameters.keys():
             raise TypeError(
-                f"{name} got an unexpected keyword argument {min(unknown)!r}. It "
-                f"shares these with jcg.cg: {', '.join(_SHARED)}."
+                f"jcg.{solver.__name__} got an unexpected keyword argument "
+                f"{min(unknown)!r}. The linear solvers take {', '.join(DEFAULTS)}."
             )
-        given = with_defaults(**given)
-        check_choice(given["variant"], Literal["standard"], f"In {name}, variant")
-        return solver(*args, **given)
+        return solver(*args, **{**DEFAULTS, **given})
 
     completed.__signature__ = signature  # type: ignore[attr-defined]
     return cast(F, completed)

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jcg._core.progress import Progress
-from jcg._core.tree import Axis
+from jcg._core.results.progress import Progress
+from jcg._core.vectors.vec import Axis
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.tree import Vector
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear.model import Model
 from jcg._nonlinear.newton import Newton
 from jcg._nonlinear.ruler import Ruler
@@ -42,7 +42,7 @@ class Trail(NamedTuple):
     @classmethod
     def start(cls, ruler: Ruler) -> "Trail":
         no, count, never = jnp.bool_(False), jnp.int32(0), ruler.reach + jnp.inf
-        newton = Newton(tree.zeros_like(ruler.x), never, no, count, count)
+        newton = Newton(vec.zeros_like(ruler.x), never, no, count, count)
         return cls(
             newton, no, no, no, jnp.stack(3 * [never]), ruler.x, count, ruler.reach
         )
@@ -56,9 +56,9 @@ class Trail(NamedTuple):
         now = jnp.stack([value, coarse, fine])
         margin = jnp.stack([4 * ruler.eps * jnp.abs(value), coarse, fine])
         improved = now + margin < self.records
-        moved = ruler.coarse(tree.subtract(ruler.x, self.anchor)) > _FAR
+        moved = ruler.coarse(vec.subtract(ruler.x, self.anchor)) > _FAR
         step, last = map(ruler.in_sizes, (newton.step, self.newton.step))
-        has_turned = tree.dot(step, last, ruler.axis) <= 0
+        has_turned = vec.dot(step, last, ruler.axis) <= 0
         progress = jnp.any(improved) | (moved & ~has_turned)
         return Trail(
             newton=newton,
@@ -66,7 +66,7 @@ class Trail(NamedTuple):
             is_falling=improved[0],
             has_turned=has_turned,
             records=jnp.minimum(self.records, now),
-            anchor=tree.where(progress, ruler.x, self.anchor),
+            anchor=vec.where(progress, ruler.x, self.anchor),
             idle=jnp.where(progress, 0, self.idle + 1),
             reach=jnp.maximum(self.reach, ruler.reach),
         )
@@ -105,7 +105,7 @@ def vanishes(ruler: Ruler, trail: Trail) -> Array:
 def is_near_zero(model: Model, trail: Trail) -> Array:
     """Whether x has arrived where it has too little size to measure a step by."""
     ruler, newton, root = model.ruler, trail.newton, model.ruler.eps**0.5
-    step = tree.max_abs(newton.step, ruler.axis)
+    step = vec.max_abs(newton.step, ruler.axis)
     is_gone = vanishes(ruler, trail) & (step <= 4 * ruler.reach)
     # Noise stops x short of that. A slight Newton step that keeps failing is noise,
     # unless it is part of a longer one that matters to f.

@@ -14,17 +14,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core import tree
-from jcg._core.loops import nested_loop
-from jcg._core.status import RUNNING, Status, first_status
-from jcg._core.stopping import Stopping
-from jcg._core.tree import Vector
+from jcg._core.batching.loops import nested_loop
+from jcg._core.results.status import RUNNING, Status, first_status
+from jcg._core.results.stopping import Stopping
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear import saddle
 from jcg._nonlinear.arrival import Trail, has_arrived, is_near_zero, vanishes
 from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
 from jcg._nonlinear.newton import newton_step
-from jcg._nonlinear.problem import Minimisation, State
+from jcg._nonlinear.problem import Minimisation, Position
 from jcg._nonlinear.ruler import Ruler
 
 # Steps without a new lowest value or gradient, after which the point is reviewed.
@@ -52,9 +52,9 @@ class Review(NamedTuple):
 
 
 def until_distance_is_small(
-    problem: Minimisation, state: State, stopping: Stopping
-) -> tuple[State, Review]:
-    def one_round(carry: tuple[State, Review]) -> tuple[State, Review]:
+    problem: Minimisation, state: Position, stopping: Stopping
+) -> tuple[Position, Review]:
+    def one_round(carry: tuple[Position, Review]) -> tuple[Position, Review]:
         state, review = carry
         state = _descend(_saving_a_call(problem), state, review, stopping)
         return _review(problem, state, review, stopping)
@@ -64,28 +64,28 @@ def until_distance_is_small(
     # Any start but zero may be an earlier answer, and is reviewed at once.
     wait = (trail.reach == 0).astype(jnp.int32)
     review = Review(
-        Proposal(tree.zeros_like(x), zero, zero), trail, wait, 0 * wait, zero
+        Proposal(vec.zeros_like(x), zero, zero), trail, wait, 0 * wait, zero
     )
     return nested_loop(lambda c: c[0].status == RUNNING, one_round, (state, review))
 
 
 def _descend(
-    problem: Minimisation, state: State, review: Review, stopping: Stopping
-) -> State:
+    problem: Minimisation, state: Position, review: Review, stopping: Stopping
+) -> Position:
     """Follow the proposal, and go on until the point is worth a review."""
     eps, trail = problem.settings.eps, review.trail
 
-    def goes_on(carry: tuple[State, Array, Array]) -> Array:
+    def goes_on(carry: tuple[Position, Array, Array]) -> Array:
         state, taken, is_due = carry
         has_way = (state.norm > 0) | ((taken == 0) & (review.proposal.fall > 0))
         running = (state.status == RUNNING) & ~problem.is_spent(state, stopping)
         return running & has_way & ~is_due
 
-    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def step(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
         old, taken, _ = carry
         state = problem.step(old, 0.0, review.proposal.only_if(taken == 0))
         ruler = Ruler.at(state.here.x, eps, problem.axis)
-        is_short = ruler.coarse(tree.subtract(state.here.x, old.here.x)) <= eps**0.5
+        is_short = ruler.coarse(vec.subtract(state.here.x, old.here.x)) <= eps**0.5
         is_due = is_short | (state.stalled > _PATIENCE) | vanishes(ruler, trail)
         is_due &= taken + 1 >= review.wait
         return state, taken + 1, is_due | trail.is_near | (state.past.failures > 1)
@@ -94,8 +94,8 @@ def _descend(
 
 
 def _review(
-    problem: Minimisation, state: State, old: Review, stopping: Stopping
-) -> tuple[State, Review]:
+    problem: Minimisation, state: Position, old: Review, stopping: Stopping
+) -> tuple[Position, Review]:
     """Decide whether to stop here, and otherwise where to go."""
     eps, axis, here = problem.settings.eps, problem.axis, state.here
     model = Model.at(problem, here)
@@ -132,7 +132,7 @@ def _review(
     trail = trail._replace(is_near=trail.is_near & ~is_saddle)
     step = _as_rounded(
         here.x,
-        tree.where(is_saddle, escape.step, newton.step),
+        vec.where(is_saddle, escape.step, newton.step),
         ~trail.is_near * 4 * eps,
     )
     slack = trail.is_near * _SLACK * eps * (model.energy + jnp.abs(here.value))
@@ -141,7 +141,7 @@ def _review(
     )
     products = (left > 0) * (PROBES + newton.products + escape.products)
     wait = jnp.where(is_first, 1, PROBES + newton.products)
-    tolerance = model.ruler.near * tree.max_abs(model.swing, axis)
+    tolerance = model.ruler.near * vec.max_abs(model.swing, axis)
     evaluations = (
         state.evaluations + (left > 0) + newton.evaluations + model.cost * products
     )
@@ -155,7 +155,7 @@ def _saving_a_call(problem: Minimisation) -> Minimisation:
 
 
 def _products_left(
-    problem: Minimisation, state: State, old: Review, stopping: Stopping, cost: int
+    problem: Minimisation, state: Position, old: Review, stopping: Stopping, cost: int
 ) -> Array:
     """The steps of CG that a review may take. If there are none, it does not count."""
     limit = jnp.minimum(stopping.max_steps, problem.max_evaluations).clip(max=2**29)
@@ -170,7 +170,7 @@ def _as_rounded(x: Vector, step: Vector, least: Array) -> Vector:
 
     In a large term, those would bring more noise than the rest of the step has slope.
     """
-    step = tree.subtract(lax.optimization_barrier(tree.add(x, 1, step)), x)
+    step = vec.subtract(lax.optimization_barrier(vec.add(x, 1, step)), x)
     return [
         jnp.where(abs(d) < least * abs(p), 0, d) for p, d in zip(x, step, strict=True)
     ]

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.loops import nested_loop
-from jcg._core.status import RUNNING, Status, first_status
-from jcg._core.stopping import Stopping
+from jcg._core.batching.loops import nested_loop
+from jcg._core.results.status import RUNNING, Status, first_status
+from jcg._core.results.stopping import Stopping
 from jcg._nonlinear.descent import dimension
-from jcg._nonlinear.problem import Minimisation, State
+from jcg._nonlinear.problem import Minimisation, Position
 
 # Steps without a new lowest value or gradient, after which rounding has the last word.
 _PATIENCE = 200
@@ -17,11 +17,11 @@ _FORGET = 100
 
 
 def until_gradient_is_small(
-    problem: Minimisation, start: State, stopping: Stopping, tolerance: Array
-) -> State:
+    problem: Minimisation, start: Position, stopping: Stopping, tolerance: Array
+) -> Position:
     """Step until ‖∇f‖∞ ≤ `tolerance`. Every pass moves, or is one of two failures."""
 
-    def judge(state: State) -> State:
+    def judge(state: Position) -> Position:
         # Running into rounding uses up a fixed budget early, and is no failure.
         solved = state.norm <= problem.settings.eps**0.5 * start.norm
         stuck = state.past.failures > 1
@@ -36,7 +36,7 @@ def until_gradient_is_small(
         )
         return state._replace(status=status)
 
-    def step(state: State) -> State:
+    def step(state: Position) -> Position:
         period = min(_FORGET * dimension(state.here.x, problem.axis), 2**31 - 1)
         forgets = (state.steps % period == 0) & (tolerance > 0)
         past = state.past._replace(age=jnp.where(forgets, 0, state.past.age))

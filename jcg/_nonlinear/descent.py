@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.failure import check_choice
-from jcg._core.operators import Operator
-from jcg._core.placement import check_axis
-from jcg._core.stopping import check_size
-from jcg._core.tree import Axis, Vector
-from jcg._nonlinear import memory
+from jcg._core.arguments import check_choice, check_size
+from jcg._core.tracing.placement import check_axis
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._nonlinear import quasi_newton
 from jcg._nonlinear.beta import (
     RULES,
     SELF_CORRECTING,
@@ -36,7 +34,7 @@ _DECAY = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
-class Method:
+class Scheme:
     """The user's choices, checked."""
 
     beta: Rule
@@ -53,7 +51,7 @@ class Method:
         restart: Restart | Collection[Restart] | None,
         rank: int | None,
         axis: Axis = None,
-    ) -> "Method":
+    ) -> "Scheme":
         if not callable(beta):
             check_choice(beta, Beta, "beta")
             beta = RULES[beta]
@@ -96,7 +94,7 @@ class Descent(NamedTuple):
     g: Vector
     z: Vector
     d: Vector
-    pairs: memory.Pairs | None
+    pairs: quasi_newton.Pairs | None
     unit: Array
     gain: Array
     level: Array
@@ -118,12 +116,12 @@ class Proposal(NamedTuple):
     fall: Array
 
     def only_if(self, condition: Array) -> "Proposal":
-        return tree.where(condition, self, jax.tree.map(jnp.zeros_like, self))
+        return vec.where(condition, self, jax.tree.map(jnp.zeros_like, self))
 
 
-def begin(method: Method, like: Vector) -> Descent:
-    zero, number = tree.zeros_like(like), jnp.zeros((), tree.real_dtype(like))
-    pairs = None if method.rank is None else memory.no_pairs(like, method.rank)
+def begin(scheme: Scheme, like: Vector) -> Descent:
+    zero, number = vec.zeros_like(like), jnp.zeros((), vec.real_dtype(like))
+    pairs = None if scheme.rank is None else quasi_newton.no_pairs(like, scheme.rank)
     count = jnp.int32(0)
     return Descent(
         zero, zero, zero, zero, pairs, number, number, number, number, count, count
@@ -131,7 +129,7 @@ def begin(method: Method, like: Vector) -> Descent:
 
 
 def descend(
-    method: Method,
+    scheme: Scheme,
     evaluate: Callable[[Vector], Evaluation],
     M: Operator | None,
     past: Descent,
@@ -144,25 +142,25 @@ def descend(
 
     The search ends early at a gradient no larger than `aim`.
     """
-    axis, fresh = method.axis, past.age == 0
-    size = tree.power_of_two(tree.max_abs(here.gradient, axis))
+    axis, fresh = scheme.axis, past.age == 0
+    size = vec.power_of_two(vec.max_abs(here.gradient, axis))
     unit = jnp.where(fresh, size, past.unit)
-    g = tree.divide(here.gradient, unit)
-    pairs, z, d, age = _direction(method, M or (lambda v: v), past, here.x, g)
+    g = vec.divide(here.gradient, unit)
+    pairs, z, d, age = _direction(scheme, M or (lambda v: v), past, here.x, g)
     proposed, slack = jnp.bool_(False), None
     if proposal is not None:
-        proposed = (tree.dot(proposal.step, g, axis) < 0) | (proposal.fall > 0)
-        d = tree.where(proposed, proposal.step, d)
+        proposed = (vec.dot(proposal.step, g, axis) < 0) | (proposal.fall > 0)
+        d = vec.where(proposed, proposal.step, d)
         slack = jnp.where(proposed, proposal.slack / unit, 0)
 
     def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
-        slope = tree.dot(d, tree.divide(point.gradient, unit), axis)
+        slope = vec.dot(d, vec.divide(point.gradient, unit), axis)
         return Trial(t, point.value / unit, slope), point
 
     zero, _ = trial(jnp.zeros_like(unit), here)
     if proposal is not None:
         zero = zero._replace(slope=zero.slope - proposal.fall / unit)
-    reach, stride = tree.max_abs(here.x, axis), 1 / tree.max_abs(d, axis)
+    reach, stride = vec.max_abs(here.x, axis), 1 / vec.max_abs(d, axis)
     t = jnp.where(reach > 0, _FIRST_MOVE * reach, 1) * stride
     guess = past.gain / -zero.slope
     if pairs is not None:
@@ -170,20 +168,20 @@ def descend(
     t = jnp.where(~fresh & (guess > 0) & jnp.isfinite(guess), guess, t)
     t = jnp.where(proposed, 1, t)
 
-    chosen = method.line_search.curvature
+    chosen = scheme.line_search.curvature
     strict, loose = (jnp.full_like(unit, chosen or default) for default in (0.1, 0.9))
-    curvature = jnp.where(fresh | (not method.remembers_last_step), strict, loose)
+    curvature = jnp.where(fresh | (not scheme.remembers_last_step), strict, loose)
     level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)
     noise = max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level + past.noise
     found = search(
-        method.line_search,
-        lambda t: trial(t, evaluate(tree.add(here.x, t, d))),
+        scheme.line_search,
+        lambda t: trial(t, evaluate(vec.add(here.x, t, d))),
         (zero, here),
         t,
         curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
-        exact_on_parabolas=dimension(here.x, axis) <= (method.rank or 0),
-        sufficient=lambda point: tree.max_abs(point.gradient, axis) <= aim,
+        exact_on_parabolas=dimension(here.x, axis) <= (scheme.rank or 0),
+        sufficient=lambda point: vec.max_abs(point.gradient, axis) <= aim,
         noise=noise / unit,
         slack=slack,
         stride=stride,
@@ -213,23 +211,23 @@ def dimension(x: Vector, axis: Axis) -> int:
 
 
 def _direction(
-    method: Method, M: Operator, past: Descent, x: Vector, g: Vector
-) -> tuple[memory.Pairs | None, Vector, Vector, Array]:
+    scheme: Scheme, M: Operator, past: Descent, x: Vector, g: Vector
+) -> tuple[quasi_newton.Pairs | None, Vector, Vector, Array]:
     """The new memory, P g, the direction, and its age."""
-    axis, fresh = method.axis, past.age == 0
-    s, y = tree.subtract(x, past.x), tree.subtract(g, past.g)
+    axis, fresh = scheme.axis, past.age == 0
+    s, y = vec.subtract(x, past.x), vec.subtract(g, past.g)
     if past.pairs is None:
         pairs, z = None, M(g)
     else:
-        pairs = memory.remember(past.pairs, s, y, M, fresh, axis)
+        pairs = quasi_newton.remember(past.pairs, s, y, M, fresh, axis)
         used = pairs
-        if not method.remembers_last_step:
+        if not scheme.remembers_last_step:
             used = pairs._replace(weights=pairs.weights.at[0].set(0))
-        z = memory.precondition(used, M, g, axis)
-    Py = s if method.remembers_last_step else tree.subtract(z, past.z)
+        z = quasi_newton.precondition(used, M, g, axis)
+    Py = s if scheme.remembers_last_step else vec.subtract(z, past.z)
 
     def dot(u: Vector, v: Vector) -> Array:
-        return tree.dot(u, v, axis)
+        return vec.dot(u, v, axis)
 
     products = InnerProducts(
         gg=dot(g, z),
@@ -240,11 +238,11 @@ def _direction(
         dy=dot(past.d, y),
         dd=dot(past.d, past.d),
     )
-    beta = jnp.asarray(method.beta(products), products.gg.dtype)
+    beta = jnp.asarray(scheme.beta(products), products.gg.dtype)
     if beta.shape != ():
         raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
     period_over = past.age >= min(dimension(x, axis), 2**31 - 1)
-    restart = fresh | must_restart(method.restart, products, beta, period_over)
-    d = tree.scale(-1, z)
-    d = tree.where(restart, d, tree.add(d, beta, past.d))
+    restart = fresh | must_restart(scheme.restart, products, beta, period_over)
+    d = vec.scale(-1, z)
+    d = vec.where(restart, d, vec.add(d, beta, past.d))
     return pairs, z, d, jnp.where(restart, 0, past.age)

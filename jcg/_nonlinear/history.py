@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.blocks import put
+from jcg._core.vectors.blocks import put
 
 
 class NonlinearHistory(eqx.Module):

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.failure import check_choice
-from jcg._core.loops import nested_loop
+from jcg._core.arguments import check_choice
+from jcg._core.batching.loops import nested_loop
+from jcg._core.vectors import vec
 
 Kind = Literal["armijo", "wolfe", "strong_wolfe", "approximate_wolfe"]
 
@@ -154,11 +154,11 @@ def search(
         if slack is not None:
             trusted = finite & (slack > 0) & (trial.value - zero.value <= slack)
             accepted, keep = accepted | trusted, keep | trusted
-        best = tree.where(keep, (trial, point), (old.found.trial, old.found.point))
+        best = vec.where(keep, (trial, point), (old.found.trial, old.found.point))
         found = Found(*best, accepted, old.found.evaluations + 1, old.found.jump)
 
         short = descended & (trial.slope < 0)
-        low, high = tree.where(short, (trial, old.high), (old.low, trial))
+        low, high = vec.where(short, (trial, old.high), (old.low, trial))
         t = jnp.where(
             jnp.isinf(high.t),
             # From a tiny x, the first trials can be too short to change anything.

@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
-from jcg._core import tree
-from jcg._core.staging import Staged, stage
-from jcg._core.tree import Vector
+from jcg._core.tracing.staging import Staged, stage
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 
 
 def hessian_at(gradient: Callable[[Vector], Vector], x: Vector) -> Staged:
@@ -25,7 +25,7 @@ def hessian_at(gradient: Callable[[Vector], Vector], x: Vector) -> Staged:
         # JAX has no one error for a function that it cannot differentiate in reverse.
         with contextlib.suppress(Exception):
             _, pull_back = jax.vjp(gradient, x)
-            return stage(lambda v: tree.conj(pull_back(tree.conj(v))[0]), x)
+            return stage(lambda v: vec.conj(pull_back(vec.conj(v))[0]), x)
     return product
 
 

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.failure import Outcome, poison
-from jcg._core.placement import agreed, on_one_mesh, varying_axes
-from jcg._core.progress import announce_end
-from jcg._core.status import Cause, Status, first_cause, first_status
-from jcg._core.stopping import Stopping
-from jcg._core.tree import Vector
-from jcg._linear.affine.sets import twice
+from jcg._constraints.affine import twice
+from jcg._core.results.failure import Outcome, poison
+from jcg._core.results.progress import announce_end
+from jcg._core.results.status import Cause, Status, first_cause, first_status
+from jcg._core.results.stopping import Stopping
+from jcg._core.tracing.placement import agreed, on_one_mesh, varying_axes
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear.by_distance import until_distance_is_small
 from jcg._nonlinear.by_gradient import until_gradient_is_small
 from jcg._nonlinear.history import NonlinearHistory
-from jcg._nonlinear.problem import Minimisation, State
+from jcg._nonlinear.problem import Minimisation, Position
 
 
 class Answer(NamedTuple):
@@ -29,7 +29,7 @@ class Answer(NamedTuple):
     aux: Any
 
 
-class Extras(NamedTuple):
+class Account(NamedTuple):
     history: NonlinearHistory | None
     evaluations: Array
     products: Array
@@ -42,7 +42,7 @@ def solve(
     affine, data, axis = problem.affine, problem.data, problem.axis
     first, feasible = x0, jnp.bool_(True)
     if affine is not None:
-        nearest = twice(lambda x: affine.restore(x, data), tree.zeros_like(x0))
+        nearest = twice(lambda x: affine.restore(x, data), vec.zeros_like(x0))
         first = affine.entered(x0, nearest, data, axis)
     state = problem.start(first)
     if affine is not None:
@@ -50,9 +50,7 @@ def solve(
         forecast = affine.forecast(nearest, data)
         feasible &= ~forecast.is_hopeless & ~jnp.logical_and(*outside)
     tolerance = jnp.maximum(stopping.rtol * state.norm, stopping.atol)
-    finite = jnp.isfinite(
-        state.here.value + 0 * state.norm + 0 * tree.max_abs(x0, axis)
-    )
+    finite = jnp.isfinite(state.here.value + 0 * state.norm + 0 * vec.max_abs(x0, axis))
     status = first_status(
         (~finite | jnp.isnan(tolerance), Status.NONFINITE),
         (~feasible, Status.INFEASIBLE),
@@ -64,8 +62,8 @@ def solve(
     if affine is not None:
         # A step that cancels most of x leaves its rounding across the set.
         inside = affine.restore(x, data)
-        idle = tree.norm(inside, axis) <= problem.settings.eps * tree.norm(x, axis)
-        force = tree.scale(-1, gradient)
+        idle = vec.norm(inside, axis) <= problem.settings.eps * vec.norm(x, axis)
+        force = vec.scale(-1, gradient)
         dual, verdict = affine.conclude(inside, nearest, force, data, idle, axis)
         outcome = verdict.joined(forecast).overrule(outcome)
     lost = state.status == Status.NONFINITE
@@ -75,8 +73,8 @@ def solve(
 
 
 def _run(
-    problem: Minimisation, state: State, stopping: Stopping, tolerance: Array
-) -> tuple[State, Outcome]:
+    problem: Minimisation, state: Position, stopping: Stopping, tolerance: Array
+) -> tuple[Position, Outcome]:
     """Descend under whichever rule the caller chose."""
     if problem.settings.automatic:
         state, review = until_distance_is_small(problem, state, stopping)
@@ -87,7 +85,7 @@ def _run(
         state = until_gradient_is_small(problem, state, stopping, tolerance)
         products, used_up = jnp.int32(0), state.status == Status.MAX_STEPS
         cause = first_cause((stopping.fixed & used_up, Cause.BUDGET))
-    extras = Extras(state.history, state.evaluations, products, tolerance)
+    extras = Account(state.history, state.evaluations, products, tolerance)
     outcome = Outcome(state.status, state.steps, state.norm, cause, extras)
     return state, on_one_mesh(outcome)
 

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core import tree
-from jcg._core.operators import Operator
-from jcg._core.staging import Staged
-from jcg._core.tree import Vector
+from jcg._core.tracing.staging import Staged
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Operator, Vector
 from jcg._nonlinear.descent import Evaluation
 from jcg._nonlinear.linearise import hessian_at
 from jcg._nonlinear.problem import Minimisation
@@ -50,17 +49,17 @@ class Model(NamedTuple):
     def at(cls, problem: Minimisation, here: Evaluation) -> "Model":
         ruler = Ruler.at(here.x, problem.settings.eps, problem.axis)
         # Zero has no size, but if it is stationary it may be a saddle to be left.
-        is_idle = (ruler.reach == 0) & (tree.max_abs(here.gradient, problem.axis) == 0)
+        is_idle = (ruler.reach == 0) & (vec.max_abs(here.gradient, problem.axis) == 0)
         ruler = ruler._replace(reach=jnp.where(is_idle, 1, ruler.reach))
         axis, (H, cost) = problem.axis, _hessian(problem, ruler)
         project = None if problem.affine is None else problem.affine.project
         sizes, swing, energy = _swing(H, project, ruler)
-        largest = tree.max_abs(swing, axis) / tree.max_abs(sizes, axis)
-        stiffness = tree.power_of_two(jnp.where(largest > 0, largest, 1))
+        largest = vec.max_abs(swing, axis) / vec.max_abs(sizes, axis)
+        stiffness = vec.power_of_two(jnp.where(largest > 0, largest, 1))
 
         def product(v: Vector) -> Vector:
             # Where H is infinite, as for |x|^1.5 at 0, a product with 0 is still 0.
-            pairs = zip(v, tree.divide(H(v), stiffness), strict=True)
+            pairs = zip(v, vec.divide(H(v), stiffness), strict=True)
             return [jnp.where((p == 0) & jnp.isnan(q), 0, q) for p, q in pairs]
 
         return cls(
@@ -80,7 +79,7 @@ class Model(NamedTuple):
         """What d'`product`(d) would be if no terms cancelled, or somewhat less."""
         pairs = zip(self.swing, self.ruler.sizes(self.ruler.reach), strict=True)
         diagonal = [w / self.stiffness / size for w, size in pairs]
-        return tree.dot(d, tree.multiply(diagonal, d), self.ruler.axis)
+        return vec.dot(d, vec.multiply(diagonal, d), self.ruler.axis)
 
 
 def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
@@ -96,8 +95,8 @@ def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
     def difference(v: Vector) -> Vector:
         length = ruler.coarse(v) / ruler.eps**0.5
         length = jnp.where((length > 0) & jnp.isfinite(length), length, 1)
-        there = problem.gradient(tree.add(ruler.x, 1 / length, v))
-        return tree.scale(length, tree.subtract(there, here))
+        there = problem.gradient(vec.add(ruler.x, 1 / length, v))
+        return vec.scale(length, vec.subtract(there, here))
 
     return difference, 1
 
@@ -120,7 +119,7 @@ def _swing(
     probes = [random_like(ruler.x, sizes[seed], seed) for seed in range(PROBES)]
     found = lax.map(magnitude, jax.tree.map(lambda *v: jnp.stack(v), *probes))
     plain, floored = ([part[k] for part in found] for k in range(PROBES))
-    energy, whole = tree.dots([(plain, sizes[0]), (floored, sizes[1])], ruler.axis)
+    energy, whole = vec.dots([(plain, sizes[0]), (floored, sizes[1])], ruler.axis)
     # For an unknown that is tiny by nature the floor is huge, and would drown the rest.
     share = jnp.sqrt(_IMBALANCE * energy) / jnp.sqrt(whole)
     share = jnp.where(share > 0, jnp.minimum(share, 1), 1)
@@ -131,4 +130,4 @@ def _swing(
 def random_like(x: Vector, sizes: Vector, seed: int) -> Vector:
     """An irregular vector with the dtypes of x, and entries of about these sizes."""
     typed = [size.astype(part.dtype) for size, part in zip(sizes, x, strict=True)]
-    return tree.scrambled(typed, seed)
+    return vec.scrambled(typed, seed)

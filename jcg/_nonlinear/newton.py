@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core import tree
-from jcg._core.loops import anywhere, nested_loop
-from jcg._core.operators import Operator
-from jcg._core.status import RUNNING, Status
-from jcg._core.tree import Vector
-from jcg._linear import step as recurrence
+from jcg._core import recurrence
+from jcg._core.batching.loops import nested_loop
+from jcg._core.batching.members import anywhere
+from jcg._core.recurrence import Course, Operators
+from jcg._core.results.status import Status
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Operator, Vector
 from jcg._nonlinear.model import Model, random_like
 from jcg._nonlinear.ruler import HORIZON, largest_ratio
 
@@ -61,6 +62,7 @@ class _Search(NamedTuple):
     """
 
     cg: recurrence.State
+    course: Course
     Ad: Vector
     excess: Array
     length: Array
@@ -85,14 +87,16 @@ def newton_step(
     """
     here, ruler = model.here, model.ruler
     eps, axis = ruler.eps, ruler.axis
-    r, unit = tree.normalise(tree.scale(-1, here.gradient), axis)
+    r, unit = vec.normalise(vec.scale(-1, here.gradient), axis)
     stride, whole = unit / model.stiffness, here.extras[1] or here.gradient
     noise = [eps * (w + abs(g)) / unit for w, g in zip(model.swing, whole, strict=True)]
-
+    operators = Operators(model.product, M, axis, model.project)
     level_slope = _level_slope(model)
 
     def is_solved(search: _Search) -> Array:
-        return search.excess <= jnp.where(search.cg.steps < patience, eps**0.5, _SOLVED)
+        return search.excess <= jnp.where(
+            search.course.steps < patience, eps**0.5, _SOLVED
+        )
 
     def may_be_level(search: _Search) -> Array:
         return (search.least <= _QUIET) & has_no_slope(search.cg)
@@ -101,34 +105,44 @@ def newton_step(
         return unit * (cg.rho / ruler.coarse(cg.d)) <= level_slope
 
     def goes_on(search: _Search) -> Array:
-        cg = search.cg
+        cg, course = search.cg, search.course
         rough = (cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
         enough = search.length > jnp.where(is_hasty | rough, ruler.near, HORIZON)
         enough = jnp.where(may_be_level(search), search.is_flat, enough)
-        is_early = (cg.steps < _FEWEST) & (search.excess > eps**2)
-        running = (cg.status == RUNNING) & (cg.steps < budget)
+        is_early = (course.steps < _FEWEST) & (search.excess > eps**2)
+        running = course.is_running & (course.steps < budget)
         return running & ~enough & (is_early | ~is_solved(search))
 
     def advance(old: _Search) -> _Search:
-        cg, move = recurrence.step(model.product, M, old.cg, axis, model.project)
+        cg, move = recurrence.step(operators, old.cg, old.course)
         excess = largest_ratio(cg.r, noise, axis)
-        length = ruler.coarse(tree.scale(stride, cg.x))
+        length = ruler.coarse(vec.scale(stride, cg.x))
         better = (excess < old.least) & (length <= ruler.near)
-        best, least = tree.where(better, (cg.x, excess), (old.best, old.least))
-        is_flat = move.direction.curvature <= _FLAT * eps * model.scale_of(cg.d)
+        best, least = vec.where(better, (cg.x, excess), (old.best, old.least))
+        is_flat = move.line.curvature <= _FLAT * eps * model.scale_of(cg.d)
         is_blind = old.is_blind | (is_flat & move.taken & ~has_no_slope(cg))
         return _Search(
-            cg, move.direction.Ad, excess, length, best, least, is_flat, is_blind
+            cg,
+            old.course.after(move),
+            move.line.Ad,
+            excess,
+            length,
+            best,
+            least,
+            is_flat,
+            is_blind,
         )
 
-    cg = recurrence.start(r, tree.dot(r, r, axis), jnp.int32(0), jnp.int32(RUNNING))
+    cg = recurrence.start(r, vec.dot(r, r, axis))
     excess, no = largest_ratio(r, noise, axis), jnp.bool_(False)
-    first = _Search(cg, cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no)
+    first = _Search(
+        cg, Course.new(), cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no
+    )
     search = nested_loop(goes_on, advance, first)
 
     # If minimisers are not unique, CG ends by following noise along the set of them.
     # That shows as a last direction with no curvature to stop it and no slope either.
-    cg, curved = search.cg, search.cg.status == Status.NEGATIVE_CURVATURE
+    cg, curved = search.cg, search.course.status == Status.NEGATIVE_CURVATURE
     is_doubtful = search.is_flat & may_be_level(search)
     is_tested, per_length = is_doubtful & may_evaluate, 1 / ruler.coarse(cg.d)
     is_real = lax.cond(
@@ -137,12 +151,12 @@ def newton_step(
         lambda: is_doubtful,
     )
     is_level = is_tested & ~is_real
-    step = tree.scale(stride, tree.where(is_level, search.best, cg.x))
+    step = vec.scale(stride, vec.where(is_level, search.best, cg.x))
     onward = curved & ~is_level & jnp.isfinite(per_length)
-    step = tree.where(onward, tree.add(step, HORIZON * per_length, cg.d), step)
-    gain = jnp.abs(tree.dot(here.gradient, step, axis))
+    step = vec.where(onward, vec.add(step, HORIZON * per_length, cg.d), step)
+    gain = jnp.abs(vec.dot(here.gradient, step, axis))
     is_complete = (is_solved(search) | is_level) & ~search.is_blind
-    products = cg.steps + (cg.status != RUNNING)
+    products = search.course.steps + ~search.course.is_running
     return Newton(step, gain, is_complete, products, jnp.int32(is_tested))
 
 
@@ -153,11 +167,11 @@ def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
     """
     here, ruler = model.here, model.ruler
     eps, axis, nudge = ruler.eps, ruler.axis, random_like(here.x, model.sizes, 0)
-    there = model.evaluate(tree.add(here.x, min(_NUDGE * eps, eps**0.5), nudge))
-    moved = tree.subtract(there.x, here.x)
-    change = tree.subtract(there.gradient, here.gradient)
+    there = model.evaluate(vec.add(here.x, min(_NUDGE * eps, eps**0.5), nudge))
+    moved = vec.subtract(there.x, here.x)
+    change = vec.subtract(there.gradient, here.gradient)
     pairs = [(here.gradient, d), (change, d), (moved, Ad)]
-    slope, seen, expected = tree.dots(pairs, axis)
+    slope, seen, expected = vec.dots(pairs, axis)
     # Where a sum of squares is itself rounding, no slope matters.
     stake = jnp.maximum(jnp.abs(slope) / ruler.coarse(d), jnp.abs(here.value))
     matters = stake > (_LAST_DIGITS * eps) ** 2 * model.energy

@@ -4,30 +4,30 @@ from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jcg._core.derivatives import Implicit, Policy, Rules, Unrolled, run
-from jcg._core.failure import OnFailure
-from jcg._core.operators import packed
-from jcg._core.placement import check_axis, is_traced, vary, varying_axes
-from jcg._core.progress import Progress, check_progress
-from jcg._core.solution import Solution
-from jcg._core.space import Space
-from jcg._core.staging import stage
-from jcg._core.stopping import Stopping, as_count, static_steps
-from jcg._core.tree import Vector
-from jcg._linear.affine.binding import Constraint, check_constraint
+from jcg._constraints.binding import Constraint, check_constraint
+from jcg._core.arguments import as_count
+from jcg._core.differentiation.modes import Implicit, Unrolled
+from jcg._core.differentiation.policy import Policy, run
+from jcg._core.differentiation.rules import Rules
+from jcg._core.operators.kinds import packed
+from jcg._core.results.failure import OnFailure
+from jcg._core.results.progress import Progress, check_progress
+from jcg._core.results.solution import Solution
+from jcg._core.results.stopping import Stopping, static_steps
+from jcg._core.tracing.placement import check_axis, is_traced, vary, varying_axes
+from jcg._core.tracing.staging import stage
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear.beta import Beta, Restart, Rule
-from jcg._nonlinear.descent import Method
-from jcg._nonlinear.implicit import minimise
+from jcg._nonlinear.derivative import minimise
+from jcg._nonlinear.descent import Scheme
 from jcg._nonlinear.line_search import Kind, LineSearch
 from jcg._nonlinear.objective import stage_objective
-from jcg._nonlinear.problem import Minimisation, Settings
-
-_minimise = jax.jit(minimise, static_argnums=0)
+from jcg._nonlinear.problem import Minimisation, Plan
 
 
 class NonlinearSolution(Solution):
@@ -130,7 +130,7 @@ def nonlinear_cg(
     """
     policy = Policy.of("jcg.nonlinear_cg", on_failure, derivative)
     _check(fun, args, max_evaluations, derivative)
-    method = Method.of(beta, line_search, restart, rank, axis_name)
+    scheme = Scheme.of(beta, line_search, restart, rank, axis_name)
     if constraint is not None:
         check_constraint(constraint)
         x0 = constraint.promote(x0)
@@ -154,8 +154,8 @@ def nonlinear_cg(
     stopping = Stopping.of(
         space, rtol, 0 if atol is None else atol, max_steps, default_steps
     )
-    settings = Settings(
-        method,
+    settings = Plan(
+        scheme,
         space.dtypes,
         space.eps,
         automatic=rtol is None and atol is None,
@@ -171,7 +171,7 @@ def nonlinear_cg(
     problem = Minimisation(objective, M, affine, data, limit, settings)
     rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
     answer, (status, steps, norm, cause, extras) = run(
-        _minimise, policy, rules, problem, start
+        minimise, policy, (problem, start), rules
     )
     return NonlinearSolution(
         space.unpack(answer.x),

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.space import Space
-from jcg._core.staging import Staged, stage
-from jcg._core.tree import Vector
+from jcg._core.tracing.staging import Staged, stage
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
 
 
 def stage_objective(
@@ -39,7 +39,7 @@ def stage_objective(
 
     def evaluate(x: Vector) -> tuple[Array, Vector, Any]:
         (result, aux), gradient = jax.value_and_grad(value, has_aux=True)(x)
-        return result, tree.conj(gradient), aux
+        return result, vec.conj(gradient), aux
 
     return stage(evaluate, like), passengers[0]
 

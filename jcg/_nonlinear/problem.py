@@ -8,20 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.operators import Operator
-from jcg._core.progress import Progress, announce_step
-from jcg._core.space import representable
-from jcg._core.staging import Staged
-from jcg._core.status import RUNNING, Status, first_status
-from jcg._core.stopping import Stopping
-from jcg._core.tree import Axis, Vector
-from jcg._linear.affine.sets import AffineSet, twice
+from jcg._constraints.affine import AffineSet, twice
+from jcg._core.results.progress import Progress, announce_step
+from jcg._core.results.status import RUNNING, Status, first_status
+from jcg._core.results.stopping import Stopping
+from jcg._core.tracing.staging import Staged
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import representable
+from jcg._core.vectors.vec import Axis, Operator, Vector
 from jcg._nonlinear.descent import (
     Descent,
     Evaluation,
-    Method,
     Proposal,
+    Scheme,
     begin,
     descend,
     dimension,
@@ -31,14 +30,14 @@ from jcg._nonlinear.scaling import Scaling
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class Plan:
     """What is decided about a minimisation before it is compiled.
 
     Attributes:
         automatic: Whether the user left both tolerances to the solver.
     """
 
-    method: Method
+    scheme: Scheme
     dtypes: tuple[np.dtype, ...]
     eps: float
     automatic: bool
@@ -46,7 +45,7 @@ class Settings:
     progress: Progress | None
 
 
-class State(NamedTuple):
+class Position(NamedTuple):
     """A minimisation between steps.
 
     Attributes:
@@ -76,11 +75,11 @@ class Minimisation(eqx.Module):
     affine: AffineSet | None
     data: Vector
     max_evaluations: Array
-    settings: Settings = eqx.field(static=True)
+    settings: Plan = eqx.field(static=True)
 
     @property
     def axis(self) -> Axis:
-        return self.settings.method.axis
+        return self.settings.scheme.axis
 
     def gradient(self, x: Vector) -> Vector:
         """The gradient, with its part across the set."""
@@ -96,16 +95,16 @@ class Minimisation(eqx.Module):
             return Evaluation(x, value, gradient, (aux, None))
         return Evaluation(x, value, twice(affine.project, gradient), (aux, gradient))
 
-    def start(self, x: Vector) -> State:
+    def start(self, x: Vector) -> Position:
         here, settings = self.evaluate(x), self.settings
-        norm, history = tree.max_abs(here.gradient, self.axis), None
+        norm, history = vec.max_abs(here.gradient, self.axis), None
         if settings.history is not None:
             history = first_record(settings.history, here.value, norm)
-        rank = settings.method.rank
+        rank = settings.scheme.rank
         learns_scaling = self.M is None and rank and dimension(x, self.axis) > rank
-        return State(
+        return Position(
             here=here,
-            past=begin(settings.method, x),
+            past=begin(settings.scheme, x),
             scaling=Scaling.none(x) if learns_scaling else None,
             norm=norm,
             records=jnp.stack([here.value, norm]),
@@ -116,7 +115,7 @@ class Minimisation(eqx.Module):
             history=history,
         )
 
-    def preconditioner(self, state: State) -> Operator | None:
+    def preconditioner(self, state: Position) -> Operator | None:
         """What the memory improves on."""
         scaling, affine = state.scaling, self.affine
         if scaling is None:
@@ -125,42 +124,42 @@ class Minimisation(eqx.Module):
             return scaling.apply
         return lambda v: affine.project(scaling.apply(v))
 
-    def is_spent(self, state: State, stopping: Stopping) -> Array:
+    def is_spent(self, state: Position, stopping: Stopping) -> Array:
         """Whether the steps or the evaluations have run out."""
         no_steps = state.steps >= stopping.max_steps
         return no_steps | (state.evaluations >= self.max_evaluations)
 
     def step(
-        self, state: State, aim: Array | float, proposal: Proposal | None = None
-    ) -> State:
+        self, state: Position, aim: Array | float, proposal: Proposal | None = None
+    ) -> Position:
         """One line search, which ends early at a gradient no larger than `aim`."""
-        method, axis = self.settings.method, self.axis
+        scheme, axis = self.settings.scheme, self.axis
         # Under vmap, a member that has stopped must not hold up the others' searches.
         budget = self.max_evaluations - state.evaluations
         budget = jnp.where(state.status == RUNNING, budget, 0)
         M = self.preconditioner(state)
         past, found = descend(
-            method, self.evaluate, M, state.past, state.here, budget, aim, proposal
+            scheme, self.evaluate, M, state.past, state.here, budget, aim, proposal
         )
         here = found.point
-        norm, moved = tree.max_abs(here.gradient, axis), found.trial.t > 0
+        norm, moved = vec.max_abs(here.gradient, axis), found.trial.t > 0
         current = jnp.stack([here.value, norm])
-        s = tree.subtract(here.x, state.here.x)
-        y = tree.subtract(here.gradient, state.here.gradient)
+        s = vec.subtract(here.x, state.here.x)
+        y = vec.subtract(here.gradient, state.here.gradient)
         history = state.history
         if history is not None:
-            distance = tree.norm(s, axis)
+            distance = vec.norm(s, axis)
             index = jnp.where(moved, state.steps, len(history.value))
             history = record(history, index, here.value, norm, distance)
         if self.settings.progress is not None:
             announce_step(self.settings.progress, moved, state.steps + 1, norm)
-        gg = tree.dot(past.g, past.z, axis)
+        gg = vec.dot(past.g, past.z, axis)
         tests_M = (state.past.age == 0) & (state.norm > 0)
         status = first_status(
             (tests_M & jnp.isnan(gg), Status.NONFINITE),
             (tests_M & (gg <= 0), Status.INDEFINITE_PRECONDITIONER),
         )
-        return State(
+        return Position(
             here=here,
             past=past,
             scaling=state.scaling and state.scaling.after(s, y, axis),

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.tree import Axis, Vector
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Axis, Vector
 
 # A quadratic model is not followed further than this.
 HORIZON = 1 / 4
@@ -27,7 +27,7 @@ class Ruler(NamedTuple):
 
     @classmethod
     def at(cls, x: Vector, eps: float, axis: Axis) -> "Ruler":
-        return cls(x, jnp.minimum(tree.max_abs(x, axis), 1), eps, axis)
+        return cls(x, jnp.minimum(vec.max_abs(x, axis), 1), eps, axis)
 
     @property
     def floor(self) -> Array:
@@ -63,4 +63,4 @@ class Ruler(NamedTuple):
 def largest_ratio(v: Vector, sizes: Vector, axis: Axis) -> Array:
     """The largest of |v| / sizes, where 0 / 0 is 0."""
     pairs = zip(v, sizes, strict=True)
-    return tree.max_abs([jnp.where(p == 0, 0, jnp.abs(p) / s) for p, s in pairs], axis)
+    return vec.max_abs([jnp.where(p == 0, 0, jnp.abs(p) / s) for p, s in pairs], axis)

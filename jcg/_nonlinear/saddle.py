@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.loops import nested_loop
-from jcg._core.status import RUNNING, Status
-from jcg._core.tree import Vector
-from jcg._linear import step as recurrence
+from jcg._core import recurrence
+from jcg._core.batching.loops import nested_loop
+from jcg._core.recurrence import Course, Operators
+from jcg._core.results.status import Status
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear.model import PROBES, Model, random_like
 from jcg._nonlinear.ruler import HORIZON
 
@@ -39,25 +40,24 @@ def escape(model: Model, budget: Array) -> Escape:
     def precondition(v: Vector) -> Vector:
         return project([p / w for p, w in zip(v, diagonal, strict=True)])
 
-    def goes_on(carry: tuple[recurrence.State, Array]) -> Array:
-        cg, _ = carry
-        return (cg.status == RUNNING) & (cg.steps < budget) & (cg.rr > ruler.eps * rr)
+    def goes_on(carry: tuple[recurrence.State, Course, Array]) -> Array:
+        cg, course, _ = carry
+        return course.is_running & (course.steps < budget) & (cg.rr > ruler.eps * rr)
 
-    def advance(carry: tuple[recurrence.State, Array]) -> tuple:
-        cg, move = recurrence.step(
-            model.product, precondition, carry[0], axis, model.project
-        )
-        return cg, move.direction.curvature
+    def advance(carry: tuple[recurrence.State, Course, Array]) -> tuple:
+        operators = Operators(model.product, precondition, axis, model.project)
+        cg, move = recurrence.step(operators, *carry[:2])
+        return cg, carry[1].after(move), move.line.curvature
 
     r = project(random_like(x, list(map(jnp.sqrt, diagonal)), PROBES))
-    rr = tree.dot(r, r, axis)
-    cg = recurrence.start(r, rr, jnp.int32(0), jnp.int32(RUNNING))
-    cg, curvature = nested_loop(goes_on, advance, (cg, jnp.zeros_like(rr)))
+    rr = vec.dot(r, r, axis)
+    start = recurrence.start(r, rr), Course.new(), jnp.zeros_like(rr)
+    cg, course, curvature = nested_loop(goes_on, advance, start)
 
-    scale = tree.dot(cg.d, tree.multiply(diagonal, cg.d), axis)
-    found = cg.status == Status.NEGATIVE_CURVATURE
+    scale = vec.dot(cg.d, vec.multiply(diagonal, cg.d), axis)
+    found = course.status == Status.NEGATIVE_CURVATURE
     found &= curvature < -(ruler.eps**0.5) * scale
-    is_uphill = tree.dot(cg.d, model.here.gradient, axis) > 0
+    is_uphill = vec.dot(cg.d, model.here.gradient, axis) > 0
     t = jnp.where(is_uphill, -HORIZON, HORIZON) / ruler.coarse(cg.d)
     fall = jnp.where(found, -(t * curvature) * (t * model.stiffness) / 2, 0)
-    return Escape(tree.scale(t, cg.d), fall, cg.steps + (cg.status != RUNNING))
+    return Escape(vec.scale(t, cg.d), fall, course.steps + ~course.is_running)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.tree import Axis, Vector
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Axis, Vector
 
 # The weight of the past in the sums, and in the score.
 _DECAY, _SCORE_DECAY = 0.95, 0.9
@@ -35,25 +35,25 @@ class Scaling(NamedTuple):
     @classmethod
     def none(cls, like: Vector) -> "Scaling":
         zero = [jnp.zeros_like(part.real) for part in like]
-        score = jnp.zeros((), tree.real_dtype(like))
+        score = jnp.zeros((), vec.real_dtype(like))
         return cls(zero, zero, [1 + part for part in zero], score)
 
     def apply(self, v: Vector) -> Vector:
         is_used = self.score > _CLEARLY
-        return tree.multiply([jnp.where(is_used, d, 1) for d in self.diagonal], v)
+        return vec.multiply([jnp.where(is_used, d, 1) for d in self.diagonal], v)
 
     def after(self, s: Vector, y: Vector, axis: Axis) -> "Scaling":
         """The scaling that has seen one more step, if its curvature is positive."""
-        s, y = (tree.normalise(v, axis)[0] for v in (s, y))
+        s, y = (vec.normalise(v, axis)[0] for v in (s, y))
         squares = [[jnp.square(abs(part)) for part in v] for v in (s, y)]
         ones = [jnp.ones_like(part) for part in self.diagonal]
         weights = ones, ones, [1 / d for d in self.diagonal], self.diagonal
         pairs = [(s, y), *zip(2 * squares, weights, strict=True)]
-        sy, ss, yy, scaled_ss, scaled_yy = tree.dots(pairs, axis)
+        sy, ss, yy, scaled_ss, scaled_yy = vec.dots(pairs, axis)
         gain = jnp.log(ss / scaled_ss * (yy / scaled_yy))
 
-        steps = tree.add(tree.scale(_DECAY, self.steps), 1 / sy, squares[0])
-        changes = tree.add(tree.scale(_DECAY, self.changes), 1 / sy, squares[1])
+        steps = vec.add(vec.scale(_DECAY, self.steps), 1 / sy, squares[0])
+        changes = vec.add(vec.scale(_DECAY, self.changes), 1 / sy, squares[1])
         most = jnp.finfo(sy.dtype).eps ** -0.5
         diagonal = [
             jnp.where((a > 0) & (b > 0), jnp.sqrt(a / b).clip(1 / most, most), 1)
@@ -61,4 +61,4 @@ class Scaling(NamedTuple):
         ]
         score = _SCORE_DECAY * self.score + (1 - _SCORE_DECAY) * gain
         is_usable = (sy > 0) & jnp.isfinite(gain / sy)
-        return tree.where(is_usable, Scaling(steps, changes, diagonal, score), self)
+        return vec.where(is_usable, Scaling(steps, changes, diagonal, score), self)

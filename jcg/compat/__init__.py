@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jcg._core.extras import require
+from jcg._core.optional import require
 from jcg.compat._scipy import cg
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import lineax
 
-from jcg._core.failure import ConvergenceWarning
-from jcg._core.solution import Solution
-from jcg._core.status import Status
-from jcg._linear.cg import cg
+from jcg._core.results.failure import ConvergenceWarning
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import Status
+from jcg._linear.methods.cg import cg
 
 _IS_DERIVATIVE = "jcg_derivative"
 _RESULTS = {

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jcg._core.placement import is_traced
-from jcg._core.status import Status
-from jcg._core.stopping import DefaultTolerance
-from jcg._linear.cg import solve
-from jcg._linear.frontend import Request
-from jcg._linear.options import with_defaults
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import Status
+from jcg._core.results.stopping import DefaultTolerance
+from jcg._core.tracing.placement import is_traced
+from jcg._linear.methods.cg import Standard
+from jcg._linear.options import DEFAULTS, Options
+from jcg._linear.request import Request
 
 _TOL = DefaultTolerance(1e-5)
 
@@ -45,8 +46,9 @@ def cg(
     """
     if maxiter is not None and not is_traced(maxiter):
         maxiter = int(min(maxiter, 2**31))
-    options = with_defaults(M=M, rtol=tol, atol=atol, max_steps=maxiter)
-    solution = solve(Request.of("jcg.compat.cg", A, b, x0, options, any_sign=True))
+    options = DEFAULTS | Options(M=M, rtol=tol, atol=atol, max_steps=maxiter)
+    request = Request.of("jcg.compat.cg", A, b, x0, options, any_sign=True)
+    solution = request.solution(Solution, *request.solve(Standard()))
     short = (solution.status == Status.MAX_STEPS) | (
         solution.status == Status.STAGNATED
     )

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.space import Space
-from jcg._core.tree import Axis, Vector
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Axis, Vector
 
 # The most that an earlier link may favour one parameter over the rest.
 _HEAVIEST = 1e4
@@ -90,13 +90,13 @@ class Steering(NamedTuple):
 
         def true_gradient() -> Vector:
             x = space.pack(params, "params")
-            return tree.conj(jax.grad(lambda x: objective(space.unpack(x)))(x))
+            return vec.conj(jax.grad(lambda x: objective(space.unpack(x)))(x))
 
         steer = space.pack(updates, "updates")
         if grad is not None:
-            gradient = tree.conj(space.pack(_masked_like(params, grad), "grad"))
+            gradient = vec.conj(space.pack(_masked_like(params, grad), "grad"))
         else:
-            gradient = true_gradient() if recomputes else tree.conj(steer)
+            gradient = true_gradient() if recomputes else vec.conj(steer)
         if any(map(jnp.iscomplexobj, steer)):
             # optax's users conjugate what `jax.grad` gives, and others do not.
             with contextlib.suppress(Exception):  # value_fn need not be differentiable.
@@ -110,11 +110,11 @@ class Steering(NamedTuple):
         # it has just moved, unless the updates are all that is known of the gradient.
         is_known = grad is not None or recomputes
         held = [
-            tree.max_abs([u, s] if is_known else [u], axis) == 0
+            vec.max_abs([u, s] if is_known else [u], axis) == 0
             for u, s in zip(steer, last_step, strict=True)
         ]
         roots = [jnp.sqrt(w * ~h) for w, h in zip(weights, held, strict=True)]
-        return cls(gradient, roots, ~jnp.isfinite(tree.max_abs(steer + used, axis)))
+        return cls(gradient, roots, ~jnp.isfinite(vec.max_abs(steer + used, axis)))
 
     def weigh(self, v: Vector) -> Vector:
         return [w.astype(p.dtype) * p for w, p in zip(self.roots, v, strict=True)]
@@ -126,10 +126,10 @@ class Steering(NamedTuple):
 
 def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
     """The ratio of the two in each entry, over their ratio as wholes."""
-    u, g = tree.normalise(steer, axis)[0], tree.normalise(gradient, axis)[0]
-    overall = tree.dot(u, g, axis) / tree.dot(u, u, axis)
+    u, g = vec.normalise(steer, axis)[0], vec.normalise(gradient, axis)[0]
+    overall = vec.dot(u, g, axis) / vec.dot(u, u, axis)
     weights = []
-    for part, true in zip(tree.scale(overall, u), g, strict=True):
+    for part, true in zip(vec.scale(overall, u), g, strict=True):
         ratio = (part / jnp.where(true == 0, 1, true)).real.clip(0, _HEAVIEST)
         agrees = jnp.abs(part - true) <= eps**0.5 * jnp.abs(true) + eps
         held = (part == 0) & (true != 0)
@@ -139,8 +139,8 @@ def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
 
 def _facing(v: Vector, reference: Vector, axis: Axis) -> Vector:
     """v or its conjugate, whichever is nearer to the reference."""
-    u, other = tree.normalise(reference, axis)[0], tree.conj(v)
-    return tree.where(tree.dot(tree.subtract(other, v), u, axis) > 0, other, v)
+    u, other = vec.normalise(reference, axis)[0], vec.conj(v)
+    return vec.where(vec.dot(vec.subtract(other, v), u, axis) > 0, other, v)
 
 
 def _is_masked(node: Any) -> bool:

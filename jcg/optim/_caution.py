@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import tree
-from jcg._core.status import Status
-from jcg._core.tree import Axis, Vector
+from jcg._core.results.status import Status
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Axis, Vector
 from jcg._nonlinear.ruler import Ruler
 
 
-class Trial(NamedTuple):
+class Attempt(NamedTuple):
     """How a step turned out.
 
     Attributes:
@@ -41,11 +41,11 @@ class Trial(NamedTuple):
         values: tuple[Array, Array],
         eps: float,
         axis: Axis,
-    ) -> "Trial":
+    ) -> "Attempt":
         """`mean_gradient` is the model's, along the step. `values` are at its ends."""
         before, after = values
         tangent, predicted = (
-            -tree.dot(step, g, axis) for g in (gradient, mean_gradient)
+            -vec.dot(step, g, axis) for g in (gradient, mean_gradient)
         )
         rounding = 10 * eps * jnp.abs(before)
         ratio = (before - after + rounding) / (predicted + rounding)
@@ -55,8 +55,8 @@ class Trial(NamedTuple):
         is_short = ruler.coarse(step) <= eps**0.5
         is_idle = (ratio > 0) & (is_short | (predicted <= rounding))
         is_idle |= (predicted > 0) & (ruler.fine(step) <= 4 * eps)
-        is_idle |= tree.max_abs(gradient, axis) == 0
-        too_far = jnp.where(is_short & (predicted > 0), tree.norm(step, axis), jnp.inf)
+        is_idle |= vec.max_abs(gradient, axis) == 0
+        too_far = jnp.where(is_short & (predicted > 0), vec.norm(step, axis), jnp.inf)
         return cls(ratio, is_idle, predicted > 0.55 * tangent, too_far)
 
     def damping(self, damping: Array, first: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from jcg._core import tree
-from jcg._core.operators import Lifted, Operator
-from jcg._core.space import Space
-from jcg._core.tree import Vector
+from jcg._core.operators.lifted import Lifted
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Operator, Vector
 from jcg._nonlinear.linearise import hessian_at, jacobian_at
 from jcg._nonlinear.objective import real_scalar
 
@@ -36,7 +36,7 @@ def hessian(
 
     # JAX's gradients of complex parameters are conjugated.
     x = space.pack(params, "params")
-    H = hessian_at(lambda x: tree.conj(jax.grad(value)(x)), x)
+    H = hessian_at(lambda x: vec.conj(jax.grad(value)(x)), x)
     return _operator(H, shift, space, params)
 
 
@@ -71,13 +71,13 @@ def gauss_newton(
     gradient = jax.grad(lambda y: real_scalar(loss(y), space.real_dtype))
     _, curvature = jax.linearize(gradient, outputs)
     return _operator(
-        lambda v: tree.conj(backward(curvature(forward(v)))), shift, space, params
+        lambda v: vec.conj(backward(curvature(forward(v)))), shift, space, params
     )
 
 
 def _operator(product: Operator, shift: ArrayLike, space: Space, params: Any) -> Lifted:
     def apply(tangent: Any) -> Any:
         v = space.pack(tangent, "v")
-        return space.unpack(tree.add(product(v), shift, v))
+        return space.unpack(vec.add(product(v), shift, v))
 
     return Lifted.of(apply, params)

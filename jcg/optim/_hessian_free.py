@@ -10,20 +10,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jcg._core import tree
-from jcg._core.failure import ConvergenceWarning, poison
-from jcg._core.operators import Operator, packed
-from jcg._core.placement import is_traced, vary, varying_axes
-from jcg._core.solution import Solution
-from jcg._core.status import Status
-from jcg._core.stopping import check_size, check_tolerance
-from jcg._core.tree import Vector
-from jcg._linear.cg import cg
-from jcg._linear.recycled import Memory, recycled_cg
-from jcg._linear.trust_region import trust_region_cg
+from jcg._core.arguments import check_size, check_tolerance
+from jcg._core.operators.kinds import packed
+from jcg._core.results.failure import ConvergenceWarning, poison
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import Status
+from jcg._core.tracing.placement import is_traced, vary, varying_axes
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Operator, Vector
+from jcg._linear.methods.cg import cg
+from jcg._linear.methods.recycled import Memory, recycled_cg
+from jcg._linear.methods.trust_region import trust_region_cg
 from jcg._nonlinear.objective import real_scalar
 from jcg.optim._arguments import Steering, space_of, taken_by, with_its_arguments
-from jcg.optim._caution import Trial, in_range
+from jcg.optim._caution import Attempt, in_range
 from jcg.optim._curvature import hessian
 
 
@@ -120,7 +120,7 @@ def hessian_free(
 
     def init(params: Any) -> HessianFreeState:
         space = space_of(params)
-        zero = tree.zeros_like(space.pack(params, "params"))
+        zero = vec.zeros_like(space.pack(params, "params"))
         first = first_setting(space.real_dtype)
         state = HessianFreeState(
             count=jnp.int32(0),
@@ -132,7 +132,7 @@ def hessian_free(
             status=jnp.int32(Status.CONVERGED),
             ratio=jnp.ones_like(first),
         )
-        return vary(tree.copied(state), varying_axes(params))
+        return vary(vec.copied(state), varying_axes(params))
 
     def solve(
         H: Operator, b: Vector, x0: Vector, M: Operator | None, state: HessianFreeState
@@ -147,7 +147,7 @@ def hessian_free(
             return trust_region_cg(H, b, state.radius, **options)
 
         def damped(v: Vector) -> Vector:
-            return tree.add(H(v), state.damping, v)
+            return vec.add(H(v), state.damping, v)
 
         if state.memory is None:
             return cg(damped, b, x0, **options)
@@ -181,8 +181,8 @@ def hessian_free(
         x, gradient = space.pack(params, "params"), steering.free(steering.gradient)
         curvature = hessian(objective, params) if curvature is None else curvature
         H, weigh = packed(curvature, "curvature", space), steering.weigh
-        b = poison(weigh(tree.scale(-1, gradient)), steering.is_lost)
-        x0 = steering.free(tree.scale(warm_start, state.previous))
+        b = poison(weigh(vec.scale(-1, gradient)), steering.is_lost)
+        x0 = steering.free(vec.scale(warm_start, state.previous))
         # A truncated solve is the intent, and the ratio below judges it.
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             M = None if M is None else packed(M, "M", space)
@@ -191,14 +191,14 @@ def hessian_free(
             )
 
         step = weigh(solution.x)
-        model = steering.free(tree.add(gradient, 0.5, H(step)))
-        after = objective(space.unpack(tree.add(x, 1, step)))
+        model = steering.free(vec.add(gradient, 0.5, H(step)))
+        after = objective(space.unpack(vec.add(x, 1, step)))
         before, after = (real_scalar(v, space.real_dtype) for v in (value, after))
-        trial = Trial.of(
+        trial = Attempt.of(
             x, step, gradient, model, (before, after), space.eps, axis_name
         )
         first, ratio = first_setting(space.real_dtype), trial.ratio
-        step = tree.where(ratio > 0, step, tree.zeros_like(step))
+        step = vec.where(ratio > 0, step, vec.zeros_like(step))
         lost = (solution.status == Status.NONFINITE) | ~jnp.isfinite(before)
         state = HessianFreeState(
             count=optax.safe_increment(state.count),

@@ -11,17 +11,17 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
-from jcg._core import tree
-from jcg._core.failure import poison
-from jcg._core.operators import packed
-from jcg._core.placement import is_traced, vary, varying_axes
-from jcg._core.promotion import usual_promotion
-from jcg._core.space import representable
-from jcg._core.staging import Staged, stage
-from jcg._core.stopping import check_size
-from jcg._core.tree import Vector
+from jcg._core.arguments import check_size
+from jcg._core.operators.kinds import packed
+from jcg._core.results.failure import poison
+from jcg._core.tracing.placement import is_traced, vary, varying_axes
+from jcg._core.tracing.promotion import usual_promotion
+from jcg._core.tracing.staging import Staged, stage
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import representable
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear.beta import Beta, Restart, Rule
-from jcg._nonlinear.descent import Descent, Evaluation, Method, begin, descend
+from jcg._nonlinear.descent import Descent, Evaluation, Scheme, begin, descend
 from jcg._nonlinear.line_search import Found, Kind, LineSearch
 from jcg._nonlinear.objective import stage_objective
 from jcg.optim._arguments import Steering, space_of, with_its_arguments
@@ -86,13 +86,13 @@ def nonlinear_cg(
         [1. 2. 3.]
     """
     # Under jit, `optax.inject_hyperparams` traces the rank. The state then tells it.
-    given = Method.of(beta, line_search, restart, None, axis_name)
+    given = Scheme.of(beta, line_search, restart, None, axis_name)
     if rank is not None and not is_traced(rank):
         check_size(rank, "rank")
 
     def init(params: Any) -> NonlinearCGState:
         space = space_of(params).without_passengers()
-        zero = tree.zeros_like(space.pack(params, "params"))
+        zero = vec.zeros_like(space.pack(params, "params"))
         size = None if rank is None else check_size(rank, "rank")
         state = NonlinearCGState(
             count=jnp.int32(0),
@@ -102,7 +102,7 @@ def nonlinear_cg(
             accepted=jnp.bool_(True),
             past=begin(dataclasses.replace(given, rank=size), zero),
         )
-        return vary(tree.copied(state), varying_axes(params))
+        return vary(vec.copied(state), varying_axes(params))
 
     def update(
         updates: Any,
@@ -116,7 +116,7 @@ def nonlinear_cg(
     ) -> tuple[Any, NonlinearCGState]:
         space, function = space_of(params), with_its_arguments(value_fn, extra)
         x, pairs = space.pack(params, "params"), state.past.pairs
-        method = dataclasses.replace(given, rank=pairs and len(pairs.weights))
+        scheme = dataclasses.replace(given, rank=pairs and len(pairs.weights))
         steering = Steering.of(
             space, updates, grad, function, params, state.past.d, axis_name
         )
@@ -124,13 +124,13 @@ def nonlinear_cg(
         operator = None if M is None else stage(packed(M, "M", space), x)
         value = jnp.asarray(value, space.real_dtype)
         step, past, found = _step(
-            method, space.dtypes, objective, operator, state.past, x, value, steering
+            scheme, space.dtypes, objective, operator, state.past, x, value, steering
         )
         arrays = space.without_passengers()
         state = NonlinearCGState(
             count=optax.safe_increment(state.count),
             value=found.point.value.astype(value_dtype or space.real_dtype),
-            grad=arrays.unpack(tree.conj(found.point.extras)),
+            grad=arrays.unpack(vec.conj(found.point.extras)),
             evaluations=found.evaluations,
             accepted=found.accepted,
             past=past,
@@ -143,7 +143,7 @@ def nonlinear_cg(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @usual_promotion()
 def _step(
-    method: Method,
+    scheme: Scheme,
     dtypes: tuple[Any, ...],
     objective: Staged,
     M: Staged | None,
@@ -166,10 +166,10 @@ def _step(
         return steering.weigh(v if M is None else M(v))
 
     # The memory would go on moving a parameter that has just been frozen.
-    axis, here = method.axis, evaluation(x, value, steering.gradient)
-    stale = tree.max_abs(tree.subtract(past.d, steering.free(past.d)), axis) > 0
+    axis, here = scheme.axis, evaluation(x, value, steering.gradient)
+    stale = vec.max_abs(vec.subtract(past.d, steering.free(past.d)), axis) > 0
     past = past._replace(age=jnp.where(stale, 0, past.age))
-    budget = jnp.int32(method.line_search.max_evaluations)
-    past, found = descend(method, evaluate, precondition, past, here, budget, 0.0)
-    step = steering.free(tree.subtract(found.point.x, x))
+    budget = jnp.int32(scheme.line_search.max_evaluations)
+    past, found = descend(scheme, evaluate, precondition, past, here, budget, 0.0)
+    step = steering.free(vec.subtract(found.point.x, x))
     return poison(step, ~jnp.isfinite(value) | steering.is_lost), past, found

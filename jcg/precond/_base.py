@@ -6,8 +6,14 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from jcg._core.operators import Lifted, as_function, is_matrix, on_entries
-from jcg._core.sparse import by_columns, has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.operators.kinds import as_function, is_matrix, on_entries
+from jcg._core.operators.lifted import Lifted
+from jcg._core.operators.sparse import (
+    by_columns,
+    has_traced_pattern,
+    is_sparse,
+    sparse_operator,
+)
 
 
 class OnEntries(eqx.Module):

@@ -8,10 +8,10 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 from jax.scipy.linalg import solve_triangular
 
-from jcg._core.promotion import usual_promotion
-from jcg._core.sparse import coordinates, is_sparse, sparse_operator
-from jcg._core.stopping import check_size
-from jcg._core.tree import matmul
+from jcg._core.arguments import check_size
+from jcg._core.operators.sparse import coordinates, is_sparse, sparse_operator
+from jcg._core.tracing.promotion import usual_promotion
+from jcg._core.vectors.vec import matmul
 from jcg.precond._base import OnEntries
 from jcg.precond._checks import NOT_DEFINITE, checked, require_entries, wide
 

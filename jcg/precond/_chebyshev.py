@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core import tree
-from jcg._core.batching import factorising
-from jcg._core.operators import packed
-from jcg._core.space import Space
-from jcg._core.staging import Staged, stage
-from jcg._core.stopping import check_size
-from jcg._core.tree import Vector
+from jcg._core.arguments import check_size
+from jcg._core.batching.preparation import factorising
+from jcg._core.operators.kinds import packed
+from jcg._core.tracing.staging import Staged, stage
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
 from jcg.precond._base import as_pytree
 from jcg.precond._checks import checked, example_vector
 
@@ -36,16 +36,16 @@ class Chebyshev(eqx.Module):
 
         def step(_: int, state: tuple) -> tuple:
             z, r, d, rho = state
-            r = tree.subtract(r, A(d))
+            r = vec.subtract(r, A(d))
             damping = 1 / (2 - width * rho)
-            d = tree.add(
-                tree.scale(damping * width * rho, d), 2 * damping / self.centre, r
+            d = vec.add(
+                vec.scale(damping * width * rho, d), 2 * damping / self.centre, r
             )
-            return tree.add(z, 1, d), r, d, damping * width
+            return vec.add(z, 1, d), r, d, damping * width
 
-        d = tree.scale(1 / self.centre, residual)
+        d = vec.scale(1 / self.centre, residual)
         z, *_ = lax.fori_loop(0, self.degree, step, (d, residual, d, width))
-        return space.unpack(tree.scale(self.gain, z))
+        return space.unpack(vec.scale(self.gain, z))
 
 
 def chebyshev(
@@ -97,23 +97,23 @@ def chebyshev(
 @factorising
 def _spectrum_ends(A: Staged, like: Vector) -> tuple[Array, Array]:
     """The extreme Ritz values, the largest raised by its residual and a margin."""
-    start = tree.random_like(jax.random.key(0), like)
-    eps = jnp.finfo(tree.real_dtype(like)).eps
+    start = vec.random_like(jax.random.key(0), like)
+    eps = jnp.finfo(vec.real_dtype(like)).eps
 
     def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
         previous, v, beta = state
-        w = tree.add(A(v), -beta, previous)
-        alpha = tree.dot(v, w)
-        w = tree.add(w, -alpha, v)
-        beta = tree.norm(w)
+        w = vec.add(A(v), -beta, previous)
+        alpha = vec.dot(v, w)
+        w = vec.add(w, -alpha, v)
+        beta = vec.norm(w)
         # Once the Krylov space is exhausted, the recurrence begins again.
         ended = beta <= eps**0.5 * jnp.abs(alpha)
-        following = tree.where(ended, first, tree.scale(1 / beta, w))
+        following = vec.where(ended, first, vec.scale(1 / beta, w))
         beta = jnp.where(ended, 0, beta)
         return (v, following, beta), (alpha, beta)
 
-    first = tree.scale(1 / tree.norm(start), start)
-    state = tree.zeros_like(first), first, jnp.zeros((), eps.dtype)
+    first = vec.scale(1 / vec.norm(start), start)
+    state = vec.zeros_like(first), first, jnp.zeros((), eps.dtype)
     _, (alpha, beta) = lax.scan(step, state, length=_LANCZOS_STEPS)
     T = jnp.diag(alpha) + jnp.diag(beta[:-1], 1) + jnp.diag(beta[:-1], -1)
     values, vectors = jnp.linalg.eigh(T)

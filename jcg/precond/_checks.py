@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from jcg._core.operators import is_matrix, square_size
-from jcg._core.placement import is_traced
-from jcg._core.sparse import coordinates
+from jcg._core.operators.kinds import is_matrix, square_size
+from jcg._core.operators.sparse import coordinates
+from jcg._core.tracing.placement import is_traced
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jcg._core.placement import is_traced
-from jcg._core.sparse import SparseOperator, from_entries, sparse_operator
-from jcg._core.stopping import check_size
+from jcg._core.arguments import check_size
+from jcg._core.operators.sparse import SparseOperator, from_entries, sparse_operator
+from jcg._core.tracing.placement import is_traced
 from jcg.precond._base import OnEntries
 from jcg.precond._checks import (
     NOT_DEFINITE,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.operators import is_matrix, on_entries
+from jcg._core.operators.kinds import is_matrix, on_entries
 from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jcg._core import blocks
-from jcg._core.batching import set_up
-from jcg._core.operators import packed, product
-from jcg._core.space import Space, from_row, to_row
-from jcg._core.sparse import is_sparse
-from jcg._core.stopping import check_size, check_tolerance
-from jcg._core.tree import matmul
+from jcg._core.arguments import check_size, check_tolerance
+from jcg._core.batching.preparation import set_up
+from jcg._core.operators.kinds import packed, product
+from jcg._core.operators.sparse import is_sparse
+from jcg._core.vectors import blocks
+from jcg._core.vectors.space import Space, from_row, to_row
+from jcg._core.vectors.vec import matmul
 from jcg.precond._base import OnEntries, as_pytree
 from jcg.precond._checks import (
     NOT_DEFINITE,

@@ -8,10 +8,10 @@ import scipy.linalg
 import scipy.sparse
 from jax import Array
 
-from jcg._core.extras import require
-from jcg._core.placement import is_traced
-from jcg._core.sparse import SparseOperator, sparse_operator
-from jcg._core.tree import matmul
+from jcg._core.operators.sparse import SparseOperator, sparse_operator
+from jcg._core.optional import require
+from jcg._core.tracing.placement import is_traced
+from jcg._core.vectors.vec import matmul
 from jcg.precond._base import OnEntries
 from jcg.precond._checks import require_entries, require_positive
 

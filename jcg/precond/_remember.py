@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core import blocks
-from jcg._core.batching import set_up
-from jcg._core.blocks import Block, Conjugate, as_columns
-from jcg._core.operators import packed
-from jcg._core.space import Space, from_row, to_row
-from jcg._core.tree import Vector
+from jcg._core.batching.preparation import set_up
+from jcg._core.operators.kinds import packed
+from jcg._core.vectors import blocks
+from jcg._core.vectors.blocks import Block, Conjugate, as_columns
+from jcg._core.vectors.space import Space, from_row, to_row
+from jcg._core.vectors.vec import Vector
 from jcg.precond._base import as_pytree
 from jcg.precond._checks import checked, wide
 

@@ -1,0 +1,71 @@
+"""Checks on the user's scalar arguments."""
+
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jcg._core.tracing.placement import is_traced
+
+_MAX_COUNT = 2**31 - 1
+
+
+def as_scalar(value: Any, dtype: Any) -> Any:
+    """`value` with a definite dtype, left on the host if it is there."""
+    if isinstance(value, jax.Array):
+        return value.astype(dtype)
+    return np.asarray(value, dtype)
+
+
+def check_tolerance(value: Any, name: str) -> None:
+    """Require a real scalar that, if it is known, is not negative."""
+    if not _is_scalar(value, jnp.floating, jnp.integer):
+        raise TypeError(f"{name} must be a real scalar; got {value!r}.")
+    if not is_traced(value) and not float(value) >= 0:
+        raise ValueError(f"{name} must be zero or positive; got {value}.")
+
+
+def as_count(value: Any, name: str) -> Any:
+    """A limit on steps or evaluations as an int32, which may be traced."""
+    if not _is_scalar(value, jnp.integer):
+        raise TypeError(f"{name} must be an integer; got {value!r}.")
+    if is_traced(value):
+        most = min(_MAX_COUNT, jnp.iinfo(value.dtype).max)
+        return jnp.minimum(value, most).astype(jnp.int32)
+    if int(value) < 0:
+        raise ValueError(f"{name} must be zero or positive; got {value}.")
+    return np.asarray(min(int(value), _MAX_COUNT), np.int32)
+
+
+def at_most(count: Any, most: int = _MAX_COUNT) -> Any:
+    """A count that follows from a shape, which under `jax.export` may be symbolic."""
+    if jax.export.is_symbolic_dim(count):
+        return jnp.minimum(jnp.asarray(count, jnp.result_type(int)), most).astype(
+            "int32"
+        )
+    return min(count, most)
+
+
+def check_size(value: Any, name: str, most: int | None = None) -> int:
+    """Require a positive integer that is known while tracing, since it sets a shape."""
+    if is_traced(value) or not _is_scalar(value, jnp.integer):
+        raise TypeError(f"{name} must be a Python integer; got {value!r}.")
+    if value < 1 or (most is not None and value > most):
+        bound = "" if most is None else f" no greater than the size of A, {most}"
+        raise ValueError(f"{name} must be a positive integer{bound}; got {value}.")
+    return int(value)
+
+
+def _is_scalar(value: Any, *kinds: Any) -> bool:
+    if not isinstance(value, int | float | np.generic | np.ndarray | jax.Array):
+        return False
+    dtype = getattr(value, "dtype", type(value))
+    return np.ndim(value) == 0 and any(jnp.issubdtype(dtype, kind) for kind in kinds)
+
+
+def check_choice(value: Any, choices: Any, name: str) -> None:
+    """Require one of the strings of a `Literal` type."""
+    if not isinstance(value, str) or value not in get_args(choices):
+        listed = ", ".join(map(repr, get_args(choices)))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")

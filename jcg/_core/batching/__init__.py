@@ -1,0 +1,1 @@
+"""Loops, and how they and whole solves run under `jax.vmap`."""

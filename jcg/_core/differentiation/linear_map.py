@@ -1,0 +1,45 @@
+"""A solve that JAX can transpose and differentiate again."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jcg._core.tracing.placement import vary, varying_axes
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+
+
+def as_linear_map(
+    product: Callable[[Vector], Vector],
+    rhs: Vector,
+    solve: Callable[[Vector], tuple[Vector, Any]],
+    solve_transposed: Callable[[Vector], tuple[Vector, Any]],
+    symmetric: bool = True,
+) -> tuple[Vector, Any]:
+    """`solve(rhs)`, known to JAX as the inverse of `product`."""
+    # A Hermitian A is not its own transpose in JAX's sense, but u ↦ conj(A u) is. So
+    # the system is stated as conj(A u) = conj(rhs), and if it is `symmetric`, A is
+    # never transposed.
+    axes = varying_axes(rhs)
+    u, aux = lax.custom_linear_solve(
+        lambda u: _tie(vec.conj(product(u))),
+        _tie(vec.conj(rhs)),
+        solve=lambda _, c: vary(solve(vec.conj(c)), axes),
+        transpose_solve=lambda _, c: vary(solve_transposed(vec.conj(c)), axes),
+        symmetric=symmetric,
+        has_aux=True,
+    )
+    return _tie(u), aux
+
+
+def _tie(v: Vector) -> Vector:
+    """Make each array depend on all the others, by adding an empty sum.
+
+    `custom_linear_solve` fails if some arrays of a vector have tangents and some not.
+    """
+    if len(v) == 1:
+        return v
+    nothing = sum(jnp.sum(part[None][:0]).real for part in v)
+    return [part + nothing for part in v]

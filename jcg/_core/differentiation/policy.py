@@ -1,0 +1,78 @@
+"""What is done about the failure of a solve, or of its derivative solves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from jax import Array
+
+from jcg._core.arguments import check_choice
+from jcg._core.differentiation.modes import Implicit, Report, Unrolled
+from jcg._core.differentiation.rules import Rules
+from jcg._core.results.failure import OnFailure, Outcome, enforce, failed, warn_if_eager
+from jcg._core.results.status import Status
+from jcg._core.results.stopping import Stopping
+from jcg._core.tracing.placement import is_traced, mesh_of
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """What to do with the outcomes of the solve `name` and of its derivatives.
+
+    Attributes:
+        for_derivatives: The `on_failure` of derivative solves. None stands for "nan"
+            after a solve that converged, and for "status" after any other.
+    """
+
+    name: str
+    on_failure: OnFailure
+    for_derivatives: OnFailure | None = None
+    report: Report | None = None
+
+    @classmethod
+    def of(cls, name: str, on_failure: Any, derivative: Any) -> "Policy":
+        """Check the two arguments that the user gave."""
+        check_choice(on_failure, OnFailure, "on_failure")
+        if isinstance(derivative, Unrolled):
+            return cls(name, on_failure)
+        if not isinstance(derivative, Implicit):
+            raise TypeError(
+                "derivative must be jcg.Implicit() or jcg.Unrolled(); got "
+                f"{derivative!r}."
+            )
+        inherited = None if on_failure == "status" else on_failure
+        return cls(
+            name, on_failure, derivative.on_failure or inherited, derivative.report
+        )
+
+    def enforce(self, x: T, outcome: Outcome, stopping: Stopping) -> tuple[T, Outcome]:
+        """Apply `on_failure` to the answer of the solve itself."""
+        failure = failed(outcome.status, stopping.fixed)
+        return enforce(self.on_failure, x, outcome, failure, self.name)
+
+    def spoils_derivative(self, outcome: Outcome, stopping: Stopping) -> Array:
+        """Whether the outcome of the solve itself makes its derivative NaN."""
+        if self.for_derivatives in (None, "status"):
+            return outcome.status == Status.NONFINITE
+        return failed(outcome.status, stopping.fixed)
+
+
+def run(
+    solve: Callable[..., tuple[Any, Outcome]],
+    policy: Policy,
+    problem: Any,
+    rules: Rules,
+) -> tuple[Any, Outcome]:
+    """Call `solve(policy, problem, rules)`, and tell an eager caller of a failure."""
+    # Raised from Python, the error is plainer than from compiled code.
+    raise_here = policy.on_failure == "raise" and not is_traced((problem, rules))
+    within = dataclasses.replace(policy, on_failure="status") if raise_here else policy
+    with mesh_of(problem):
+        answer, outcome = solve(within, problem, rules)
+    if raise_here:
+        return policy.enforce(answer, outcome, rules.primal)
+    if policy.on_failure == "status":
+        warn_if_eager(answer, outcome, rules.primal.fixed, policy.name)
+    return answer, outcome

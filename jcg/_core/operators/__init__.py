@@ -1,0 +1,1 @@
+"""Matrices and functions, brought to one form."""

@@ -1,0 +1,130 @@
+"""Every kind of operator that users pass, brought to one form."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from scipy.sparse.linalg import LinearOperator
+
+from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.operators.sparse_traced import traced_product
+from jcg._core.tracing.placement import automatically, explicit_sharding, replicated
+from jcg._core.tracing.promotion import usual_promotion
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Operator, Vector, matmul
+
+
+def is_matrix(A: Any) -> bool:
+    """Whether the entries of `A` are at hand, dense or sparse."""
+    return eqx.is_array(A) or is_sparse(A)
+
+
+def square_size(A: Any, name: str) -> int:
+    """The order of a square matrix."""
+    shape = tuple(A.shape)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        advice = " Use jax.vmap for a batch of matrices." if len(shape) > 2 else ""
+        if len(shape) == 1:
+            advice = " For a diagonal d, pass the function lambda v: d * v."
+        raise ValueError(f"{name} must be a square matrix; got shape {shape}.{advice}")
+    return shape[0]
+
+
+def product(matrix: Any) -> Callable[[Array], Array]:
+    """The fastest way to multiply an array by a dense or sparse matrix."""
+    if is_sparse(matrix):
+        return (traced_product if has_traced_pattern(matrix) else sparse_operator)(
+            matrix
+        )
+    return jax.tree_util.Partial(matmul, jnp.asarray(matrix))
+
+
+def as_function(A: Any, name: str) -> Callable[[Any], Any]:
+    """The square operator `A` as a function on the user's pytrees."""
+    if is_matrix(A):
+        return on_entries(product(A), square_size(A, name), name)
+    if isinstance(A, LinearOperator):
+        raise TypeError(
+            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass its "
+            "matrix, or write its product with jax.numpy."
+        )
+    if callable(A):
+        return A
+    if hasattr(A, "__matmul__"):
+        if hasattr(A, "shape"):
+            square_size(A, name)
+        return functools.partial(operator.matmul, A)
+    raise TypeError(
+        f"{name} must be a function, a dense or sparse matrix, or an object with @; "
+        f"got {type(A).__name__}. Convert nested lists with jnp.asarray."
+    )
+
+
+def on_entries(
+    multiply: Callable[[Array], Array], n: int, name: str
+) -> Callable[[Any], Any]:
+    """Extend the product with an n×n matrix to pytrees.
+
+    An array of shape (n,) or (n, k) is multiplied as it is. Any other pytree must
+    have n entries, which are taken in the order of its leaves. `multiply` is a pytree.
+    """
+
+    def apply(v: Any) -> Any:
+        if not replicated(v):
+            return on_arrays(multiply, v)
+        arrays, rest = eqx.partition(v, eqx.is_inexact_array)
+        out = jax.tree.map(lambda x: explicit_sharding(x) or replicated(v), arrays)
+        return eqx.combine(automatically(on_arrays, out, multiply, arrays), rest)
+
+    @usual_promotion()
+    def on_arrays(multiply: Callable[[Array], Array], v: Any) -> Any:
+        if eqx.is_array(v) and v.ndim in (1, 2) and v.shape[0] == n:
+            return multiply(_widened(v))
+        flat, unravel = ravel(v)
+        if flat.size != n:
+            raise ValueError(
+                f"{name} is {n}×{n}, but the vector it must act on is "
+                f"{eqx.tree_pformat(v)}, with {flat.size} entries. Make the sizes "
+                "agree, and use jax.vmap for a batch of vectors."
+            )
+        return unravel(multiply(_widened(flat)))
+
+    return apply
+
+
+def _widened(v: Array) -> Array:
+    """A product rounded to half precision would hide much of the true residual."""
+    narrow = jnp.issubdtype(v.dtype, jnp.floating) and v.dtype.itemsize < 4
+    return v.astype("float32") if narrow else v
+
+
+def ravel(pytree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """The unknowns of `pytree` in a row, and the way back, which does not cast."""
+    arrays, rest = eqx.partition(pytree, eqx.is_inexact_array)
+    leaves, treedef = jax.tree.flatten(arrays)
+
+    def unravel(flat: Array) -> Any:
+        parts = jax.lax.split(flat, [leaf.size for leaf in leaves])
+        shaped = [p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True)]
+        return eqx.combine(jax.tree.unflatten(treedef, shaped), rest)
+
+    return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
+
+
+def packed(A: Any, name: str, space: Space) -> Operator:
+    """The square operator `A` on the vectors of a space that is already settled."""
+    function = as_function(A, name)
+    return lambda v: space.pack(function(space.unpack(v)), f"The result of {name}")
+
+
+def adjoint(A: Operator, like: Vector) -> Operator:
+    """The conjugate transpose of a linear function of vectors like `like`."""
+    # Unlike jax.linear_transpose, jax.vjp also copes with loops and custom rules.
+    _, transpose = jax.vjp(lambda v: A(v), vec.zeros_like(like))
+    return lambda c: vec.conj(transpose(vec.conj(c))[0])

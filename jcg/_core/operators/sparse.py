@@ -1,0 +1,306 @@
+"""Sparse matrices in a layout that XLA multiplies quickly."""
+
+import dataclasses
+import functools
+import hashlib
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from jax.experimental.sparse import BCOO, BCSR
+
+from jcg._core.operators.sparse_layout import plan
+from jcg._core.tracing.placement import (
+    automatically,
+    explicit_sharding,
+    is_traced,
+    may_be_spread,
+    replicated,
+)
+
+Shape = tuple[int, int]
+
+
+class Pattern:
+    """Where each entry is, in the matrix and in its layout. Never traced."""
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, shape: Shape
+    ):
+        self.rows, self.columns, self.slots, self.shape = rows, columns, slots, shape
+        self._key = shape, hashlib.sha256(rows.tobytes() + columns.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+
+class SparseOperator(eqx.Module):
+    """A sparse matrix as a pytree. Make one with `sparse_operator`.
+
+    Multiply with `A @ v` or `A(v)`, where `v` has shape (n,) or (n, k). The gradient
+    that `eqx.filter_grad` returns for it has `values` too. The leaves are a private
+    layout: to store a matrix, store its `values`.
+    """
+
+    _bands: Array
+    _head: Array
+    _tail: Array
+    _band_mask: Array
+    _head_columns: Array
+    _tail_columns: Array
+    _tail_rows: Array
+    _offsets: tuple[int, ...] = eqx.field(static=True)
+    _pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._pattern.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._head.dtype
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each entry: a NumPy array, even under jit."""
+        return self._pattern.rows
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The column of each entry: a NumPy array, even under jit."""
+        return self._pattern.columns
+
+    @property
+    def values(self) -> Array:
+        """The value of each entry, in the order of the original matrix's `data`."""
+        return _collect((self._bands, self._head, self._tail), self._pattern.slots)
+
+    @property
+    def T(self) -> "SparseOperator":
+        """The transpose, laid out for its own product."""
+        values: Any = self.values
+        values = values if is_traced(values) else np.asarray(values)
+        return from_entries(self.columns, self.rows, values, self.shape[::-1])
+
+    def conj(self) -> "SparseOperator":
+        """The complex conjugate."""
+        return self.with_values(self.values.conj()) if self.dtype.kind == "c" else self
+
+    def with_values(self, values: Any) -> "SparseOperator":
+        """The same pattern with new values. Differentiable, and works under jit."""
+        if np.shape(values) != self.rows.shape:
+            raise ValueError(
+                f"values must have shape {self.rows.shape}, one for each stored "
+                f"entry; got {np.shape(values)}."
+            )
+        like = (self._band_mask, self._head_columns, self._tail_columns)
+        bands, head, tail = _fill(values, self._pattern.slots, like)
+        return dataclasses.replace(self, _bands=bands, _head=head, _tail=tail)
+
+    def diagonal(self) -> Array:
+        """The main diagonal."""
+        (entries,) = np.nonzero(self.rows == self.columns)
+        zeros = jnp.zeros(min(self.shape), self.dtype)
+        return zeros.at[self.rows[entries]].add(self.values[entries])
+
+    def todense(self) -> Array:
+        """The matrix as a dense array."""
+        zeros = jnp.zeros(self.shape, self.dtype)
+        return zeros.at[self.rows, self.columns].add(self.values)
+
+    def __matmul__(self, v: Any) -> Array:
+        v = jnp.asarray(v)
+        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"A sparse matrix of shape {self.shape} multiplies arrays of shape "
+                f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
+            )
+        out = explicit_sharding(v) if len(v) == self.shape[0] else None
+        out = out or replicated((self, v))
+        return automatically(lambda A, v: by_columns(A._multiply, v), out, self, v)
+
+    __call__ = __matmul__
+
+    def __repr__(self) -> str:
+        return f"SparseOperator(shape={self.shape}, entries={len(self.rows)})"
+
+    def _multiply(self, v: Array) -> Array:
+        m = self.shape[0]
+        result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
+        if self._offsets:
+            bands = jnp.unstack(self._bands)
+            # Padding is masked rather than trusted to be zero, so it has no gradient.
+            for k, shifted in enumerate(_shifts(v, self._offsets, m)):
+                result += bands[k] * jnp.where(self._band_mask[k], shifted, 0)
+        if self._head.size:
+            result += gather_sum(self._head, self._head_columns, v)
+        if not self._tail.size:
+            return _stored(result)
+        chunks = gather_sum(self._tail, self._tail_columns, v)
+        return _scatter_add(result, self._tail_rows, chunks)
+
+
+def sparse_operator(matrix: Any) -> SparseOperator:
+    """Convert a matrix to a pytree with a fast product, differentiable in its values.
+
+    The solvers do this to any sparse matrix they are given. Do it yourself to pay for
+    the conversion once, to pass the matrix through `jax.jit`, or to change its values
+    with `with_values`. Memory is proportional to the number of entries plus rows.
+
+    Args:
+        matrix: A SciPy sparse matrix or array, a BCOO or BCSR, or a dense array, of
+            any two-dimensional shape. Its pattern must be known, not traced; the
+            values of a BCOO or BCSR may be traced.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg, scipy.sparse
+        >>> A = jcg.sparse_operator(scipy.sparse.csr_array([[2.0, 0], [1, 3]]))
+        >>> print(A.with_values(2 * A.values) @ jnp.ones(2))
+        [4. 8.]
+    """
+    if isinstance(matrix, SparseOperator):
+        return matrix
+    if not (is_sparse(matrix) or eqx.is_array(matrix)) or len(matrix.shape) != 2:
+        raise TypeError(
+            "matrix must be a two-dimensional sparse or dense matrix; got "
+            f"{type(matrix).__name__} of shape {getattr(matrix, 'shape', None)}."
+        )
+    if has_traced_pattern(matrix):
+        raise TypeError(
+            "The pattern of matrix is traced, so it cannot be laid out. Call "
+            "jcg.sparse_operator outside jit, pass the result in, and change its "
+            "values with .with_values."
+        )
+    if isinstance(matrix, BCOO | BCSR):
+        rows, columns, values = coordinates(matrix)
+        rows, columns = np.asarray(rows), np.asarray(columns)
+        # JAX pads its sparse matrices with entries that lie outside them.
+        (real,) = np.nonzero((rows < matrix.shape[0]) & (columns < matrix.shape[1]))
+        return from_entries(rows[real], columns[real], values[real], matrix.shape)
+    coo = scipy.sparse.coo_array(np.asarray(matrix) if eqx.is_array(matrix) else matrix)
+    return from_entries(coo.row, coo.col, coo.data, coo.shape)
+
+
+def from_entries(
+    rows: np.ndarray, columns: np.ndarray, values: Any, shape: tuple[int, ...]
+) -> SparseOperator:
+    """The operator with the given entries. Only the values may be traced."""
+    rows, columns = np.array(rows, np.int32), np.array(columns, np.int32)
+    shape = int(shape[0]), int(shape[1])
+    layout = plan(rows, columns, shape)
+    like = (layout.band_mask, layout.head_columns, layout.tail_columns)
+    arrays = (*_fill(values, layout.slots, like), *like, layout.tail_rows)
+    with jax.ensure_compile_time_eval():
+        leaves: list[Any] = jax.device_put(list(arrays))
+    pattern = Pattern(rows, columns, layout.slots, shape)
+    return SparseOperator(*leaves, _offsets=layout.offsets, _pattern=pattern)  # type: ignore[misc]
+
+
+def is_sparse(A: Any) -> bool:
+    return isinstance(A, SparseOperator | BCOO | BCSR) or scipy.sparse.issparse(A)
+
+
+def has_traced_pattern(A: Any) -> bool:
+    if isinstance(A, BCSR):
+        return is_traced((A.indices, A.indptr))
+    if isinstance(A, BCOO):
+        return is_traced(A.indices)
+    return isinstance(A, jax.core.Tracer)
+
+
+def coordinates(A: BCOO | BCSR) -> tuple[Any, Any, Array]:
+    """Rows, columns and values. Indices that are not traced stay so.
+
+    As in JAX, a negative index counts from the end, and an entry outside the matrix is
+    padding. All padding is moved past the end.
+    """
+
+    def wrapped(index: Array, size: int) -> Array:
+        index = index.astype("int32") if index.dtype.itemsize < 4 else index
+        return jnp.where(index < -size, size, jnp.where(index < 0, index + size, index))
+
+    with jax.ensure_compile_time_eval():
+        coo = A.to_bcoo() if isinstance(A, BCSR) else A
+        if coo.n_batch or coo.n_dense:
+            coo = coo.update_layout(n_batch=0, n_dense=0)
+        rows, columns = map(wrapped, coo.indices.T, A.shape)
+        return rows, columns, coo.data
+
+
+@jax.jit
+def _collect(parts: tuple[Array, ...], slots: Array) -> Array:
+    return jnp.concatenate([part.ravel() for part in parts])[slots]
+
+
+def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:
+    """Distribute values over arrays shaped like the bands, the head and the tail."""
+    ends = np.cumsum([part.size for part in like])
+    dtype = jnp.result_type(values, float)
+    flat: Any
+    if isinstance(values, np.ndarray):
+        flat = np.zeros(ends[-1], dtype)
+        flat[slots] = values
+    else:
+        flat = jnp.zeros(ends[-1], dtype).at[slots]
+        flat = flat.set(jnp.asarray(values, dtype), unique_indices=True)
+    return [
+        flat[end - part.size : end].reshape(part.shape)
+        for end, part in zip(ends, like, strict=True)
+    ]
+
+
+def by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
+    """Multiply a vector, or each column of a matrix."""
+    return multiply(v) if v.ndim == 1 else jax.vmap(multiply, 1, 1)(v)
+
+
+def _stored(product: Array) -> Array:
+    """A product that is computed once, as one that ends in a scatter is.
+
+    XLA would otherwise compute an entry again wherever it is read. If it is read by
+    another product, as in a preconditioner, that is once for each entry of a column.
+    """
+    if jax.__version_info__ >= (0, 12) or not product.size:
+        return lax.optimization_barrier(product)
+    # Older versions drop barriers on CPU, but keep a scatter, even one that misses.
+    return product.at[np.full(2, len(product))].add(0, mode="drop")
+
+
+def _shifts(v: Array, offsets: tuple[int, ...], m: int) -> list[Array]:
+    """v[k : k + m] for each of the ascending offsets k, with zeros beyond its ends."""
+
+    def window(first: int, last: int) -> Array:
+        return lax.pad(v, jnp.zeros((), v.dtype), [(-first, m - len(v) + last, 0)])
+
+    if may_be_spread(v):  # A longer copy would be split over devices at other places.
+        return [window(k, k) for k in offsets]
+    # A loop that reads slices of one padded copy has no bounds to test.
+    first, padded = offsets[0], window(offsets[0], offsets[-1])
+    return [padded[k - first : k - first + m] for k in offsets]
+
+
+def gather_sum(values: Array, columns: Array, v: Array) -> Array:
+    """Σ values[k] * v[columns[k]], unrolled so that XLA makes one loop of it."""
+    terms = (
+        value * v.at[column].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        for value, column in zip(*map(jnp.unstack, (values, columns)), strict=True)
+    )
+    return functools.reduce(operator.add, terms)
+
+
+def _scatter_add(target: Array, rows: Array, values: Array) -> Array:
+    return target.at[rows].add(
+        values,
+        mode="promise_in_bounds",
+        indices_are_sorted=True,
+        wrap_negative_indices=False,
+    )

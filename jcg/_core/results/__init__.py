@@ -1,0 +1,1 @@
+"""When a solver stops, and what it then says."""

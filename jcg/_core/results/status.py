@@ -1,0 +1,157 @@
+"""The reasons a solver can stop, each with its likely cause and remedy."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Compares equal to the integer in `Solution.status`."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STAGNATED = 2
+    NEGATIVE_CURVATURE = 3
+    INDEFINITE_PRECONDITIONER = 4
+    NONFINITE = 5
+    INFEASIBLE = 6
+    LINE_SEARCH_FAILED = 7
+    TRUST_REGION_BOUNDARY = 8
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Let `Status(solution.status)` work, although an array cannot be hashed."""
+        is_code = getattr(value, "shape", None) == () and value.dtype.kind in "iu"
+        return cls(int(value)) if is_code else None
+
+    @property
+    def message(self) -> str:
+        """The likely cause of this status, and what to do about it."""
+        return _MESSAGES[self]
+
+
+class Cause(enum.IntEnum):
+    """What a solver found out beyond its status. Users meet it only as a message."""
+
+    UNKNOWN = 0
+    BUDGET = 1
+    ROUNDING = 2
+    DIVERGED = 3
+    NOT_LINEAR = 4
+    NOT_A_PROJECTION = 5
+    INEXACT_PROJECTION = 6
+    CURVED_TO_BOUNDARY = 7
+    UNDETERMINED = 8
+
+
+def explain(status: int, cause: int) -> str:
+    """Why a solve ended as it did, and what to do about it."""
+    return _CAUSES.get(Cause(cause), Status(status).message)
+
+
+# Codes that only a loop sees. They are no `Status`, and are never returned.
+RUNNING = -1
+# The recurrence has done what it can. The recomputed residual decides what that means.
+COMPLETED = -2
+
+_MESSAGES = {
+    Status.CONVERGED: "The recomputed residual meets the tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit was reached before the tolerance. Raise max_steps, pass a "
+        "preconditioner M or loosen rtol. If the limit was ample, A is ill-conditioned "
+        "or not symmetric: try jcg.diagnostics.check_operator(A)."
+    ),
+    Status.STAGNATED: (
+        "The true residual stopped falling before it met the tolerance. Rounding "
+        "allows about eps times the condition number: loosen rtol or use a wider "
+        "dtype. If the residual is large, A may be singular or not symmetric: "
+        "try jcg.diagnostics.check_operator(A)."
+    ),
+    Status.NEGATIVE_CURVATURE: (
+        "A direction d with d'Ad <= 0 was found, so A is not positive definite. Check "
+        "its sign, add a multiple of the identity, or use a solver for indefinite "
+        "systems. jcg.diagnostics.check_operator(A) tests A."
+    ),
+    Status.INDEFINITE_PRECONDITIONER: (
+        "A residual r with r'Mr <= 0 was found, so M is not positive definite. M must "
+        "be a symmetric positive definite approximation of the inverse of A. "
+        "jcg.diagnostics.check_operator(M) tests that."
+    ),
+    Status.NONFINITE: (
+        "A NaN or an infinity went in, or a value overflowed. Check the inputs and "
+        "what the operators return, and rescale the problem if it is extreme."
+    ),
+    Status.INFEASIBLE: (
+        "No point was found that satisfies the constraints. Some rows of Bx = d "
+        "contradict each other, or nearly so: remove or correct them."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "No acceptable step was found, even along the gradient. The tolerance may be "
+        "below what rounding allows, or the objective may be unbounded below or not "
+        "smooth: loosen rtol, use a wider dtype or check the objective."
+    ),
+    Status.TRUST_REGION_BOUNDARY: (
+        "The step reached the edge of the trust region, so it does not solve Ax = b. "
+        "This is a normal exit: enlarge the radius if the model proves accurate."
+    ),
+}
+
+_CAUSES = {
+    Cause.BUDGET: (
+        "The fixed budget of steps was used, as was asked. This is no failure, and "
+        "residual_norm says how far the solve got."
+    ),
+    Cause.ROUNDING: (
+        "The residual is down to the level of rounding, which is above the tolerance: "
+        "loosen rtol or use a wider dtype. Rounding allows about eps times the "
+        "condition number."
+    ),
+    Cause.DIVERGED: (
+        "The iteration diverged or stalled, which it cannot do if A is symmetric (or "
+        "Hermitian) and b is in its range. Look for a missing transpose or conj, "
+        "and try jcg.diagnostics.check_operator(A)."
+    ),
+    Cause.NOT_LINEAR: (
+        "A is affine and not linear: A(0) is not zero. Move its constant part, such as "
+        "boundary values, into b. jcg.diagnostics.check_operator(A) tests A."
+    ),
+    Cause.NOT_A_PROJECTION: (
+        "The P of the Projector is not a linear orthogonal projection. It must be "
+        "symmetric, with P P = P. A map that clips, such as relu, is not linear."
+    ),
+    Cause.INEXACT_PROJECTION: (
+        "The constraint's factorisation does not fit its matrix. If the leaves of the "
+        "constraint were updated, it is stale: make a new constraint from the new "
+        "matrix. Otherwise the matrix is too ill-conditioned: pass it dense, or use a "
+        "wider dtype."
+    ),
+    Cause.CURVED_TO_BOUNDARY: (
+        "A direction with d'Ad <= 0 was followed to the edge of the trust region. This "
+        "is a normal exit."
+    ),
+    Cause.UNDETERMINED: (
+        "The objective has stopped falling, but a Newton step does not confirm that x "
+        "is a minimiser. The problem may be too ill-conditioned for this dtype, or "
+        "have its infimum at infinity. Rescale the unknowns, use a wider dtype, or "
+        "give atol if a small gradient is all that you need."
+    ),
+}
+
+
+def first_status(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first (condition, status) pair that holds, else `RUNNING`."""
+    return _first(cases, RUNNING)
+
+
+def first_cause(*cases: tuple[Any, Any]) -> Array:
+    """The cause of the first (condition, cause) pair that holds, else `UNKNOWN`."""
+    return _first(cases, Cause.UNKNOWN)
+
+
+def _first(cases: tuple[tuple[Any, Any], ...], otherwise: int) -> Array:
+    result = jnp.int32(otherwise)
+    for condition, code in reversed(cases):
+        result = jnp.where(condition, jnp.int32(code), result)
+    return result

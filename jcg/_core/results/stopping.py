@@ -1,0 +1,127 @@
+"""When a solver stops."""
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcg._core.arguments import as_count, as_scalar, check_tolerance
+from jcg._core.tracing.placement import is_traced
+from jcg._core.vectors.space import Space
+
+_MAX_HISTORY = 10_000_000
+
+
+class Stopping(NamedTuple):
+    """Tolerances and the step limit, as arrays, so that new values compile nothing.
+
+    The last three are None where they are known not to be needed, which keeps their
+    cost out of a solve with a tolerance of the caller's own.
+
+    Attributes:
+        fixed: Whether the limit is a budget to use up, which is then no failure.
+        any_sign: Whether negative curvature is followed, and is no breakdown.
+        aim: The relative residual to go on to, if it is below `rtol`.
+        enough: For a solve that runs on past an answer, towards its aim or the end of
+            its budget: the relative residual that counts as one. Otherwise zero.
+    """
+
+    rtol: Array
+    atol: Array
+    max_steps: Array
+    fixed: Array
+    any_sign: Array | None
+    aim: Array | None
+    enough: Array | None
+
+    @classmethod
+    def of(
+        cls, space: Space, rtol: Any, atol: Any, max_steps: Any, default_steps: int
+    ) -> "Stopping":
+        """Check the user's arguments and fill in the defaults."""
+        left_to_us = is_default(rtol)
+        if left_to_us:
+            rtol = math.sqrt(space.eps) if rtol is None else float(rtol)
+        check_tolerance(rtol, "rtol")
+        check_tolerance(atol, "atol")
+        limit = as_count(default_steps if max_steps is None else max_steps, "max_steps")
+        fixed = _both(max_steps is not None, rtol == 0, atol == 0)
+        return cls.completed(
+            space, rtol, atol, limit, fixed, aims=_both(left_to_us, atol == 0)
+        )
+
+    @classmethod
+    def completed(
+        cls, space: Space, rtol: Any, atol: Any, max_steps: Any, fixed: Any, aims: Any
+    ) -> "Stopping":
+        """The rule with these limits, which `aims` past its tolerance or not."""
+        rtol, atol = (as_scalar(value, space.real_dtype) for value in (rtol, atol))
+        aim = enough = None
+        if may_hold(aims):
+            aim = choose(aims, _aim(space), rtol)
+        if may_hold(aims) or may_hold(fixed):
+            threshold = as_scalar(math.sqrt(space.eps), space.real_dtype)
+            enough = choose(aims | fixed, threshold, 0 * threshold)
+        return cls(rtol, atol, max_steps, as_scalar(fixed, bool), None, aim, enough)
+
+    @property
+    def aims(self) -> Any:
+        """Whether the solve goes on past its tolerance."""
+        return np.False_ if self.aim is None else self.aim < self.rtol
+
+    @property
+    def is_lenient(self) -> Any:
+        return np.False_ if self.any_sign is None else self.any_sign
+
+
+class DefaultTolerance(float):
+    """A default `rtol` other than √eps. The solve aims past it, as it does for None."""
+
+
+def is_default(rtol: Any) -> bool:
+    return rtol is None or isinstance(rtol, DefaultTolerance)
+
+
+def _aim(space: Space) -> Any:
+    """About 10 eps in float32. In float64 the last digits are not worth their steps."""
+    aim = 1e-10 if space.eps < 1e-10 else max(1e-6, space.eps)
+    return as_scalar(aim, space.real_dtype)
+
+
+def may_hold(flag: Any) -> bool:
+    """Whether a flag is true, or is traced and so may be."""
+    return is_traced(flag) or bool(flag)
+
+
+def _both(*flags: Any) -> Any:
+    """The conjunction, which is known to be false if any one flag is."""
+    return all(map(may_hold, flags)) and functools.reduce(operator.and_, flags)
+
+
+def choose(flag: Any, a: Any, b: Any) -> Any:
+    """`where` for scalars, which stay on the host if the flag is known."""
+    return (
+        jnp.where(flag, a, b)
+        if is_traced(flag)
+        else as_scalar(a if flag else b, a.dtype)
+    )
+
+
+def static_steps(stopping: Stopping, purpose: str, most: int = _MAX_HISTORY) -> int:
+    """The step limit as a number, for a `purpose` that stores something each step."""
+    if is_traced(stopping.max_steps):
+        raise TypeError(
+            f"{purpose} allocates room for max_steps steps, so max_steps must be a "
+            "Python integer; got a traced value."
+        )
+    steps = int(stopping.max_steps)
+    if steps > most:
+        raise ValueError(
+            f"{purpose} allocates room for max_steps={steps:,} steps, which needs too "
+            f"much memory. Pass a max_steps of at most {most:,}."
+        )
+    return steps

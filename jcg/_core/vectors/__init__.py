@@ -1,0 +1,1 @@
+"""The user's pytrees as packed vectors, and arithmetic on those."""

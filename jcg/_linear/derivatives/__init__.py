@@ -1,0 +1,1 @@
+"""Derivatives of a linear solve, and the checks on them."""

@@ -1,0 +1,170 @@
+"""CG that knows some directions before it begins, and CG that looks for better ones."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import recurrence
+from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.vectors import blocks, vec
+from jcg._core.vectors.blocks import Block, Conjugate
+from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.methods.cg import Standard
+from jcg._linear.subspaces.gram_schmidt import conjugated, extended, orthonormalise
+from jcg._linear.subspaces.ritz import compress
+from jcg._linear.subspaces.segments import Segment, Segmented
+
+
+class Remembered(NamedTuple):
+    """A `Memory` on packed vectors."""
+
+    directions: Block
+    solutions: Block
+
+
+class _Known(NamedTuple):
+    """Conjugate directions that a solve has from the start.
+
+    Attributes:
+        basis: Nearly eigenvectors of MA, whose eigenvalues are moved to `level`.
+        answers: Further directions, for the first guess alone. In the preconditioner
+            they would break up clusters of eigenvalues.
+    """
+
+    basis: Conjugate
+    level: Array
+    answers: Block
+
+    def best_guess(self, r: Vector, axis: Axis) -> Vector:
+        """The solution of A x = r that is best in the span of all the directions."""
+        along_basis = blocks.project(self.basis.W, r, axis)
+        return vec.add(along_basis, 1, blocks.project(self.answers, r, axis))
+
+    def preconditioner(self, operators: Operators) -> Operator:
+        return lambda r: self.basis.update(operators.M, r, self.level, operators.axis)
+
+
+class _Probe(NamedTuple):
+    """M r for a random r, scaled to `p`. Then p'Ap / `weight` is a mean eigenvalue."""
+
+    p: Vector
+    weight: Array
+
+    @classmethod
+    def of(cls, M: Operator | None, like: Vector, axis: Axis) -> "_Probe":
+        r = vec.random_like(jax.random.key(0), like)
+        p, unit = vec.normalise(r if M is None else M(r), axis)
+        return cls(p, vec.dot(r, p, axis) / unit)
+
+    def level(self, pAp: Array, basis: Conjugate, axis: Axis) -> Array:
+        """The mean eigenvalue of MA away from the basis: a place for those in it."""
+        left = pAp - jnp.sum(jnp.abs(blocks.inner(basis.AW, self.p, axis)) ** 2)
+        level = jnp.maximum(left, 100 * jnp.finfo(left.dtype).eps * pAp) / self.weight
+        return jnp.where((level > 0) & jnp.isfinite(level), level, 1)
+
+
+class Recycling(Segmented):
+    """Start from what is remembered, deflate it, and learn something better.
+
+    Its notes are what a derivative solve may know, and the next memory.
+
+    Attributes:
+        known, probe, pAp: What `prepare` makes of the memory for this A.
+    """
+
+    memory: Remembered
+    known: Any = None
+    probe: Any = None
+    pAp: Any = None
+
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Conjugate]:
+        (A, M, axis, _), rank = operators, len(self.memory.directions[0])
+        old = Remembered(*(_tidy(block, axis) for block in self.memory))
+        probe = _Probe.of(M, like, axis)
+        # Products with an earlier A do harm, so all are made anew, in one block.
+        W = blocks.join(*old, blocks.single(probe.p))
+        AW = blocks.each(A, W)
+        G = blocks.gram(W, AW, axis)
+        C, pAp = blocks.orthonormaliser(G), G[-1, -1].real
+        basis = Conjugate(W, AW).times(C[:, :rank])
+        answers = blocks.combine(C[:, rank:-1], W)
+        known = _Known(basis, probe.level(pAp, basis, axis), answers)
+        return Recycling(self.period, old, known, probe, pAp), basis
+
+    def guess(self, operators: Operators, r: Vector) -> Vector:
+        return self.known.best_guess(r, operators.axis)
+
+    def preconditioner(self, operators: Operators, learned: Conjugate) -> Operator:
+        return self.known.preconditioner(operators)
+
+    def fold(self, operators: Operators, state: Segment) -> Segment:
+        cg, directions, filled, _, learned = state
+        ritz = compress(learned, directions, filled, operators.M, operators.axis)
+        return self.new_segment(cg, ritz)
+
+    def finish(
+        self, operators: Operators, kept: Conjugate, x: Vector, is_sound: Array
+    ) -> tuple[_Known, Remembered]:
+        axis, old = operators.axis, self.memory
+        new = Remembered(_tidy(kept.W, axis), _push(x, old.solutions, axis))
+        level = self.probe.level(self.pAp, kept, axis)
+        known = _Known(kept, level, _beyond(operators, kept, x))
+        is_sound &= jnp.isfinite(vec.max_abs([*kept.W, *kept.AW, *x], axis))
+        nothing = jax.tree.map(jnp.zeros_like, known)
+        return vec.where(is_sound, (known, new), (nothing, old))
+
+    def for_derivatives(self, notes: tuple[_Known, Remembered] | None) -> Method:
+        return Standard() if notes is None else _Deflated(notes[0])
+
+
+class _Deflated(Method):
+    """CG from the best guess among known directions, which M then remembers."""
+
+    known: _Known
+
+    def guess(self, operators: Operators, r: Vector) -> Vector:
+        return self.known.best_guess(r, operators.axis)
+
+    def start(self, operators: Operators, opening: Opening) -> State:
+        return recurrence.start(opening.r, opening.rr)
+
+    def step(
+        self, operators: Operators, state: State, course: Course
+    ) -> tuple[State, Move]:
+        M = self.known.preconditioner(operators)
+        return recurrence.step(operators._replace(M=M), state, course)
+
+    def read(self, state: State) -> Iterate:
+        return Iterate(state.x, state.rr, state.r)
+
+
+def _beyond(operators: Operators, basis: Conjugate, x: Vector) -> Block:
+    """What x adds to a basis. For a loss b'x it is all that the adjoint lacks."""
+    axis = operators.axis
+    d, independent = conjugated(basis, vec.normalise(x, axis)[0], axis)
+    Ad, blank = operators.A(d), blocks.zeros(1, d)
+    curvature = vec.dot(d, Ad, axis)
+    keep = independent & (curvature > 0)
+    return extended(Conjugate(blank, blank), jnp.int32(0), d, Ad, curvature, keep).W
+
+
+def _tidy(W: Block, axis: Axis) -> Block:
+    """Rows of size 1, and zeros in place of those that are not finite."""
+
+    def tidy(w: Vector) -> Vector:
+        finite = jnp.isfinite(vec.max_abs(w, axis))
+        return vec.where(finite, vec.normalise(w, axis)[0], vec.zeros_like(w))
+
+    return jax.vmap(tidy)(W)
+
+
+def _push(x: Vector, solutions: Block, axis: Axis) -> Block:
+    """Orthonormal rows, of which the first j span x and the j - 1 answers before it.
+
+    The answers themselves are so alike that their Gram matrix would be singular.
+    """
+    rows = blocks.join(blocks.single(x), [part[:-1] for part in solutions])
+    return orthonormalise(None, rows, axis).W

@@ -1,0 +1,69 @@
+"""CG with one reduction a step (Chronopoulos and Gear, 1989).
+
+A is applied to z = M r instead of to d. Then A d follows from a recurrence, as d does,
+and so does d'Ad, from z'Az. All the inner products of a step can be taken together.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._core import recurrence
+from jcg._core.recurrence import Course, Line, Move, Operators, State
+from jcg._core.results.status import COMPLETED, RUNNING, Status
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+from jcg._linear.method import Iterate, Method, Opening
+
+
+class _Ahead(NamedTuple):
+    """CG, and what its next step needs: of the last direction, and of the residual."""
+
+    cg: State
+    Ad: Vector
+    curvature: Array
+    z: Vector | None
+    Az: Vector
+    rho: Array
+    zAz: Array
+    zAd: Array
+
+
+class SingleReduction(Method):
+    def start(self, operators: Operators, opening: Opening) -> _Ahead:
+        cg = recurrence.start(opening.r, opening.rr)
+        return _look_ahead(operators, cg, cg.d, jnp.zeros_like(cg.rr))._replace(cg=cg)
+
+    def step(
+        self, operators: Operators, state: _Ahead, course: Course
+    ) -> tuple[_Ahead, Move]:
+        cg, z = state.cg, state.z or state.cg.r
+        beta = recurrence.momentum(state.rho, cg.rho, course)
+        d, Ad = vec.add(z, beta, cg.d), vec.add(state.Az, beta, state.Ad)
+        line = Line(d, Ad, state.rho, beta, state.zAz - beta**2 * state.curvature, z)
+        # That curvature assumes conjugacy. If it is not positive although the full
+        # expansion of d'Ad is, rounding is to blame and not A.
+        expanded = state.zAz + beta * (2 * state.zAd + beta * state.curvature)
+        status = recurrence.diagnose(cg, line, course)
+        spurious = course.is_running & (line.curvature <= 0) & (expanded > 0)
+        spurious &= (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
+        status = jnp.where(spurious, COMPLETED, status)
+        # With no axis, the r'r of this is no reduction, and is dropped unused.
+        cg, move = recurrence.advance(operators._replace(axis=None), cg, line, status)
+        return _look_ahead(operators, cg, Ad, line.curvature), move
+
+    def read(self, state: _Ahead) -> Iterate:
+        return Iterate(state.cg.x, state.cg.rr, state.cg.r)
+
+
+def _look_ahead(
+    operators: Operators, cg: State, Ad: Vector, curvature: Array
+) -> _Ahead:
+    A, M, axis, _ = operators
+    z = cg.r if M is None else M(cg.r)
+    Az = A(z)
+    rr, *products = vec.dots([(cg.r, cg.r), (cg.r, z), (z, Az), (z, Ad)], axis)
+    return _Ahead(
+        cg._replace(rr=rr), Ad, curvature, None if M is None else z, Az, *products
+    )

@@ -1,0 +1,155 @@
+"""What every linear solver does between the user's arguments and its loop."""
+
+import dataclasses
+import functools
+from typing import Any, Literal, TypeVar
+
+import jax
+
+from jcg._core.arguments import as_scalar, check_choice
+from jcg._core.differentiation.modes import Unrolled
+from jcg._core.differentiation.policy import Policy, run
+from jcg._core.differentiation.rules import Rules
+from jcg._core.differentiation.tangents import Solver
+from jcg._core.operators.kinds import is_matrix
+from jcg._core.operators.problem import stage_problem
+from jcg._core.results.failure import Outcome
+from jcg._core.results.progress import check_progress
+from jcg._core.results.solution import Solution
+from jcg._core.results.stopping import Stopping, static_steps
+from jcg._core.tracing.placement import agreed, check_axis, is_traced
+from jcg._core.tracing.promotion import usual_promotion
+from jcg._core.tracing.staging import Staged
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
+from jcg._linear.checking.loop import converge
+from jcg._linear.derivatives.implicit import solve_for_values, solve_implicitly
+from jcg._linear.history import History, numbers
+from jcg._linear.method import Method
+from jcg._linear.options import Options
+from jcg._linear.settings import Settings
+from jcg._linear.system import Problem, System
+
+_DEFAULT_STORED_STEPS = 1000
+_MAX_STORED_STEPS = 1_000_000
+_MAX_STORED_BYTES = 16 << 30
+
+S = TypeVar("S", bound=Solution)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A linear problem on packed vectors, with its options checked and completed."""
+
+    space: Space
+    A: Staged
+    M: Staged | None
+    b: Vector
+    x0: Vector | None
+    settings: Settings
+    rules: Rules
+    policy: Policy
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        A: Any,
+        b: Any,
+        x0: Any,
+        options: Options,
+        *,
+        others: Any = None,
+        default_steps: int | None = None,
+        any_sign: bool = False,
+        stored: int = 3,
+    ) -> "Request":
+        """The request that these arguments make to the solver `name`.
+
+        `others` are the solver's own arguments, in case they vary inside `shard_map`.
+        `stored` is about the number of vectors that `Unrolled()` keeps for each step.
+        """
+        derivative, history = options["derivative"], options["history"]
+        axis = options["axis_name"]
+        check_choice(options["variant"], Literal["standard"], f"In {name}, variant")
+        policy = Policy.of(name, options["on_failure"], derivative)
+        shards, linear = check_axis(axis), is_matrix(A)
+        space, b, x0, A, M = stage_problem(
+            A, b, x0, options["M"], (options, others), axis
+        )
+        if not is_traced((space, b, x0, A, M, options, others)):
+            A, M = A.for_values_only(), M and M.for_values_only()
+
+        unrolled = isinstance(derivative, Unrolled)
+        default_steps = default_steps or 10 * space.size * shards
+        if unrolled or history == "iterates":
+            default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
+        limits = options["rtol"], options["atol"], options["max_steps"]
+        stopping = Stopping.of(space, *limits, default_steps)
+        if any_sign:
+            stopping = stopping._replace(any_sign=as_scalar(True, bool))
+        bound = None
+        if unrolled:
+            bound = static_steps(stopping, "Unrolled()", _most_steps(space, stored))
+        settings = Settings(
+            space.dtypes,
+            axis,
+            linear,
+            history=_history_steps(history, stopping, space),
+            iterates=history == "iterates",
+            unrolled=bound,
+            progress=check_progress(options["progress"]),
+        )
+        unknowns, rtol = space.size * shards, options["rtol"]
+        rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=True)
+        return cls(space, A, M, b, x0, settings, rules, policy)
+
+    def solve(
+        self, method: Method, solver: Solver = solve_implicitly
+    ) -> tuple[Vector, Outcome]:
+        """Solve by `method`. Another `solver` gives the answer another derivative."""
+        system = System(self.A, self.M, method, self.settings)
+        return self.run(Problem(system, self.b, self.x0), solver)
+
+    def run(
+        self, problem: Problem, solver: Solver = solve_implicitly
+    ) -> tuple[Vector, Outcome]:
+        """The same, for a system that the caller has made of this request."""
+        if self.settings.unrolled is not None:
+            solver = _unrolled
+        elif not is_traced((problem, self.rules)):
+            solver = solve_for_values
+        return run(solver, self.policy, problem, self.rules)
+
+    def solution(self, kind: type[S], x: Vector, outcome: Outcome, *more: Any) -> S:
+        """A `Solution` of some `kind`, which has `more` fields than the usual ones."""
+        axis, history = self.settings.axis, outcome.extras.history
+        if history is not None:
+            unpack = jax.vmap(self.space.without_passengers().unpack)
+            vectors = [v and unpack(v) for v in (history.x, history.direction)]
+            history = History(*agreed(numbers(history), axis), *vectors)
+        status, steps, norm, cause = agreed(outcome[:4], axis)
+        x = self.space.unpack(x)
+        return kind(x, status, steps, norm, history, *more, _cause=cause)
+
+
+def _history_steps(history: Any, stopping: Stopping, space: Space) -> int | None:
+    if history not in (False, None, True, "iterates"):
+        raise ValueError(f"history must be True, False or 'iterates'; got {history!r}.")
+    if history == "iterates":
+        return static_steps(
+            stopping, "history='iterates'", _most_steps(space, vectors=2)
+        )
+    return static_steps(stopping, "history") if history else None
+
+
+def _most_steps(space: Space, vectors: int) -> int:
+    """The most steps for which there is thought to be room to store `vectors` each."""
+    per_step = vectors * max(space.size, 1) * space.real_dtype.itemsize
+    return min(_MAX_STORED_STEPS, _MAX_STORED_BYTES // per_step)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@usual_promotion()
+def _unrolled(policy: Policy, problem: Problem, rules: Rules) -> tuple[Vector, Outcome]:
+    return policy.enforce(*converge(problem, rules.primal), rules.primal)

@@ -1,0 +1,1 @@
+"""What the methods that keep directions have in common."""

@@ -1,0 +1,29 @@
+"""The product that checks a cotangent, which belongs to the adjoint of A."""
+
+import jax.numpy as jnp
+
+from jcg._core.operators.kinds import adjoint
+from jcg._core.results.failure import poison
+from jcg._core.tracing.staging import stage
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Axis, Operator, Vector
+
+# The two sides of ⟨A u, v⟩ = ⟨u, A v⟩ may differ by this many roundings of their terms.
+_ROUNDINGS = 100
+
+
+def transposed(A: Operator, like: Vector, eps: float, axis: Axis) -> Operator:
+    """The adjoint of A, or else A itself made NaN where it is seen not to be that."""
+    try:
+        return stage(lambda v: adjoint(A, like)(v), like)
+    except Exception:  # JAX has no one error for a callback or a while loop inside A.
+        pass
+
+    def checked(v: Vector) -> Vector:
+        u = vec.scrambled([jnp.ones_like(part) for part in v])
+        Au, Av = A(u), A(v)
+        gap = vec.dot(Au, v, axis) - vec.dot(u, Av, axis)
+        terms = vec.norm([*vec.multiply(Au, v), *Av], axis)
+        return poison(Av, jnp.abs(gap) > min(_ROUNDINGS * eps, eps**0.5) * terms)
+
+    return checked

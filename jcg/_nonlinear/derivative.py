@@ -1,0 +1,97 @@
+"""The derivative of a minimiser, from ∇f(x, θ) = 0: one CG solve with the Hessian."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jcg._core.batching.tiles import tiled
+from jcg._core.differentiation.modes import Report
+from jcg._core.differentiation.policy import Policy
+from jcg._core.differentiation.rules import Rules
+from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
+from jcg._core.results.failure import Outcome
+from jcg._core.results.status import Status
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+from jcg._linear.constrained import ConstrainedSystem
+from jcg._linear.derivatives.implicit import solve_tangent
+from jcg._linear.methods.cg import Standard
+from jcg._linear.settings import Settings
+from jcg._linear.system import System
+from jcg._nonlinear.linearise import hessian_at
+from jcg._nonlinear.loop import Answer, solve
+from jcg._nonlinear.problem import Minimisation
+
+_descend = tiled(solve)
+
+
+def _solve(
+    policy: Policy, inputs: tuple[Minimisation, Vector], rules: Rules
+) -> tuple[Answer, Outcome]:
+    answer, outcome = _descend(*inputs, rules.primal)
+    return policy.enforce(answer, outcome, rules.primal)
+
+
+def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
+    policy, (problem, _), _, (x, dual, _, _), _ = solved
+    d_problem = change[0]
+
+    def optimality(problem: Minimisation) -> Vector:
+        _, gradient, _ = problem.objective(x)
+        if problem.affine is None:
+            return gradient
+        force, rows = problem.affine.couple(x, dual)
+        return [*vec.add(gradient, 1, force), *vec.subtract(rows, problem.data)]
+
+    _, drift = push_forward(optimality, problem, d_problem)
+    system = _hessian_system(problem, x)
+    if policy.report is not None:
+        policy = dataclasses.replace(policy, report=_UnlessEmpty(policy.report))
+    solved = solved._replace(policy=policy)
+    du = solve_tangent(solved, system, vec.scale(-1, drift), is_symmetric=True)
+    dx, d_dual = du[: len(x)], du[len(x) :]
+
+    def lagrangian(problem: Minimisation) -> Array:
+        value, _, _ = problem.objective(x)
+        if problem.affine is None:
+            return value
+        force, rows = problem.affine.couple(x, dual)
+        axis = problem.axis
+        coupling = vec.dot([*x, *dual], [*force, *rows], axis) / 2
+        return value + coupling - vec.dot(dual, problem.data, axis)
+
+    def aux(inputs: Any) -> Any:
+        objective, x = inputs
+        return objective(x)[2]
+
+    # By the envelope theorem the value needs no dx, and so no definite Hessian.
+    _, d_value = push_forward(lagrangian, problem, d_problem)
+    _, d_aux = push_forward(aux, (problem.objective, x), (d_problem.objective, dx))
+    return Answer(dx, d_dual, d_value, d_aux)
+
+
+minimise = with_tangent(_solve, _tangent)
+
+
+@dataclasses.dataclass(frozen=True)
+class _UnlessEmpty:
+    """A report of the solves that had anything to do.
+
+    JAX drops the solve if only the value is differentiated, unless a callback is in it.
+    It is then left with a cotangent of zero.
+    """
+
+    report: Report
+
+    def __call__(self, status: Status, steps: int, norm: float) -> None:
+        if steps or norm or status != Status.CONVERGED:
+            self.report(status, steps, norm)
+
+
+def _hessian_system(problem: Minimisation, x: Vector) -> System:
+    hessian = hessian_at(problem.gradient, x)
+    settings = Settings(problem.settings.dtypes, problem.axis)
+    if problem.affine is None:
+        return System(hessian, problem.M, Standard(), settings)
+    return ConstrainedSystem(hessian, problem.M, Standard(), settings, problem.affine)
