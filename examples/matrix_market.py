@@ -7,6 +7,7 @@ stored entry.
 import argparse
 import sys
 import time
+import zlib
 from pathlib import Path
 
 import jax
@@ -31,6 +32,8 @@ def report(status: jcg.Status, steps: int, residual_norm: float) -> None:
 def solve_file(path: Path) -> bool:
     """Report on one file, and say whether its system was solved."""
     A = jcg.sparse_operator(scipy.io.mmread(path, spmatrix=False))
+    if not A.values.any():
+        raise ValueError("The matrix is empty.")
     print(f"{path.name}: {A}")
     args = A.values, A, A @ jnp.linspace(1, 2, A.shape[1])
     run = jax.jit(jax.value_and_grad(loss, has_aux=True)).lower(*args).compile()
@@ -56,7 +59,7 @@ def main() -> int:
     for path in parser.parse_args().files:
         try:
             failures += not solve_file(path)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, EOFError, zlib.error) as error:
             print(f"{path}: {error}", file=sys.stderr)
             failures += 1
     return 1 if failures else 0

@@ -1,6 +1,9 @@
 """Conjugate-gradient solvers for JAX: checked, differentiable and fast."""
 
-from jcg import compat, diagnostics, nn, optim, plot, precond
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jcg import _moved, compat, diagnostics, nn, plot, precond
 from jcg._constraints.kinds import Equality, Projector, Subspace
 from jcg._core.differentiation.modes import Implicit, Unrolled
 from jcg._core.operators.sparse import SparseOperator, sparse_operator
@@ -22,6 +25,9 @@ from jcg._nonlinear.beta import InnerProducts
 from jcg._nonlinear.history import NonlinearHistory
 from jcg._nonlinear.line_search import LineSearch
 from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
+
+if TYPE_CHECKING:
+    from jcg import optim
 
 __all__ = [
     "CGState",
@@ -65,3 +71,10 @@ __all__ = [
     "steepest_descent",
     "trust_region_cg",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """optax is slow to import, so the optimisers wait until they are used."""
+    if name != "optim":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("jcg.optim")

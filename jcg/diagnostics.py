@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 from numpy.typing import ArrayLike
 
 from jcg._core.arguments import check_choice, check_size

@@ -5,6 +5,9 @@ status. Like all equinox layers they take one example; use `jax.vmap` for a batc
 """
 
 import hashlib
+import sys
+import traceback
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,6 +18,7 @@ from jax import Array
 
 from jcg._constraints.binding import Constraint, check_constraint
 from jcg._core.arguments import check_size, check_tolerance
+from jcg._core.optional import is_instance
 from jcg._core.results.solution import Solution
 from jcg._core.tracing.placement import is_traced
 from jcg._core.vectors.vec import matmul
@@ -68,6 +72,33 @@ def _identity(leaf: Any) -> Hashable:
     if eqx.is_array(leaf) and not is_traced(leaf):
         return leaf.shape, leaf.dtype, hashlib.sha256(leaf.tobytes()).digest()
     return leaf if isinstance(leaf, Hashable) and not is_traced(leaf) else id(leaf)
+
+
+def _warn_if_hidden_from_flax(layer: eqx.Module) -> None:
+    """NNX trains only what is in a `Param`, and says nothing of any other array."""
+
+    def plain_leaves(tree: Any, stop: Any = None) -> list[Any]:
+        return jax.tree.leaves(
+            tree, lambda x: x is stop or is_instance(x, "flax.nnx", "Variable")
+        )
+
+    if "flax.nnx" not in sys.modules or not any(
+        map(eqx.is_inexact_array, plain_leaves(layer))
+    ):
+        return
+    # A layer does not know what holds it, but the method that called it does.
+    for frame, _ in traceback.walk_stack(None):
+        owner = frame.f_locals.get("self")
+        if is_instance(owner, "flax.nnx", "Module") and any(
+            leaf is layer for leaf in plain_leaves(owner, layer)
+        ):
+            warnings.warn(
+                f"{type(owner).__name__} holds a {type(layer).__name__} that "
+                "nnx.grad does not see. Store it as nnx.Param(layer) to train it, or "
+                "as nnx.Variable(layer) to keep it fixed.",
+                stacklevel=3,
+            )
+            return
 
 
 class QuadraticLayer(eqx.Module):
@@ -129,6 +160,7 @@ class QuadraticLayer(eqx.Module):
                 f"b must have shape {self.diagonal.shape}; got {jnp.shape(b)}. Use "
                 "jax.vmap for a batch."
             )
+        _warn_if_hidden_from_flax(self)
         options = self._settings.overridden_by(options)
         if (constraint := options.pop("constraint")) is None:
             return cg(self.product, b, **options)
@@ -166,6 +198,7 @@ class ArgminLayer(eqx.Module):
 
     def solve(self, *inputs: Any, **options: Any) -> NonlinearSolution:
         """The whole solution. Keywords, such as `x0`, override the layer's."""
+        _warn_if_hidden_from_flax(self)
         options = self._settings.overridden_by(options)
         x0 = options.pop("x0")
         if x0 is None:

@@ -1,5 +1,6 @@
 """Each example, run briefly."""
 
+import gzip
 import subprocess
 import sys
 
@@ -18,11 +19,23 @@ def test_plate():
 
 def test_matrix_market(tmp_path):
     scipy.io.mmwrite(tmp_path / "grid.mtx", poisson(6))
-    files = [tmp_path / "grid.mtx", tmp_path / "absent.mtx"]
-    command = [sys.executable, ROOT / "examples" / "matrix_market.py", *files]
+    whole = gzip.compress((tmp_path / "grid.mtx").read_bytes())
+    (tmp_path / "cut.mtx.gz").write_bytes(whole[: len(whole) // 2])
+    (tmp_path / "blank.mtx").touch()
+    scipy.io.mmwrite(tmp_path / "empty.mtx", poisson(6)[:0, :0])
+    bad = [
+        tmp_path / name
+        for name in ("absent.mtx", "cut.mtx.gz", "blank.mtx", "empty.mtx")
+    ]
+    script = ROOT / "examples" / "matrix_market.py"
+    command = [sys.executable, script, *bad, tmp_path / "grid.mtx"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert "= -2.000000" in run.stdout and "absent.mtx" in run.stderr
-    assert run.returncode == 1
+    assert (
+        "= -2.000000" in run.stdout and "nan" not in run.stdout and run.returncode == 1
+    )
+    assert [line.split(": ")[0] for line in run.stderr.splitlines()] == list(
+        map(str, bad)
+    )
 
 
 def test_implicit_layer(x64):

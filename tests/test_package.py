@@ -8,7 +8,7 @@ import sys
 import jcg
 from tests.problems import ROOT
 
-LAYERS = ["_core", "precond", "_linear", "_nonlinear"]
+LAYERS = ["_core", "_constraints", "precond", "_linear", "_nonlinear"]
 
 
 def layer(module):
@@ -34,6 +34,12 @@ def test_imports_point_down_and_are_public():
                 assert "._" not in name and ".internal" not in name
 
 
+def test_the_machinery_knows_no_method():
+    linear = ROOT / "jcg" / "_linear"
+    for path in set(linear.rglob("*.py")) - set((linear / "methods").glob("*.py")):
+        assert not any(".methods" in name for name in imports(path)), path.name
+
+
 def test_shared_keywords_have_the_same_defaults():
     shared = list(inspect.signature(jcg.cg).parameters.values())[3:]
     names = "projected_cg recycled_cg restarted_cg trust_region_cg steepest_descent"
@@ -45,7 +51,10 @@ def test_shared_keywords_have_the_same_defaults():
 def test_import_loads_nothing_optional_and_makes_no_array():
     script = (
         "import sys, jax, jcg; "
-        "assert not {'matplotlib', 'pyamg', 'lineax', 'tqdm'} & set(sys.modules); "
+        "assert not set(sys.argv[1:]) & set(sys.modules); "
         "assert not jax.live_arrays() and not jax.config.jax_enable_x64"
     )
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, timeout=120)
+    slow = ["matplotlib", "pyamg", "lineax", "tqdm", "flax", "optax", "scipy.sparse"]
+    subprocess.run(
+        [sys.executable, "-c", script, *slow], check=True, cwd=ROOT, timeout=120
+    )

@@ -11,10 +11,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jcg._core.batching.preparation import factorising
 from jcg._core.operators.sparse import SparseOperator
@@ -75,7 +74,7 @@ def banded_cholesky(C: SparseOperator, values: Array) -> BandedCholesky | None:
     first, second = _pairs_in_a_column(C.columns, heights)
     i, j = C.rows[first], C.rows[second]
     graph = scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), shape=(m, m))
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     rank = np.argsort(order)
     i, j = rank[i], rank[j]
     width = max(int(np.max(i - j, initial=0)), _MIN_BLOCK)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array, lax
 
 from jcg._constraints import metric
@@ -21,7 +21,7 @@ from jcg._constraints.binding import (
 )
 from jcg._constraints.nearest import Idempotent, is_small
 from jcg._constraints.soundness import is_projection
-from jcg._core.operators.kinds import is_matrix, packed, product
+from jcg._core.operators.kinds import is_matrix, packed, product, unboxed
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.tracing.placement import (
     automatically,
@@ -219,7 +219,7 @@ def _bind_span(
 
 def _as_map(matrix: Any, name: str) -> Any:
     """A matrix or a linear function, in a form that can pass through jit."""
-    if is_matrix(matrix):
+    if is_matrix(matrix := unboxed(matrix)):
         if len(matrix.shape) != 2:
             raise ValueError(
                 f"{name} must be a two-dimensional matrix; got shape {matrix.shape}. "

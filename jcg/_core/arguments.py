@@ -28,6 +28,8 @@ def check_tolerance(value: Any, name: str) -> None:
 
 def as_count(value: Any, name: str) -> Any:
     """A limit on steps or evaluations as an int32, which may be traced."""
+    if jax.export.is_symbolic_dim(value):
+        return at_most(value)
     if not _is_scalar(value, jnp.integer):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if is_traced(value):

@@ -91,6 +91,7 @@ def has_arrived(model: Model, old: Trail, new: Trail, is_last: Array) -> Array:
 
     is_noise = old.is_near & new.has_turned & ~new.is_falling
     is_noise &= _SHRINKS * fine >= ruler.fine(old.newton.step)
+    is_noise &= _SHRINKS**2 * newton.gain >= old.newton.gain
     is_enough = is_noise | (is_last & (coarse <= eps**0.5) & (fine <= ruler.near))
     # An unknown that is tiny by nature has tiny steps, but they have a large gain.
     most = jnp.where(is_enough, ruler.near**2, eps) * model.energy

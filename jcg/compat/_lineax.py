@@ -4,10 +4,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
+import optax
 
+from jcg._core.operators.kinds import as_function
 from jcg._core.results.failure import ConvergenceWarning
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import Status
@@ -27,9 +30,9 @@ class LineaxCG(lineax.AbstractLinearSolver):
 
     The operator must be positive definite, and needs no tag to say so; one tagged
     negative semidefinite is negated. The options `preconditioner` and `y0` are those
-    of `lineax.CG`. lineax makes the derivatives. In reverse mode they are solved for by
-    the rules of `jcg.Implicit`, but in forward mode as any other system is, so there
-    prefer `rtol` to `atol`.
+    of `lineax.CG`, and the first may also be any `M` of `jcg.cg`. lineax makes the
+    derivatives. In reverse mode they are solved for by the rules of `jcg.Implicit`, but
+    in forward mode as any other system is, so there prefer `rtol` to `atol`.
 
     Attributes:
         rtol, atol, max_steps: As for `jcg.cg`.
@@ -60,7 +63,7 @@ class LineaxCG(lineax.AbstractLinearSolver):
                     state.mv,
                     b,
                     options.get("y0"),
-                    M=None if M is None else M.mv,
+                    M=M,
                     rtol=self.rtol,
                     atol=self.atol,
                     max_steps=self.max_steps,
@@ -89,10 +92,25 @@ class LineaxCG(lineax.AbstractLinearSolver):
         return True
 
 
+class _Conjugated(eqx.Module):
+    M: Any
+
+    def __call__(self, v: Any) -> Any:
+        return optax.tree.conj(
+            as_function(self.M, "preconditioner")(optax.tree.conj(v))
+        )
+
+
 def _for_derivative(options: dict[str, Any], change: Any) -> dict[str, Any]:
     """The preconditioner carries over. The first guess belongs to another vector."""
     M = options.get("preconditioner")
-    return {_IS_DERIVATIVE: True} | ({} if M is None else {"preconditioner": change(M)})
+    if isinstance(M, lineax.AbstractLinearOperator):
+        return {_IS_DERIVATIVE: True, "preconditioner": change(M)}
+    # Any other kind is Hermitian, so that its transpose is its conjugate.
+    return {
+        _IS_DERIVATIVE: True,
+        "preconditioner": None if M is None else _Conjugated(M),
+    }
 
 
 def _as_derivative(

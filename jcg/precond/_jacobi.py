@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.operators.kinds import is_matrix, on_entries
+from jcg._core.operators.kinds import is_matrix, on_entries, unboxed
 from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
 
 
@@ -55,7 +55,7 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     """
     if (A is None) == (diagonal is None):
         raise TypeError("jacobi takes either A or diagonal, and exactly one of them.")
-    if callable(A) and not is_matrix(A):
+    if callable(A := unboxed(A)) and not is_matrix(A):
         raise TypeError(
             f"jacobi needs the entries of A, but got a function, {type(A).__name__}. "
             "Pass a matrix, or the diagonal as diagonal=."

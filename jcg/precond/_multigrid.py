@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 from jax import Array
 
 from jcg._core.operators.sparse import SparseOperator, sparse_operator

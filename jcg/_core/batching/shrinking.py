@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jcg._core.batching.loops import repeat, settler, spread_out
 from jcg._core.batching.members import anywhere
-from jcg._core.tracing.placement import may_be_spread
+from jcg._core.tracing.placement import is_symbolic, may_be_spread
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
 
@@ -30,7 +30,9 @@ def repeat_shrinking(
     """`repeat` for a long loop, in which members may need very different times."""
     carry = settler(carry)(carry)
     test, advance = (stage(f, carry, with_rules=False) for f in (running, body))
-    return _shrinking(test, advance, carry)
+    # With effects, the members may depend on each other.
+    loop = repeat if advance.program.jaxpr.effects else _shrinking
+    return loop(test, advance, carry)
 
 
 _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carry))
@@ -41,7 +43,11 @@ _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carr
 def _shrinking_batch(
     size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
 ) -> tuple[Any, Any]:
-    if size < _WORTH_SHRINKING or may_be_spread((body, carry)):
+    if (
+        is_symbolic(carry, size)
+        or size < _WORTH_SHRINKING
+        or may_be_spread((body, carry))
+    ):
         in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         carry = jax.vmap(repeat, in_axes)(running, body, carry)
         return carry, jax.tree.map(lambda _: True, carry)

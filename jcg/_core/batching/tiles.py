@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jcg._core.tracing.placement import may_be_spread
+from jcg._core.tracing.placement import is_symbolic, may_be_spread
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, nbytes
 
@@ -28,25 +28,37 @@ _SHARED_BYTES = 100_000
 
 
 def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[..., Any]:
-    """Give `solve`, which captures no arrays and is never differentiated, its vmap."""
-    solve = usual_promotion()(solve)
+    """Give `solve`, which captures no arrays and is never differentiated, its vmap.
+
+    One with effects, such as a callback or a sum over a named axis, must meet each
+    member once and all at the same time. It is left to JAX's own vmap.
+    """
+    solve = jax.jit(usual_promotion()(solve))
+    with_rule = _with_rule(solve, members)
+    return lambda *args: (solve if solve.trace(*args).jaxpr.effects else with_rule)(
+        *args
+    )
+
+
+def _with_rule(solve: Callable[..., Any], members: int | None) -> Callable[..., Any]:
     wrapped = custom_vmap(solve)
 
     @wrapped.def_vmap
+    @usual_promotion()
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         whole = jax.vmap(solve, in_axes=axes)
         tile = size
-        if size > 1 and not may_be_spread(args):
+        if not is_symbolic(args) and size > 1 and not may_be_spread(args):
             tile = members or _tile_size(size, tuple(batched), args)
         chosen: Callable[..., Any] = whole
-        if tile < size:
+        if tile != size:
             member = solve if tile == 1 else whole
             in_tiles = functools.partial(_in_tiles, member, tuple(batched), size, tile)
             chosen = functools.partial(
                 lax.platform_dependent, cpu=in_tiles, default=whole
             )
-        result = tiled(lambda *args: chosen(*args), members)(*args)
+        result = _with_rule(lambda *args: chosen(*args), members)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -9,15 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from scipy.sparse.linalg import LinearOperator
 
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.operators.sparse_traced import traced_product
+from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import automatically, explicit_sharding, replicated
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Operator, Vector, matmul
+
+_ON_THE_HOST = (
+    "It must be a matrix, or a function written with jax.numpy. To multiply by a SciPy "
+    "matrix inside one, convert that with jcg.sparse_operator. To call a function f on "
+    "the host, pass lambda v: jax.pure_callback(f, jax.typeof(v), v, "
+    "vmap_method='sequential')."
+)
 
 
 def is_matrix(A: Any) -> bool:
@@ -45,17 +52,22 @@ def product(matrix: Any) -> Callable[[Array], Array]:
     return jax.tree_util.Partial(matmul, jnp.asarray(matrix))
 
 
+def unboxed(A: Any) -> Any:
+    """The array in a variable of Flax NNX, which would pass for a function."""
+    holds_array = is_instance(A, "flax.nnx", "Variable") and hasattr(A, "shape")
+    return A[...] if holds_array else A
+
+
 def as_function(A: Any, name: str) -> Callable[[Any], Any]:
     """The square operator `A` as a function on the user's pytrees."""
-    if is_matrix(A):
+    if is_matrix(A := unboxed(A)):
         return on_entries(product(A), square_size(A, name), name)
-    if isinstance(A, LinearOperator):
-        raise TypeError(
-            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass its "
-            "matrix, or write its product with jax.numpy."
-        )
+    if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        raise TypeError(f"{name} is a SciPy LinearOperator. {_ON_THE_HOST}")
+    if is_instance(A, "lineax", "AbstractLinearOperator"):
+        return A.mv
     if callable(A):
-        return A
+        return functools.partial(_traced, A, name)
     if hasattr(A, "__matmul__"):
         if hasattr(A, "shape"):
             square_size(A, name)
@@ -64,6 +76,17 @@ def as_function(A: Any, name: str) -> Callable[[Any], Any]:
         f"{name} must be a function, a dense or sparse matrix, or an object with @; "
         f"got {type(A).__name__}. Convert nested lists with jnp.asarray."
     )
+
+
+def _traced(function: Callable[[Any], Any], name: str, v: Any) -> Any:
+    try:
+        return function(v)
+    except (TypeError, ValueError) as error:
+        # SciPy's compiled functions refuse a tracer with errors of their own.
+        own = type(error) in (TypeError, ValueError) and "Tracer" in str(error)
+        if isinstance(error, jax.errors.TracerArrayConversionError) or own:
+            raise TypeError(f"{name} could not be traced. {_ON_THE_HOST}") from error
+        raise
 
 
 def on_entries(

@@ -30,9 +30,8 @@ class Lifted(eqx.Module):
             result = space.pack(function(space.unpack(leaves)), "The operator's result")
             return [r.astype(v.dtype) for r, v in zip(result, leaves, strict=True)]
 
-        return cls(
-            stage(apply, jax.tree.leaves(eqx.filter(example, eqx.is_inexact_array)))
-        )
+        leaves = jax.tree.leaves(eqx.filter(example, eqx.is_inexact_array))
+        return cls(stage(apply, leaves, with_numbers=True))
 
     def __call__(self, v: Any) -> Any:
         arrays, rest = eqx.partition(v, eqx.is_inexact_array)

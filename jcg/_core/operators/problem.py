@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jcg._core.operators.kinds import as_function
@@ -61,14 +60,7 @@ def _apply(
     if np.float16 in space.dtypes:
         shift = vec.excess(vec.power_of_two(vec.max_abs(v, axis)), *_HALF_RANGE)
         v = vec.divide(v, shift)
-    try:
-        result = function(space.unpack(v))
-    except jax.errors.TracerArrayConversionError as error:
-        error.add_note(
-            f"{name} is traced, so it must be written with jax.numpy. To multiply by a "
-            "SciPy matrix inside it, convert that first with jcg.sparse_operator."
-        )
-        raise
+    result = function(space.unpack(v))
     name = f"The result of {name}"
     wider = space.admitting(result, name)
     if wider.groups != space.groups:

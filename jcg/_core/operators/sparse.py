@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array, lax
 from jax.experimental.sparse import BCOO, BCSR
 
@@ -81,7 +82,10 @@ class SparseOperator(eqx.Module):
 
     @property
     def values(self) -> Array:
-        """The value of each entry, in the order of the original matrix's `data`."""
+        """The value of each entry, in the order of the original matrix's `data`.
+
+        The padding and the zeros of a DIA matrix are no entries.
+        """
         return _collect((self._bands, self._head, self._tail), self._pattern.slots)
 
     @property
@@ -187,7 +191,13 @@ def sparse_operator(matrix: Any) -> SparseOperator:
         (real,) = np.nonzero((rows < matrix.shape[0]) & (columns < matrix.shape[1]))
         return from_entries(rows[real], columns[real], values[real], matrix.shape)
     coo = scipy.sparse.coo_array(np.asarray(matrix) if eqx.is_array(matrix) else matrix)
-    return from_entries(coo.row, coo.col, coo.data, coo.shape)
+    order: Any = slice(None)
+    if getattr(matrix, "format", None) == "dia":  # SciPy converts this one row by row.
+        place = np.zeros(sum(coo.shape), int)
+        inside = (-coo.shape[0] < matrix.offsets) & (matrix.offsets < coo.shape[1])
+        place[matrix.offsets[inside]] = np.flatnonzero(inside)
+        order = np.lexsort((coo.col, place[coo.col - coo.row]))
+    return from_entries(coo.row[order], coo.col[order], coo.data[order], coo.shape)
 
 
 def from_entries(
@@ -206,7 +216,8 @@ def from_entries(
 
 
 def is_sparse(A: Any) -> bool:
-    return isinstance(A, SparseOperator | BCOO | BCSR) or scipy.sparse.issparse(A)
+    from_scipy = "scipy.sparse" in sys.modules and scipy.sparse.issparse(A)
+    return from_scipy or isinstance(A, SparseOperator | BCOO | BCSR)
 
 
 def has_traced_pattern(A: Any) -> bool:

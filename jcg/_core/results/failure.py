@@ -74,11 +74,11 @@ def enforce(
     return x, outcome
 
 
-def warn_if_eager(x: Any, outcome: Outcome, fixed: Array, what: str) -> None:
+def warn_if_eager(x: Any, outcome: Outcome, fixed: Any, what: str) -> None:
     """Issue a `ConvergenceWarning` for a failure outside any transformation."""
-    if not is_traced((x, outcome, fixed)) and failed(
-        *jax.device_get((outcome.status, fixed))
-    ):
+    if is_traced((x, outcome, fixed)) or int(outcome.status) == Status.CONVERGED:
+        return
+    if failed(*jax.device_get((outcome.status, fixed))):
         level = _frames_in_package()
         warnings.warn(_describe(outcome, what), ConvergenceWarning, stacklevel=level)
 

@@ -20,7 +20,8 @@ class Solution(eqx.Module):
     Attributes:
         x: The answer, with the structure and dtypes of the input. It is all NaN when
             the status is `NONFINITE`.
-        status: An integer array that compares with the members of `Status`.
+        status: An integer array that compares with the members of `Status`. To see
+            its name, print the solution or `Status(solution.status)`.
         steps: The number of steps taken.
         residual_norm: The quantity that the tolerance bounds, recomputed at `x`.
         history: The record of each step if `history` was asked for, else None.

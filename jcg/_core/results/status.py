@@ -26,6 +26,12 @@ class Status(enum.IntEnum):
         is_code = getattr(value, "shape", None) == () and value.dtype.kind in "iu"
         return cls(int(value)) if is_code else None
 
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(int(self), spec) if spec else self.name
+
     @property
     def message(self) -> str:
         """The likely cause of this status, and what to do about it."""

@@ -1,6 +1,7 @@
-"""What can be known, while tracing, about where arrays live."""
+"""What can be known, while tracing, about arrays and where they live."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -15,6 +16,12 @@ T = TypeVar("T")
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is subject to a transformation such as jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_symbolic(tree: Any, *sizes: Any) -> bool:
+    """Whether `jax.export` has left open the size of some leaf, or one of `sizes`."""
+    shapes = (getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree))
+    return any(map(jax.export.is_symbolic_dim, itertools.chain(sizes, *shapes)))
 
 
 def may_be_spread(tree: Any) -> bool:

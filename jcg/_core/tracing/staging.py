@@ -10,9 +10,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from jcg._core.tracing.fingerprint import fingerprint, has_rules
+from jcg._core.tracing.placement import is_traced
 
 
 class Program:
@@ -92,21 +95,69 @@ class Staged(eqx.Module):
 
 
 def stage(
-    function: Callable[..., Any], *examples: Any, with_rules: bool = True
+    function: Callable[..., Any],
+    *examples: Any,
+    with_rules: bool = True,
+    with_numbers: bool = False,
 ) -> Staged:
     """Trace `function` on arguments like `examples`.
 
-    Without `with_rules` the result is `for_values_only`.
+    Without `with_rules` the result is `for_values_only`. Python floats are captured as
+    arrays are `with_numbers`, and outside `jit`, where a sweep over one would otherwise
+    compile again and again.
     """
     # The new lambda keeps JAX from answering with an earlier trace of `function`.
     trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
     closed, out = trace(*examples)
-    jaxpr = closed.jaxpr
+    jaxpr, captured = closed.jaxpr, list(closed.consts)
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Staged(
-        list(closed.consts),
-        Program(jaxpr, jax.tree.structure(out), with_rules=with_rules),
-    )
+    if with_numbers or not is_traced(jnp.zeros(())):
+        jaxpr, captured = _capturing_numbers(jaxpr, captured)
+    program = Program(jaxpr, jax.tree.structure(out), with_rules=with_rules)
+    if any(isinstance(x, jax.Ref) for x in captured):
+        return stage(_with_copies_of_references(captured, program), *examples)
+    return Staged(captured, program)
+
+
+def _capturing_numbers(
+    jaxpr: core.Jaxpr, captured: list[Any]
+) -> tuple[core.Jaxpr, list[Any]]:
+    """Turn the floats that are written into a program into its first arguments."""
+    numbers: dict[Any, Any] = {}
+
+    def lifted(atom: Any) -> Any:
+        value = getattr(atom, "val", None)
+        if value is None or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+            return atom
+        variable = core.Var(atom.aval)
+        numbers[variable] = np.asarray(value, atom.aval.dtype)
+        return variable
+
+    eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
+    jaxpr = jaxpr.replace(eqns=eqns, invars=[*numbers, *jaxpr.invars])
+    return jaxpr, [*numbers.values(), *captured]
+
+
+def _with_copies_of_references(
+    captured: list[Any], program: Program
+) -> Callable[..., Any]:
+    """A function that captures what each `jax.Ref` holds, since rules take none."""
+    if any(
+        eqn.primitive.name in ("swap", "addupdate") for eqn in _nested(program.jaxpr)
+    ):
+        raise TypeError(
+            "A function given to a solver may read a jax.Ref, but this one writes to "
+            "one. To follow a solve, pass progress= or history=True."
+        )
+    values = {i: x[...] for i, x in enumerate(captured) if isinstance(x, jax.Ref)}
+
+    def call(*args: Any) -> Any:
+        copies = dict(enumerate(captured)) | {
+            i: jax.new_ref(x) for i, x in values.items()
+        }
+        return Staged(list(copies.values()), program)(*args)
+
+    return call
 
 
 def nbytes(array: Any) -> int:

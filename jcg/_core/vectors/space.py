@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcg._core.tracing.placement import explicit_sharding, may_be_spread
+from jcg._core.optional import is_instance
+from jcg._core.tracing.placement import explicit_sharding, is_symbolic, may_be_spread
 from jcg._core.vectors.vec import Vector
 
 # Below this many entries, launching a leaf's own kernels costs more than copying it.
@@ -75,7 +76,7 @@ class Space(eqx.Module):
                 f"{name} must be an array or a pytree that holds arrays; got "
                 f"{type(tree).__name__} with no numerical leaves."
             )
-        join = join and not may_be_spread(leaves)
+        join = join and not may_be_spread(leaves) and not is_symbolic(leaves)
         groups: dict[Any, list[Slot]] = {}
         for slot in slots:
             key = slot.dtype if join and slot.size < _SMALL_LEAF else slot.leaf
@@ -213,16 +214,20 @@ def representable(vector: Vector, dtypes: tuple[np.dtype, ...]) -> Vector:
 def _unknowns(tree: Any) -> Iterator[bool]:
     """For each leaf, whether it holds unknowns.
 
-    Numbers of every kind do, except inside an equinox module, where by convention
-    integers and Python scalars are settings.
+    Numbers of every kind do, except inside a module of equinox or Flax, where
+    integers and Python scalars are settings and counters.
     """
-    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, eqx.Module)):
-        if isinstance(node, eqx.Module):
+    for node in jax.tree.leaves(tree, is_leaf=_is_module):
+        if _is_module(node):
             yield from map(eqx.is_inexact_array, jax.tree.leaves(node))
         elif eqx.is_array(node):
             yield jnp.issubdtype(node.dtype, jnp.number)
         else:
             yield isinstance(node, int | float | complex) and not isinstance(node, bool)
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module) or is_instance(node, "flax.nnx", "Variable")
 
 
 def _inexact_dtype(leaf: Any) -> np.dtype:

@@ -10,6 +10,7 @@ from jcg._linear.method import Iterate, Method, Opening
 from jcg._linear.methods.single_reduction import SingleReduction
 from jcg._linear.options import Options, Variant, shares_options
 from jcg._linear.request import Request
+from jcg._linear.shortcut import with_shortcut
 
 
 class Standard(Method):
@@ -27,6 +28,7 @@ class Standard(Method):
         return Iterate(state.x, state.rr, state.r)
 
 
+@with_shortcut
 @shares_options
 def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
     """Solve A x = b for a symmetric (or Hermitian) positive definite A.

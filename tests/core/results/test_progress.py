@@ -37,3 +37,11 @@ def test_progress_bar_of_a_minimisation():
 def test_misuse():
     with pytest.raises(TypeError, match="progress must be"):
         jcg.cg(K, RAMP, progress=print)
+
+
+def test_each_member_of_a_large_batch_finishes_once():
+    ends = []
+    progress = jcg.Progress(lambda *_: None, 1000, lambda *end: ends.append(end))
+    jax.vmap(lambda b: jcg.cg(lambda v: b * v, b, progress=progress))(np.ones((257, 4)))
+    jax.effects_barrier()
+    assert len(ends) == 257

@@ -113,3 +113,11 @@ def test_misuse():
         jcg.sparse_operator(np.ones(3))
     with pytest.raises(TypeError, match="pattern of matrix is traced"):
         jax.jit(jcg.sparse_operator)(BCOO.fromdense(np.eye(2)))
+
+
+def test_values_of_a_dia_matrix_follow_its_data():
+    data = np.arange(1.0, 17).reshape(4, 4)
+    matrix = scipy.sparse.dia_array((data, [1, -2, 0, 7]), shape=(5, 4))
+    A = jcg.sparse_operator(matrix)
+    assert A.values.tolist() == [2, 3, 4, 5, 6, 7, 9, 10, 11, 12]
+    assert_close(A.todense(), matrix.toarray(), 0)

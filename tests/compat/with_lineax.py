@@ -30,6 +30,12 @@ def main():
     exact = lineax.MatrixLinearOperator(jnp.linalg.inv(K))
     assert solve(K, ONES, options={"preconditioner": exact}).stats["num_steps"] == 1
 
+    scaled = {"preconditioner": jcg.precond.block_jacobi(A, 20)}
+    assert solve(A, ONES + 0j, options=scaled).stats["num_steps"] == 1
+    theirs = gradient(lambda *p: solve(*p, options=scaled).value)
+    ours = gradient(lambda A, b: jcg.cg(lineax.MatrixLinearOperator(A), b).x)
+    assert_close((theirs, ours), 2 * [gradient(jnp.linalg.solve)], 1e-4)
+
     newton = optimistix.Newton(1e-4, 1e-4, linear_solver=solver)
     root = optimistix.root_find(
         lambda y, _: K @ y + y**3 - 1, newton, jnp.zeros(20)

@@ -118,4 +118,5 @@ def test_solution_reads_well():
     assert Status.NONFINITE.message in batch.message
     assert "status=" in repr(jax.eval_shape(jcg.cg, K, ONES))
     assert Status(batch.status[2]) is Status.NONFINITE
+    assert f"{Status(batch.status[2])} {Status.NONFINITE:d}" == "NONFINITE 5"
     assert len({status.message for status in Status}) == len(Status)

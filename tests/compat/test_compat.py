@@ -31,6 +31,6 @@ def test_cg_has_a_real_info():
 
 def test_with_lineax_in_a_process_of_its_own():
     """Importing lineax changes JAX's rules, which could hide a fault elsewhere."""
-    command = [sys.executable, "-m", "tests.with_lineax"]
+    command = [sys.executable, "-m", "tests.compat.with_lineax"]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr

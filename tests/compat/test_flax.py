@@ -1,0 +1,47 @@
+"""Flax NNX: its variables as operators, its modules as unknowns, our layers in them."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+import jcg
+from tests.problems import ONES, G, K, assert_close, normal
+
+
+def test_a_parameter_as_the_matrix():
+    def total(A):
+        return jcg.cg(A, ONES, M=jcg.precond.jacobi(A)).x.sum()
+
+    assert_close(jax.grad(total)(nnx.Param(jnp.asarray(K))), -np.outer(G, G), 1e-4)
+
+
+def test_gauss_newton_of_a_module_with_dropout():
+    rngs, X = nnx.Rngs(0), normal(6, 4, dtype="f4")
+    model = nnx.Sequential(
+        nnx.Linear(4, 1, use_bias=False, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
+    )
+    matrix = jcg.optim.gauss_newton(lambda m: m(X), lambda y: jnp.sum(y**2) / 2, model)
+    weights = nnx.state(model, nnx.Param)
+    J = 2 * X * np.asarray(nnx.clone(model)(X) != 0)
+    assert_close(matrix(weights), J.T @ J @ jax.tree.leaves(weights)[0], 1e-5)
+
+
+class Outer(nnx.Module):
+    def __init__(self, layer):
+        self.layer = layer
+
+    def __call__(self, b):
+        return self.layer(b).sum()
+
+
+def test_a_layer_in_a_module_is_trained_or_says_why_not():
+    layer = jcg.nn.QuadraticLayer(20, 2, key=jax.random.key(0))
+    with pytest.warns(UserWarning, match=r"nnx\.Param\(layer\)"):
+        jax.eval_shape(lambda: Outer(layer)(ONES))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        gradient = nnx.grad(lambda model: model(ONES))(Outer(nnx.Param(layer)))
+    assert_close(gradient, jax.grad(lambda layer: layer(ONES).sum())(layer), 1e-6)
