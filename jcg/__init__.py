@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jcg import _moved, compat, diagnostics, nn, plot, precond
+from jcg import _moved, compat, diagnostics, nn, plot, precond  # noqa: F401
 from jcg._constraints.kinds import Equality, Projector, Subspace
 from jcg._core.differentiation.modes import Implicit, Unrolled
 from jcg._core.operators.sparse import SparseOperator, sparse_operator

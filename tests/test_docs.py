@@ -18,7 +18,7 @@ def test_code_blocks_run_and_links_lead_somewhere(page):
     matplotlib.use("agg")
     text, names = page.read_text(), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        # Importing lineax changes JAX's rules, so tests/compat/with_lineax.py runs those.
+        # Importing lineax changes JAX's rules, so compat/with_lineax.py runs those.
         if "import lineax" not in block:
             exec(compile(block, page.name, "exec"), names)
     jax.effects_barrier()
