@@ -14,6 +14,7 @@ import pytest
 
 import jcg
 from tests.problems import normal
+from tests.toy import toy
 
 
 def projected(A, b, x0=None, **options):
@@ -69,6 +70,7 @@ SOLVERS = {
     "recycled_cg": (recycled, {"Unrolled"}),
     "trust_region_cg": (trust_region, {"x0"}),
     "conjugate_directions": (directions, {"M", "Krylov"}),
+    "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
 }
 

@@ -119,7 +119,7 @@ def start(r: Vector, rr: Array) -> State:
 def step(operators: Operators, state: State, course: Course) -> tuple[State, Move]:
     """One step, unless the course has stopped or a breakdown stops it now."""
     line = turn(operators, state, course)
-    return advance(operators, state, line, diagnose(state, line, course))
+    return advance(operators, state, line, diagnose(state.rr, line, course))
 
 
 def turn(operators: Operators, state: State, course: Course) -> Line:
@@ -174,7 +174,7 @@ def roughly_solve(
     return vec.scale(unit, state.x)
 
 
-def diagnose(state: State, line: Line, course: Course) -> Array:
+def diagnose(rr: Array, line: Line, course: Course) -> Array:
     """The status once ρ and d'Ad are known. Both must be positive and finite.
 
     Only signs are tested, so no verdict depends on the scale of the problem. Cycles
@@ -186,7 +186,7 @@ def diagnose(state: State, line: Line, course: Course) -> Array:
         rho, curvature = vec.where(
             course.any_sign, (abs(rho), abs(curvature)), (rho, curvature)
         )
-    underflow = (jnp.minimum(rho, curvature) == 0) & (state.rr < 1)
+    underflow = (jnp.minimum(rho, curvature) == 0) & (rr < 1)
     return first_status(
         (~course.is_running, course.status),
         (~jnp.isfinite(rho + curvature), Status.NONFINITE),

@@ -45,7 +45,7 @@ class SingleReduction(Method):
         # That curvature assumes conjugacy. If it is not positive although the full
         # expansion of d'Ad is, rounding is to blame and not A.
         expanded = state.zAz + beta * (2 * state.zAd + beta * state.curvature)
-        status = recurrence.diagnose(cg, line, course)
+        status = recurrence.diagnose(cg.rr, line, course)
         spurious = course.is_running & (line.curvature <= 0) & (expanded > 0)
         spurious &= (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
         status = jnp.where(spurious, COMPLETED, status)

@@ -88,7 +88,7 @@ class Steihaug(Method):
         (cg, place, _, span), axis = state, operators.axis
         line = recurrence.turn(operators, cg, course)
         d, dual_d = line.d, vec.add(cg.r, line.beta, state.dual_d)
-        status, bounded = recurrence.diagnose(cg, line, course), jnp.isfinite(span)
+        status, bounded = recurrence.diagnose(cg.rr, line, course), jnp.isfinite(span)
         curved = (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
         curved &= course.is_running & (line.curvature <= 0) & bounded
         status = first_status(
