@@ -1,10 +1,12 @@
 """The product that checks a cotangent, which belongs to the adjoint of A."""
 
+import contextlib
+
 import jax.numpy as jnp
 
 from jcg._core.operators.kinds import adjoint
 from jcg._core.results.failure import poison
-from jcg._core.tracing.staging import stage
+from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Operator, Vector
 
@@ -12,12 +14,14 @@ from jcg._core.vectors.vec import Axis, Operator, Vector
 _ROUNDINGS = 100
 
 
-def transposed(A: Operator, like: Vector, eps: float, axis: Axis) -> Operator:
+def transposed(A: Staged, like: Vector, eps: float, axis: Axis) -> Operator:
     """The adjoint of A, or else A itself made NaN where it is seen not to be that."""
-    try:
-        return stage(lambda v: adjoint(A, like)(v), like)
-    except Exception:  # JAX has no one error for a callback or a while loop inside A.
-        pass
+    # If all members of a vmap solve one system together, each holds only its own share
+    # of the adjoint that JAX makes.
+    if axis is not None or not A.program.joins_members:
+        # JAX has no one error for a callback or a while loop inside A.
+        with contextlib.suppress(Exception):
+            return stage(lambda v: adjoint(A, like)(v), like)
 
     def checked(v: Vector) -> Vector:
         u = vec.scrambled([jnp.ones_like(part) for part in v])

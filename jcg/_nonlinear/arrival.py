@@ -94,7 +94,7 @@ def has_arrived(model: Model, old: Trail, new: Trail, is_last: Array) -> Array:
     is_noise &= _SHRINKS**2 * newton.gain >= old.newton.gain
     is_enough = is_noise | (is_last & (coarse <= eps**0.5) & (fine <= ruler.near))
     # An unknown that is tiny by nature has tiny steps, but they have a large gain.
-    most = jnp.where(is_enough, ruler.near**2, eps) * model.energy
+    most = vec.either(is_enough, ruler.near**2, eps) * model.energy
     return new.is_near & (is_exact | is_enough) & (newton.gain <= most)
 
 

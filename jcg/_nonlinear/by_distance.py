@@ -133,9 +133,9 @@ def _review(
     step = _as_rounded(
         here.x,
         vec.where(is_saddle, escape.step, newton.step),
-        ~trail.is_near * 4 * eps,
+        vec.either(trail.is_near, 0, 4 * eps),
     )
-    slack = trail.is_near * _SLACK * eps * (model.energy + jnp.abs(here.value))
+    slack = trail.is_near * (_SLACK * eps * (model.energy + jnp.abs(here.value)))
     proposal = Proposal(step, slack, escape.fall).only_if(
         newton.is_complete | ~is_first
     )

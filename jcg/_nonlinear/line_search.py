@@ -24,6 +24,8 @@ Kind = Literal["armijo", "wolfe", "strong_wolfe", "approximate_wolfe"]
 # With a slope this small the first trial is as good as an exact step.
 _NEARLY_EXACT = 1e-2
 _QUADRATIC = 1e-6
+# A level point lies past the fall if the tangent promised this many times the gain.
+_PLATEAU = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,6 +126,12 @@ def search(
             return trial.value <= zero.value + noise
         return trial.value - zero.value < c1 * trial.t * zero.slope
 
+    def is_on_plateau(trial: Trial) -> Array:
+        """Whether a step has gone so far past the fall that all slopes underflow."""
+        is_level = jnp.abs(trial.slope / zero.slope) < jnp.finfo(t.dtype).eps ** 2
+        fall = zero.value - trial.value + noise
+        return is_level & (_PLATEAU * fall < trial.t * -zero.slope)
+
     def acceptable(trial: Trial, is_first: Array) -> Array:
         ratio = trial.slope / zero.slope
         if kind == "armijo":
@@ -144,15 +152,16 @@ def search(
 
     def advance(old: _Bracket) -> _Bracket:
         trial, point = phi(old.t)
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
-        descended = finite & low_enough(trial)
+        usable = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
+        usable &= ~is_on_plateau(trial)
+        descended = usable & low_enough(trial)
         accepted = descended & (
             acceptable(trial, old.found.evaluations == 0) | sufficient(point)
         )
         rise = trial.value - old.found.trial.value
-        keep = finite & jnp.where(accepted, rise <= noise, rise < 0)
+        keep = usable & jnp.where(accepted, rise <= noise, rise < 0)
         if slack is not None:
-            trusted = finite & (slack > 0) & (trial.value - zero.value <= slack)
+            trusted = usable & (slack > 0) & (trial.value - zero.value <= slack)
             accepted, keep = accepted | trusted, keep | trusted
         best = vec.where(keep, (trial, point), (old.found.trial, old.found.point))
         found = Found(*best, accepted, old.found.evaluations + 1, old.found.jump)

@@ -94,9 +94,8 @@ def newton_step(
     level_slope = _level_slope(model)
 
     def is_solved(search: _Search) -> Array:
-        return search.excess <= jnp.where(
-            search.course.steps < patience, eps**0.5, _SOLVED
-        )
+        is_patient = search.course.steps < patience
+        return search.excess <= vec.either(is_patient, eps**0.5, _SOLVED)
 
     def may_be_level(search: _Search) -> Array:
         return (search.least <= _QUIET) & has_no_slope(search.cg)
@@ -107,7 +106,7 @@ def newton_step(
     def goes_on(search: _Search) -> Array:
         cg, course = search.cg, search.course
         rough = (cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
-        enough = search.length > jnp.where(is_hasty | rough, ruler.near, HORIZON)
+        enough = search.length > vec.either(is_hasty | rough, ruler.near, HORIZON)
         enough = jnp.where(may_be_level(search), search.is_flat, enough)
         is_early = (course.steps < _FEWEST) & (search.excess > eps**2)
         running = course.is_running & (course.steps < budget)

@@ -58,6 +58,6 @@ def escape(model: Model, budget: Array) -> Escape:
     found = course.status == Status.NEGATIVE_CURVATURE
     found &= curvature < -(ruler.eps**0.5) * scale
     is_uphill = vec.dot(cg.d, model.here.gradient, axis) > 0
-    t = jnp.where(is_uphill, -HORIZON, HORIZON) / ruler.coarse(cg.d)
+    t = vec.either(is_uphill, -HORIZON, HORIZON) / ruler.coarse(cg.d)
     fall = jnp.where(found, -(t * curvature) * (t * model.stiffness) / 2, 0)
     return Escape(vec.scale(t, cg.d), fall, course.steps + ~course.is_running)

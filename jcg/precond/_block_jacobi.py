@@ -5,11 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 from jax.scipy.linalg import solve_triangular
 
 from jcg._core.arguments import check_size
-from jcg._core.operators.sparse import coordinates, is_sparse, sparse_operator
+from jcg._core.operators.sparse import (
+    coordinates,
+    is_jax_sparse,
+    is_sparse,
+    sparse_operator,
+)
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors.vec import matmul
 from jcg.precond._base import OnEntries
@@ -59,7 +63,7 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
 
 
 def _sparse_blocks(A: Any, count: int, size: int) -> Array:
-    if isinstance(A, BCOO | BCSR):
+    if is_jax_sparse(A):
         rows, columns, values = coordinates(A)
     else:
         A = sparse_operator(A)

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 
 from jcg._core.operators.kinds import is_matrix, square_size
-from jcg._core.operators.sparse import coordinates
+from jcg._core.operators.sparse import coordinates, is_jax_sparse
 from jcg._core.tracing.placement import is_traced
 
 T = TypeVar("T")
@@ -21,7 +20,7 @@ NOT_DEFINITE = "A is not positive definite, or rounding has made it seem so."
 def diagonal_of(A: Any) -> Any:
     """The diagonal of a square matrix of any kind."""
     n = square_size(A, "A")
-    if not isinstance(A, BCOO | BCSR):
+    if not is_jax_sparse(A):
         return np.asarray(A).diagonal() if isinstance(A, np.ndarray) else A.diagonal()
     rows, columns, values = coordinates(A)
     on_diagonal = jnp.where(rows == columns, values, 0)

@@ -18,10 +18,8 @@ class Jacobi(eqx.Module):
 
     def __call__(self, r: Any) -> Any:
         if eqx.is_array(self.inverse) and self.inverse.ndim == 1:
-            n = len(self.inverse)
-            return on_entries(jax.tree_util.Partial(_scale_rows, self.inverse), n, "M")(
-                r
-            )
+            scale = jax.tree_util.Partial(_scale_rows, self.inverse)
+            return on_entries(scale, self.inverse.size, "M")(r)
         arrays, rest = eqx.partition(r, eqx.is_inexact_array)
         shapes = [jax.tree.map(jnp.shape, x) for x in (self.inverse, arrays)]
         if not eqx.tree_equal(*shapes):

@@ -41,7 +41,7 @@ class Outer(nnx.Module):
 def test_a_layer_in_a_module_is_trained_or_says_why_not():
     layer = jcg.nn.QuadraticLayer(20, 2, key=jax.random.key(0))
     with pytest.warns(UserWarning, match=r"nnx\.Param\(layer\)"):
-        jax.eval_shape(lambda: Outer(layer)(ONES))
+        jax.eval_shape(lambda: Outer(nnx.data(layer))(ONES))
     with warnings.catch_warnings(action="error", category=UserWarning):
         gradient = nnx.grad(lambda model: model(ONES))(Outer(nnx.Param(layer)))
     assert_close(gradient, jax.grad(lambda layer: layer(ONES).sum())(layer), 1e-6)

@@ -76,6 +76,15 @@ def test_an_unknown_that_is_tiny_by_nature():
     assert_found(solve_each(misfit, [[2.0, 0], [1, 3e-9]]), [2, 1e-9], 1e-4)
 
 
+def test_a_first_step_does_not_leap_onto_a_plateau():
+    def misfit(rate, span):
+        t = span * np.linspace(0, 5, 6, dtype="f4")
+        return jnp.sum((jnp.exp(-rate * t) - jnp.exp(-t / span)) ** 2)
+
+    spans = np.geomspace(1, 1e12, 25, dtype="f4")
+    assert_found(solve_each(misfit, 0 * spans, spans), 1 / spans, 1e-4)
+
+
 def test_a_step_that_is_tiny_beside_a_pole():
     starts = [[0.05, 1e-12], [1e-9, 1e-12], [0.05, 0.05]]
     assert_found(solve_each(lambda x: jnp.sum(20 * x - jnp.log(x)), starts), 0.05)

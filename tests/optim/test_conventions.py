@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 
 import jcg
+from tests.optim.test_optimisers import START, valley
 from tests.problems import assert_close, conditioned, normal
-from tests.test_optim import START, valley
 
 MAKERS = {
     "nonlinear_cg": jcg.optim.nonlinear_cg,

@@ -41,5 +41,5 @@ def _tie(v: Vector) -> Vector:
     """
     if len(v) == 1:
         return v
-    nothing = sum(jnp.sum(part[None][:0]).real for part in v)
+    nothing = sum(jnp.sum(lax.slice_in_dim(part[None], 0, 0)).real for part in v)
     return [part + nothing for part in v]

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array, lax
-from jax.experimental.sparse import BCOO, BCSR
 
 from jcg._core.operators.sparse_layout import plan
+from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import (
     automatically,
     explicit_sharding,
@@ -184,7 +184,7 @@ def sparse_operator(matrix: Any) -> SparseOperator:
             "jcg.sparse_operator outside jit, pass the result in, and change its "
             "values with .with_values."
         )
-    if isinstance(matrix, BCOO | BCSR):
+    if is_jax_sparse(matrix):
         rows, columns, values = coordinates(matrix)
         rows, columns = np.asarray(rows), np.asarray(columns)
         # JAX pads its sparse matrices with entries that lie outside them.
@@ -217,19 +217,21 @@ def from_entries(
 
 def is_sparse(A: Any) -> bool:
     from_scipy = "scipy.sparse" in sys.modules and scipy.sparse.issparse(A)
-    return from_scipy or isinstance(A, SparseOperator | BCOO | BCSR)
+    return from_scipy or isinstance(A, SparseOperator) or is_jax_sparse(A)
+
+
+def is_jax_sparse(A: Any) -> bool:
+    return any(is_instance(A, "jax.experimental.sparse", k) for k in ("BCOO", "BCSR"))
 
 
 def has_traced_pattern(A: Any) -> bool:
-    if isinstance(A, BCSR):
-        return is_traced((A.indices, A.indptr))
-    if isinstance(A, BCOO):
-        return is_traced(A.indices)
+    if is_jax_sparse(A):
+        return is_traced((A.indices, getattr(A, "indptr", None)))
     return isinstance(A, jax.core.Tracer)
 
 
-def coordinates(A: BCOO | BCSR) -> tuple[Any, Any, Array]:
-    """Rows, columns and values. Indices that are not traced stay so.
+def coordinates(A: Any) -> tuple[Any, Any, Array]:
+    """The rows, columns and values of a BCOO or BCSR. Known indices stay known.
 
     As in JAX, a negative index counts from the end, and an entry outside the matrix is
     padding. All padding is moved past the end.
@@ -240,7 +242,7 @@ def coordinates(A: BCOO | BCSR) -> tuple[Any, Any, Array]:
         return jnp.where(index < -size, size, jnp.where(index < 0, index + size, index))
 
     with jax.ensure_compile_time_eval():
-        coo = A.to_bcoo() if isinstance(A, BCSR) else A
+        coo = A.to_bcoo() if hasattr(A, "indptr") else A
         if coo.n_batch or coo.n_dense:
             coo = coo.update_layout(n_batch=0, n_dense=0)
         rows, columns = map(wrapped, coo.indices.T, A.shape)

@@ -93,7 +93,7 @@ def _describe(outcome: Outcome, what: str) -> str:
 
 def _frames_in_package() -> int:
     """The stack level that makes a warning point at the user's call."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
+    package, frame, level = str(Path(__file__).parents[2]), inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     return level

@@ -5,15 +5,21 @@ lifts them all out, leaving a program that compares by what it computes. So a fr
 closure reuses compiled code, and one whose captured values changed is never stale.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 
+from jcg._core.tracing.capturing import (
+    capture_numbers,
+    capture_reads,
+    depending_on,
+    equations,
+    has_references,
+)
 from jcg._core.tracing.fingerprint import fingerprint, has_rules
 from jcg._core.tracing.placement import is_traced
 
@@ -36,17 +42,23 @@ class Program:
     @property
     def largest_temporary(self) -> int:
         """The bytes of the largest array that the program makes."""
-        made = (var.aval for eqn in _nested(self.jaxpr) for var in eqn.outvars)
+        made = (var.aval for eqn in equations(self.jaxpr) for var in eqn.outvars)
         return max(map(nbytes, made), default=0)
 
     @property
     def is_reverse_only(self) -> bool:
         """Whether a linear program holds a `custom_vjp`, which it cannot then run."""
-        return any("bwd" in eqn.params for eqn in _nested(self.jaxpr))
+        return any("bwd" in eqn.params for eqn in equations(self.jaxpr))
+
+    @property
+    def joins_members(self) -> bool:
+        """Whether it reduces over the named axis of a vmap, and not over devices."""
+        axes = {effect.name for effect in self.jaxpr.effects if hasattr(effect, "name")}
+        return not axes.issubset(jax.sharding.get_abstract_mesh().manual_axes)
 
     @property
     def multiplies_matrices(self) -> bool:
-        names = {eqn.primitive.name for eqn in _nested(self.jaxpr)}
+        names = {eqn.primitive.name for eqn in equations(self.jaxpr)}
         return not names.isdisjoint({"dot_general", "conv_general_dilated"})
 
 
@@ -72,10 +84,7 @@ class Staged(eqx.Module):
     def is_constant(self) -> bool:
         """Whether no operation leads from the arguments to the result."""
         jaxpr = self.program.jaxpr
-        reached = set(map(id, jaxpr.invars[len(self.captured) :]))
-        for eqn in jaxpr.eqns:
-            if not reached.isdisjoint(map(id, eqn.invars)):
-                reached.update(map(id, eqn.outvars))
+        reached = depending_on(jaxpr.invars[len(self.captured) :], jaxpr)
         return reached.isdisjoint(map(id, jaxpr.outvars))
 
     def for_values_only(self) -> "Staged":
@@ -106,66 +115,33 @@ def stage(
     arrays are `with_numbers`, and outside `jit`, where a sweep over one would otherwise
     compile again and again.
     """
+    jaxpr, captured, out_tree = _trace(function, examples)
+    if has_references(captured):
+        with jax.disable_jit():  # This opens up the function's own jits and scans.
+            jaxpr, captured, _ = _trace(function, examples)
+    if has_references(captured):
+        raise TypeError(
+            "A function given to a solver reads a jax.Ref inside a branch or a while "
+            "loop, or at a place that depends on its argument. Read all of it first."
+        )
+    if with_numbers or not is_traced(jnp.zeros(())):
+        jaxpr, captured = capture_numbers(jaxpr, captured)
+    return Staged(captured, Program(jaxpr, out_tree, with_rules=with_rules))
+
+
+def _trace(
+    function: Callable[..., Any], examples: tuple[Any, ...]
+) -> tuple[core.Jaxpr, list[Any], Any]:
     # The new lambda keeps JAX from answering with an earlier trace of `function`.
     trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
     closed, out = trace(*examples)
     jaxpr, captured = closed.jaxpr, list(closed.consts)
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    if with_numbers or not is_traced(jnp.zeros(())):
-        jaxpr, captured = _capturing_numbers(jaxpr, captured)
-    program = Program(jaxpr, jax.tree.structure(out), with_rules=with_rules)
-    if any(isinstance(x, jax.Ref) for x in captured):
-        return stage(_with_copies_of_references(captured, program), *examples)
-    return Staged(captured, program)
-
-
-def _capturing_numbers(
-    jaxpr: core.Jaxpr, captured: list[Any]
-) -> tuple[core.Jaxpr, list[Any]]:
-    """Turn the floats that are written into a program into its first arguments."""
-    numbers: dict[Any, Any] = {}
-
-    def lifted(atom: Any) -> Any:
-        value = getattr(atom, "val", None)
-        if value is None or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
-            return atom
-        variable = core.Var(atom.aval)
-        numbers[variable] = np.asarray(value, atom.aval.dtype)
-        return variable
-
-    eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
-    jaxpr = jaxpr.replace(eqns=eqns, invars=[*numbers, *jaxpr.invars])
-    return jaxpr, [*numbers.values(), *captured]
-
-
-def _with_copies_of_references(
-    captured: list[Any], program: Program
-) -> Callable[..., Any]:
-    """A function that captures what each `jax.Ref` holds, since rules take none."""
-    if any(
-        eqn.primitive.name in ("swap", "addupdate") for eqn in _nested(program.jaxpr)
-    ):
-        raise TypeError(
-            "A function given to a solver may read a jax.Ref, but this one writes to "
-            "one. To follow a solve, pass progress= or history=True."
-        )
-    values = {i: x[...] for i, x in enumerate(captured) if isinstance(x, jax.Ref)}
-
-    def call(*args: Any) -> Any:
-        copies = dict(enumerate(captured)) | {
-            i: jax.new_ref(x) for i, x in values.items()
-        }
-        return Staged(list(copies.values()), program)(*args)
-
-    return call
+    if has_references(captured):
+        jaxpr, captured = capture_reads(jaxpr, captured)
+    return jaxpr, captured, jax.tree.structure(out)
 
 
 def nbytes(array: Any) -> int:
     """The size of an array or its type. Tokens have none."""
     return array.size * array.dtype.itemsize if hasattr(array, "dtype") else 0
-
-
-def _nested(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    yield from jaxpr.eqns
-    for inner in core.subjaxprs(jaxpr):
-        yield from _nested(inner)

@@ -105,6 +105,11 @@ def where(condition: Array | bool, a: T, b: T) -> T:
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
 
 
+def either(condition: Array, a: float, b: float) -> Array:
+    """Choose between two constants. `jnp.where` would make float64 of them."""
+    return jnp.where(condition, np.float32(a), np.float32(b))
+
+
 def dot(u: Vector, v: Vector, axis: Axis = None) -> Array:
     """Re(u'v), at full precision on every platform."""
     terms = (_dot(p, q) for p, q in zip(u, v, strict=True))

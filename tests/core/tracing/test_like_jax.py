@@ -31,7 +31,7 @@ def test_one_system_over_a_named_batch():
         lambda d: jcg.cg(lambda v: d * v, d**2, axis_name="i"), axis_name="i"
     )
     solution = solve(d)
-    assert_close(solution.x, d, 1e-5)
+    assert_close(d * solution.x, d**2, 1e-5)
     assert len(np.unique(solution.steps)) == 1
 
 
@@ -48,11 +48,15 @@ def test_an_operator_that_reads_a_reference(solve):
     assert_close(gradient(RAMP[None])[0], G / 2, 1e-4)
 
 
-def test_references_outside_jit():
+def test_references_outside_and_inside_jit():
     reference, count = jax.new_ref(jnp.float32(2)), jax.new_ref(jnp.int32(0))
     for value in (2.0, 4.0):
         reference[...] = value
         assert_close(jcg.cg(lambda v: reference[...] * v, ONES).x, 1 / value, 1e-6)
+
+    jitted = jax.jit(lambda v: reference[...] * v)
+    gradient = jax.jit(jax.grad(lambda b: jcg.cg(jitted, b).x.sum()))
+    assert_close(gradient(ONES), 1 / 4, 1e-6)
 
     def counting(v):
         count[...] += 1
