@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test stress lint notebooks bench
+.PHONY: demo test test-all stress lint notebooks bench
 
 demo: $(VENV)/.with-core
 	$(BIN)/python examples/plate.py
 
 test: $(VENV)/.with-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 stress: $(VENV)/.with-test

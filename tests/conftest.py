@@ -23,6 +23,16 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """All the cases of a sweep but its first are slow."""
+    begun = set()
+    for item in filter(lambda item: item.get_closest_marker("sweep"), items):
+        if item.function in begun:
+            item.add_marker(pytest.mark.slow)
+        begun.add(item.function)
+
+
 @pytest.fixture(autouse=True)
 def _optimise_only_where_marked(request):
     plain = request.node.get_closest_marker("optimised") is None

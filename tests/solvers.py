@@ -82,7 +82,8 @@ def solvers(*needs):
 
 def every_solver_with(*needs):
     chosen = solvers(*needs)
-    return pytest.mark.parametrize("solve", chosen.values(), ids=chosen)
+    cases = [pytest.param(f, id=k, marks=pytest.mark.sweep) for k, f in chosen.items()]
+    return pytest.mark.parametrize("solve", cases)
 
 
 every_solver = every_solver_with()

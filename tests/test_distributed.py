@@ -16,6 +16,7 @@ from tests.problems import ROOT, K, poisson
 from tests.solvers import solvers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part", ["one_system", "shard_map", "not one_system and not shard_map"]
 )
@@ -29,6 +30,7 @@ def test_on_four_devices(part):
     assert run.returncode == 0, run.stdout
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_the_fourier_solution():
     source = np.asarray(jax.random.normal(jax.random.key(0), (8, 8, 8)), "f8")
     waves = 2 - 2 * np.cos(np.arange(8) * np.pi / 4)
@@ -57,6 +59,7 @@ EXPORTED = solvers() | {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", EXPORTED)
 def test_lowers_for_accelerators(x64, name):
     gradient = jax.grad(lambda A, b: EXPORTED[name](A, b).x.sum(), (0, 1))

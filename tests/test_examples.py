@@ -12,11 +12,13 @@ from examples import conservation, hessian_free, hypergradient, implicit_layer, 
 from tests.problems import ROOT, poisson
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_plate():
     assert plate.main(steps=100) < 0.2
 
 
+@pytest.mark.slow
 def test_matrix_market(tmp_path):
     scipy.io.mmwrite(tmp_path / "grid.mtx", poisson(6))
     whole = gzip.compress((tmp_path / "grid.mtx").read_bytes())
@@ -38,6 +40,7 @@ def test_matrix_market(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_implicit_layer(x64):
     results = implicit_layer.main(steps=40)
     assert results["accuracy"] > 0.8 and results["gradient error"] < 1e-6
@@ -45,15 +48,18 @@ def test_implicit_layer(x64):
     assert results["Unrolled"][1] > 10 * results["Unrolled"][0]
 
 
+@pytest.mark.slow
 def test_conservation():
     results = conservation.main(steps=30)
     assert results["loss ratio"] < 0.3 and results["violation"] < 2e-6
 
 
+@pytest.mark.slow
 def test_hypergradient():
     assert hypergradient.main(steps=25)["test error ratio"] < 0.8
 
 
+@pytest.mark.slow
 def test_hessian_free():
     """It runs on the clock, so only what holds after any number of steps is checked."""
     for losses in hessian_free.main(seconds=0.3).values():

@@ -4,6 +4,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import jcg
 from tests.problems import ONES, ROOT, G, K, assert_close, may_fail
@@ -29,6 +30,7 @@ def test_cg_has_a_real_info():
     assert jcg.compat.cg(K, np.nan * ONES)[1] == -jcg.Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_with_lineax_in_a_process_of_its_own():
     """Importing lineax changes JAX's rules, which could hide a fault elsewhere."""
     command = [sys.executable, "-m", "tests.compat.with_lineax"]

@@ -45,6 +45,7 @@ def flaws(n):
     ]
 
 
+@pytest.mark.slow
 @may_fail
 @pytest.mark.parametrize("n", [2, 1_000_000])
 def test_a_map_that_is_no_projection_is_flagged(n):
@@ -69,6 +70,7 @@ def test_relu_is_no_projector(solve):
     assert solve(A, b, Projector(jax.nn.relu)).status == Status.INFEASIBLE
 
 
+@pytest.mark.sweep
 @both_solvers
 @pytest.mark.parametrize("kind", ZERO_SUM)
 def test_a_guess_across_the_set(solve, kind):
@@ -78,6 +80,7 @@ def test_a_guess_across_the_set(solve, kind):
     assert_close(solutions.x, np.stack(3 * [X]), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ZERO_SUM)
 def test_b_across_the_set(kind):
     def solve(b, **options):
@@ -106,6 +109,7 @@ def test_redundant_rows_with_rounded_data_are_feasible():
     assert_close(solution.x, x, 1e-5)
 
 
+@pytest.mark.slow
 @may_fail
 def test_rows_too_hard_for_their_solver_are_not_called_contradictory():
     bent = Equality(lambda x: jnp.diff(x, 2), np.full(298, 1e-3, "f4"))
@@ -113,6 +117,7 @@ def test_rows_too_hard_for_their_solver_are_not_called_contradictory():
     assert solution.status == Status.STAGNATED and "ill-conditioned" in solution.message
 
 
+@pytest.mark.slow
 @may_fail
 @pytest.mark.parametrize("form", ["function", "sparse"])
 def test_large_contradictory_rows(form):
@@ -139,6 +144,7 @@ UPDATES = {
 }
 
 
+@pytest.mark.sweep
 @may_fail
 @both_solvers
 @pytest.mark.parametrize("update", UPDATES)
@@ -153,6 +159,7 @@ def test_updated_data_need_no_new_factorisation():
     assert_close(jcg.projected_cg(D, np.zeros(3), moved).x, np.array([0, 1, 1]), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [np.ones((1, 3)), lambda x: x.sum(keepdims=True)])
 def test_a_scalar_d(rows):
     def solve(d):

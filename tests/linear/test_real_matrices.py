@@ -21,6 +21,7 @@ def published():
     return [pytest.param(r, id=f"{r['matrix']}-{r['preconditioner']}") for r in rows]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", data_files("spd", ".mtx.gz"))
 def test_jacobi_needs_no_more_steps_than_scipy(name):
     A = read_matrix(name)
@@ -32,6 +33,7 @@ def test_jacobi_needs_no_more_steps_than_scipy(name):
     assert solution.converged and solution.steps <= 1.1 * len(steps) + 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("row", published())
 @pytest.mark.parametrize("variant", ["standard", "single_reduction"])
 def test_published_step_counts(row, variant):

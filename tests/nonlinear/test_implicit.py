@@ -33,6 +33,7 @@ def by_value(t):
     return -2 * jcg.nonlinear_cg(energy, jnp.zeros(2), (t,)).value
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("F", [passed, captured, auxiliary, by_value])
 def test_first_and_second_order(F):
     """Each F is 2 / t."""
@@ -109,6 +110,7 @@ def decay(w):
     return odeint(lambda y, t, w: -w * y, jnp.ones(2), jnp.array([0.0, 1]), w)[1]
 
 
+@pytest.mark.slow
 def test_an_objective_with_only_a_reverse_rule():
     def total(data):
         def misfit(w):

@@ -45,6 +45,7 @@ def test_every_rule_is_linear_cg_on_a_quadratic(x64, beta, rank):
     assert_close(history.step[1:], np.linalg.norm(np.diff(x, axis=0), axis=1), 1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options",
     [

@@ -47,6 +47,7 @@ def assert_definite(matrix):
     assert np.linalg.eigvalsh(matrix).min() > 0
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", BUILDERS)
 def test_hermitian_definite_and_built_under_jit_and_vmap(name):
     A, b = conditioned(20, 100, dtype="c16"), normal(20, dtype="c16")

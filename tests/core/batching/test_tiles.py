@@ -20,6 +20,7 @@ def solve(A, b):
     return jcg.cg(A, b, rtol=1e-9, max_steps=250, history=True)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("count", "n"), [(101, 40), (3, 300), (601, 4)])
 def test_members_are_independent(count, n):
     A, b = batch(count, n)
@@ -35,6 +36,7 @@ def test_members_are_independent(count, n):
     assert_close(together.x[-3], np.linalg.solve(A[-3], b[-3]), 1e-7)
 
 
+@pytest.mark.slow
 def test_nested_batches_with_shared_arguments():
     A, b = batch(50, 48)
     x = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(A, b[:25]).x

@@ -61,6 +61,7 @@ def check(transform, solve, dtype="f8", **options):
     assert_close(jax.jit(transform(ours))(p), jax.jit(transform(truth))(p), 1e-8)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
 def test_every_nesting(x64, name):
     check(TRANSFORMATIONS[name], jcg.cg, "c16", history=True)
@@ -243,6 +244,7 @@ def test_no_host_callback_by_default(solve):
     assert "callback" not in gradient.lower(K).as_text()
 
 
+@pytest.mark.slow
 def test_memory_does_not_depend_on_the_step_limit():
     def temporaries(steps):
         gradient = jax.grad(lambda A: jcg.cg(A, ONES, max_steps=steps).x.sum())

@@ -33,6 +33,7 @@ KINDS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", KINDS)
 def test_kinds_of_operator(kind):
     A, M = KINDS[kind](K), KINDS[kind](np.linalg.inv(K))

@@ -44,6 +44,7 @@ def test_a_changed_closure_is_never_stale():
     assert_close(jcg.cg(A, ONES).x, 0.25, 1e-6)
 
 
+@pytest.mark.slow
 def test_no_tracer_is_kept():
     with jax.checking_leaks():
         x = jax.jit(lambda A: jcg.cg(lambda v: A @ v, ONES, rtol=1e-6).x)(K)
@@ -104,6 +105,7 @@ SWEEPS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", SWEEPS)
 def test_a_sweep_over_a_python_float_compiles_once(name, compilations):
     for t in (1.0, 0.5, 2.0, 3.25):
@@ -113,6 +115,7 @@ def test_a_sweep_over_a_python_float_compiles_once(name, compilations):
         compilations.clear()
 
 
+@pytest.mark.slow
 def test_repeated_gradients_keep_no_memory():
     def objects_after(sweep):
         for t in sweep:

@@ -81,6 +81,7 @@ def test_export_with_a_symbolic_batch(solve):
     assert_close(call(np.stack([ONES, 2 * ONES])), np.stack([G, 2 * G]), 1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["cg", "projected", "trust region", "compat"])
 def test_export_with_a_symbolic_size(name):
     solve = {

@@ -46,6 +46,7 @@ def test_default_aims_past_its_threshold_and_a_tolerance_does_not(x64, dtype, ai
         assert last <= threshold * np.linalg.norm(b) < before
 
 
+@pytest.mark.slow
 @may_fail
 def test_what_passes_the_threshold_converges_at_any_later_limit():
     A, b = conditioned(30, 3e3, dtype="f4"), normal(30, dtype="f4")
@@ -68,6 +69,7 @@ def test_the_level_of_rounding_is_found_quickly():
     assert jcg.cg(A, b, cold.x).steps <= 5
 
 
+@pytest.mark.sweep
 @with_drop_in("x0", "residual")
 def test_a_warm_start_does_not_freeze(solve):
     u, rates = (
@@ -83,6 +85,7 @@ def test_a_warm_start_does_not_freeze(solve):
     np.testing.assert_allclose(jax.jit(jax.vmap(run))(rates), exact, atol=5e-4)
 
 
+@pytest.mark.sweep
 @with_drop_in("M", "residual")
 def test_heavy_rows_do_not_hide_the_rest(solve):
     def middle(weight):

@@ -204,6 +204,7 @@ def test_empty_vector():
     assert jcg.cg(np.zeros((0, 0)), np.zeros(0)).converged
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", ["f2", jnp.bfloat16, "f4", "c8", "f8", "c16"])
 @pytest.mark.parametrize("n", [3, 40])
 def test_converged_is_never_a_lie(x64, dtype, n):

@@ -159,6 +159,7 @@ def test_an_affine_operator_has_no_wrong_derivative():
     assert_right_or_nan(jax.jvp(total, (RAMP,), (1e-3 * ONES,))[1], 1e-5, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_policy_for_derivatives():
     def gradient(**options):
         def first(k):
@@ -247,6 +248,7 @@ def test_a_rule_whose_captured_value_changes_is_not_stale():
         assert gradient(jnp.float32(1)) == pytest.approx(-gain)
 
 
+@pytest.mark.slow
 def test_constraints_with_other_rules_share_no_program():
     for d in (np.float32([1, 2, 0]), np.float32([0, 5, 2])):
         total = jcg.Equality(lambda x, d=d: scaling_by(d)(x).sum(), 1.0)
@@ -291,6 +293,7 @@ IN_SCAN = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", IN_SCAN)
 def test_second_derivatives_inside_scan(name):
     def curvature(solve):

@@ -68,6 +68,7 @@ SETS = {
 EQUALITIES = ["dense", "function"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", SETS)
 def test_solution_and_gradient_in_everything(kind):
     def loss(solve):
@@ -89,6 +90,7 @@ def test_solution_and_gradient_in_everything(kind):
     assert_close(loss(ours), loss(truth), 1e-8)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("kind", "derivative"),
     [
@@ -113,6 +115,7 @@ def test_second_order_in_the_constraint(kind, derivative):
     assert_close(curvature(ours), curvature(lambda *p: kkt(*p)[0]), 1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["dense", "function", "basis"])
 @pytest.mark.parametrize("form", ["diagonal", "matrix"])
 def test_exact_preconditioner_takes_one_step(kind, form):
@@ -205,6 +208,7 @@ def test_projector_must_be_orthogonal(P):
     assert jcg.projected_cg(D, np.ones(3), Projector(P)).status == Status.INFEASIBLE
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", EQUALITIES)
 def test_float32_iterates_stay_feasible(kind):
     A, b, B, d = problem(60, 20, "f4")
@@ -256,6 +260,7 @@ def test_gradient_of_the_constraint_as_a_pytree():
     assert_close((gradient.B, gradient.d), truth, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["banded", "wide band", "traced pattern", "float32"])
 def test_large_sparse_rows(kind):
     B = divergence(40)
@@ -286,6 +291,7 @@ def test_large_sparse_rows(kind):
     assert_close(gradient, solve(np.eye(1, n + m - 1, 5)[0])[:n], tolerance)
 
 
+@pytest.mark.slow
 def test_large_sparse_basis_and_preconditioner():
     A = poisson(34)
     Z = scipy.sparse.kron(scipy.sparse.eye_array(578), [[1.0], [2.0]], format="csr")
@@ -323,6 +329,7 @@ def test_singular_laplacian():
     assert abs(x.mean()) < 1e-13
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", data_files("eqp", ".npz"))

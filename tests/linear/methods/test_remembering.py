@@ -71,6 +71,7 @@ SPECTRA = [
 ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("dtype", "scaled"), [("f4", False), ("f8", True), ("c16", False)]
 )
