@@ -34,6 +34,7 @@ def test_ritz_values_are_those_of_the_krylov_space():
     )
 
 
+@pytest.mark.sweep
 @needs_data
 @pytest.mark.parametrize("name", ["nos4", "494_bus", "bcsstk03"])
 def test_estimates_on_real_matrices(name):
@@ -56,6 +57,7 @@ def test_estimates_on_real_matrices(name):
     assert (delayed <= 1 + 1e-6).all() and np.median(delayed) > 0.3
 
 
+@pytest.mark.slow
 def test_bounds_hold_and_predict():
     spectrum = np.r_[np.linspace(1, 4, 97), 8, 12, 16]
     A, b, k = with_spectrum(spectrum), normal(100), np.arange(13)
@@ -80,6 +82,7 @@ def test_bounds_hold_and_predict():
         assert bound(80, steps) <= 1e-6 < bound(80, 0.95 * steps)
 
 
+@pytest.mark.slow
 def test_check_operator():
     def verdict(A, like=None):
         check = diagnostics.check_operator(A, like)
@@ -124,6 +127,7 @@ def test_a_history_is_required():
             function(jcg.cg(K, ONES))
 
 
+@pytest.mark.slow
 def test_ritz_values_leave_out_the_step_to_a_boundary():
     A, b = np.diag(np.linspace(1, 10, 20, dtype="f4")), np.ones(20, "f4")
     solve = jax.vmap(lambda radius: jcg.trust_region_cg(A, b, radius, history=True))

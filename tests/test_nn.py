@@ -24,6 +24,7 @@ def quadratic(seed, **options):
     return jcg.nn.QuadraticLayer(5, 2, key=jax.random.key(seed), rtol=1e-12, **options)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("constrained", [False, True])
 def test_quadratic_layer(constrained):
     ones = np.ones((1, 5))
@@ -52,6 +53,7 @@ def test_quadratic_layer(constrained):
         layer(normal(3, 5))
 
 
+@pytest.mark.slow
 def test_argmin_layer():
     """The minimiser is log(weight · y)."""
     layer, y = jcg.nn.ArgminLayer(Energy(jnp.full(2, 2.0))), 1 + normal(3, 2) ** 2

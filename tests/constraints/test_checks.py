@@ -63,6 +63,7 @@ def test_a_map_that_is_no_projection_is_flagged(n):
         assert solution.status == Status.INFEASIBLE and "projection" in solution.message
 
 
+@pytest.mark.sweep
 @may_fail
 @both_solvers
 def test_relu_is_no_projector(solve):

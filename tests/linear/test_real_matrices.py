@@ -50,6 +50,7 @@ def test_published_step_counts(row, variant):
     assert error(int(np.ceil(0.9 * count)) - 1) > 1e-5 >= error(int(1.1 * count))
 
 
+@pytest.mark.sweep
 @may_fail
 @pytest.mark.parametrize("name", ["hangGlider_2", "tumorAntiAngiogenesis_2"])
 def test_indefinite_matrices_fail(name):

@@ -38,6 +38,7 @@ def test_a_far_start_loosens_nothing():
     assert_found(solve_each(valley, starts), [2, 4])
 
 
+@pytest.mark.slow
 def test_the_floor_of_a_narrow_valley_is_not_its_end():
     steepness = np.geomspace(1e2, 1e9, 29)
     solution = solve_each(valley, 29 * [[0.5, 0.2501]], steepness, max_steps=3000)
@@ -67,6 +68,7 @@ def test_one_large_unknown_excuses_no_other():
     assert_found(solution, targets, 3e-7, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_unknown_that_is_tiny_by_nature():
     t = np.linspace(0, 5e9, 20, dtype="f4")
 
@@ -85,6 +87,7 @@ def test_a_first_step_does_not_leap_onto_a_plateau():
     assert_found(solve_each(misfit, 0 * spans, spans), 1 / spans, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_tiny_beside_a_pole():
     starts = [[0.05, 1e-12], [1e-9, 1e-12], [0.05, 0.05]]
     assert_found(solve_each(lambda x: jnp.sum(20 * x - jnp.log(x)), starts), 0.05)
@@ -121,6 +124,7 @@ def saturation(b):
     return jnp.sum((b[0] * -jnp.expm1(-b[1] * t) + 239 * np.expm1(-5.5e-4 * t)) ** 2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("f", "x0", "x"),
     [
@@ -133,6 +137,7 @@ def test_cutest_problems_with_a_huge_first_gradient(x64, f, x0, x):
     assert_found(jcg.nonlinear_cg(f, np.array(x0)), x, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_warm_start_is_followed_and_an_answer_is_recognised():
     def bar(u, load):
         return 50 * jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) - load * u.mean()
@@ -146,6 +151,7 @@ def test_a_warm_start_is_followed_and_an_answer_is_recognised():
     assert (again.evaluations <= 5).all() and (again.hessian_products <= 40).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("rtol", [None, 1e-10])
 def test_a_tiny_start(x64, rtol):
     starts = np.array([[1e-60, 1e-60], [1e-300, 0], [-1e-17, 1e-20]])
@@ -154,6 +160,7 @@ def test_a_tiny_start(x64, rtol):
     )
 
 
+@pytest.mark.slow
 def test_minimisers_at_zero_and_without_curvature():
     A, noise = conditioned(5, 30, dtype="f4"), normal(50, 1, dtype="f4")
 
@@ -165,6 +172,7 @@ def test_minimisers_at_zero_and_without_curvature():
     assert_found(solution, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_minimisers_that_are_not_unique():
     targets = normal(20, 6, 6, dtype="f4")
     starts = normal(20, 2, 6, 2, seed=1, dtype="f4")
@@ -177,6 +185,7 @@ def test_minimisers_that_are_not_unique():
     )
 
 
+@pytest.mark.slow
 def test_a_symmetric_start_does_not_end_at_a_saddle():
     def f(p, total):
         return (p[0] + p[1] - total) ** 2 + ((p[0] - p[1]) ** 2 - 1) ** 2

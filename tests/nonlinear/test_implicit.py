@@ -33,7 +33,7 @@ def by_value(t):
     return -2 * jcg.nonlinear_cg(energy, jnp.zeros(2), (t,)).value
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("F", [passed, captured, auxiliary, by_value])
 def test_first_and_second_order(F):
     """Each F is 2 / t."""
@@ -41,6 +41,7 @@ def test_first_and_second_order(F):
     assert_close(derivatives, (-2 / 1.5**2, 4 / 1.5**3), 1e-4)
 
 
+@pytest.mark.slow
 def test_reverse_twice_through_a_batch_of_complex_problems(x64):
     def F(t):
         def f(z):
@@ -54,12 +55,14 @@ def test_reverse_twice_through_a_batch_of_complex_problems(x64):
     assert_close(second, 2 / (1 + ts) ** 3 + 2, 1e-9)
 
 
+@pytest.mark.slow
 def test_memory_is_linear():
     gradient = jax.jit(jax.grad(lambda t: passed(t, 100_000))).lower(1.5).compile()
     assert gradient.memory_analysis().temp_size_in_bytes < 100 * 4 * 100_000
     assert gradient(1.5) == pytest.approx(-100_000 / 1.5**2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_unused_unknown():
     def first(t):
         return jcg.nonlinear_cg(lambda x: (x[0] - t) ** 2, jnp.zeros(2)).x[0]
@@ -67,6 +70,7 @@ def test_unused_unknown():
     assert jax.grad(first)(1.5) == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_maximum_entropy_under_a_constraint(x64):
     """The minimiser is the softmax of c, times the total."""
 
@@ -88,6 +92,7 @@ def test_maximum_entropy_under_a_constraint(x64):
     assert_close(jacobian(solve), jacobian(truth), 1e-8)
 
 
+@pytest.mark.slow
 def test_saddle_point_fails_in_the_derivative():
     reports = []
 
@@ -132,6 +137,7 @@ def test_curvature_of_a_model_with_only_a_reverse_rule():
     assert_close(products(w, v), (4 * square, 2 * square), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_value_of_a_minimum_runs_no_solve():
     reports = []
     derivative = jcg.Implicit(report=lambda *outcome: reports.append(outcome))

@@ -20,6 +20,7 @@ def valley(p):
     return 50 * (p[1] - p[0] ** 2) ** 2 + (2 - p[0]) ** 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("beta", RULES)
 @pytest.mark.parametrize("rank", [None, 3])
 def test_every_rule_is_linear_cg_on_a_quadratic(x64, beta, rank):
@@ -103,6 +104,7 @@ def test_flat_objective():
     assert_close(x, 3.0, 1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_start_at_the_minimiser(x64, dtype):
     again = jcg.nonlinear_cg(valley, jcg.nonlinear_cg(valley, START.astype(dtype)).x)
@@ -115,6 +117,7 @@ def test_nonfinite_start():
     assert np.isnan(solution.x).all() and np.isnan(solution.value)
 
 
+@pytest.mark.slow
 def test_complex_unknowns():
     def f(z):
         return jnp.abs(z[0] - 1 - 2j) ** 2 + 3 * jnp.abs(z[1] + 1j) ** 2
@@ -124,6 +127,7 @@ def test_complex_unknowns():
     )
 
 
+@pytest.mark.slow
 def test_model_as_the_unknown():
     model = eqx.nn.MLP(3, "scalar", 4, 0, key=jax.random.key(0))
     X, y = normal(30, 3, dtype="f4"), normal(30, seed=1, dtype="f4")
@@ -133,6 +137,7 @@ def test_model_as_the_unknown():
     assert_close(fitted.layers[0].weight[0], expected[:3], 1e-3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("line_search", ["armijo", "approximate_wolfe"])
 @pytest.mark.parametrize("f", [jnp.sum, lambda x: -jnp.sum(x**2)])
 def test_unbounded_below(f, line_search):
@@ -148,7 +153,7 @@ def test_failed_search_returns_the_best_point_and_counts_every_call():
         jax.debug.callback(seen.append, value)
         return value
 
-    solution = jcg.nonlinear_cg(kinked, START, line_search="strong_wolfe")
+    solution = jcg.nonlinear_cg(kinked, START, line_search="strong_wolfe", rtol=1e-3)
     jax.effects_barrier()
     assert solution.status == Status.LINE_SEARCH_FAILED
     assert solution.evaluations == len(seen)
@@ -156,6 +161,7 @@ def test_failed_search_returns_the_best_point_and_counts_every_call():
     assert_close(solution.value, min(seen), 10 * np.finfo("f4").eps)
 
 
+@pytest.mark.slow
 def test_max_evaluations_is_a_bound():
     limits = np.arange(1, 30)
     solutions = jax.vmap(lambda k: jcg.nonlinear_cg(valley, START, max_evaluations=k))(
@@ -184,6 +190,7 @@ def test_indefinite_preconditioner():
     assert solution.status == Status.INDEFINITE_PRECONDITIONER
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_are_independent():
     centres = np.r_[normal(299), np.nan].astype("f4")
     solve = jax.vmap(
@@ -194,6 +201,7 @@ def test_members_of_a_batch_are_independent():
     np.testing.assert_allclose(solution.x[:, 0], centres, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_objective_is_traced_once_and_compiled_once(compilations):
     traces = []
 
@@ -209,6 +217,7 @@ def test_objective_is_traced_once_and_compiled_once(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_gradient_is_orthogonal_to_the_constraint(x64):
     B, d = normal(3, 8), normal(3, seed=1)
 

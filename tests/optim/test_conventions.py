@@ -35,6 +35,7 @@ def train(optimiser, loss, params, count, state=None, given=lambda g: (g, g)):
     return lax.fori_loop(0, count, step, (params, state))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["nonlinear_cg", "damped"])
 def test_every_complex_convention(name):
     centre = np.array([1 + 2j, -1j, 3], "c8")
@@ -52,6 +53,7 @@ def test_every_complex_convention(name):
     assert_close(jax.jit(jax.vmap(run))(flags), np.tile(centre, (3, 1)), 1e-5)
 
 
+@pytest.mark.sweep
 @every_optimiser
 def test_frozen_parameters_stay(make):
     def run(frozen, params, state):
@@ -73,6 +75,7 @@ def test_a_preconditioner_moves_no_frozen_parameter():
     assert params["x"] == -1 and params["y"] == pytest.approx(1, rel=1e-5)
 
 
+@pytest.mark.sweep
 @every_optimiser
 def test_a_clip_that_binds(make):
     def run(norm, entry):
@@ -96,6 +99,7 @@ def test_earlier_links_steer():
     assert x[1] / x[0] == pytest.approx(0.01, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["damped", "trust region"])
 def test_a_long_rest_and_then_a_new_batch(x64, name):
     optimiser, A = MAKERS[name](rtol=1e-8), conditioned(4, 10)
@@ -134,6 +138,7 @@ def test_low_precision_with_values_from_the_state(dtype):
     assert w.dtype == "bfloat16" and (w == 3).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("make", [jcg.optim.nonlinear_cg, jcg.optim.hessian_free])
 def test_injected_hyperparameters(make):
     optimiser = optax.inject_hyperparams(make)(rank=2)

@@ -45,6 +45,7 @@ def stepper(optimiser, loss, **extra):
     return jax.jit(step)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_converges_compiles_once_and_stays_finite(name, compilations):
     optimiser = OPTIMISERS[name]
@@ -105,6 +106,7 @@ def test_stored_states_keep_their_leaves():
     )
 
 
+@pytest.mark.slow
 def test_curvature_operators_of_a_model(x64):
     model = eqx.nn.MLP(2, 3, 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     arrays, rest = eqx.partition(model, eqx.is_array)

@@ -99,6 +99,7 @@ def test_fsai_keeps_the_strongest_of_a_long_row():
     assert G.columns[G.rows == 2999].tolist() == [7, 2999]
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["bcsstk14", "mhd1280b"])
 def test_fsai_beats_jacobi_on_real_matrices(name):
@@ -110,6 +111,7 @@ def test_fsai_beats_jacobi_on_real_matrices(name):
     assert fsai.steps < jacobi.steps / 1.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_low_rank_removes_a_low_rank_part(dtype):
     A = with_spectrum(np.r_[np.geomspace(1e3, 10, 5), np.zeros(45)], dtype=dtype)
@@ -176,6 +178,7 @@ def test_remember_is_the_block_bfgs_update():
     assert_definite(updated)
 
 
+@pytest.mark.slow
 def test_multigrid_is_definite_and_its_steps_are_flat():
     A = poisson(20)
     for source in (A, A @ A, pyamg.rootnode_solver(A), scipy.sparse.eye_array(400)):

@@ -49,6 +49,7 @@ def test_names_and_signatures(release):
                 assert default == old[parameter], f"{name} changed {parameter}"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", JOBS)
 def test_checkpoints_load_and_go_on(release, name):
     like, step = JOBS[name]()

@@ -67,6 +67,7 @@ def test_every_nesting(x64, name):
     check(TRANSFORMATIONS[name], jcg.cg, "c16", history=True)
 
 
+@pytest.mark.slow
 @every_solver
 def test_every_solver_to_second_order_in_a_batch(x64, solve):
     check(lambda f: over_batch(jax.hessian(total(f))), solve, "c16", max_steps=2000)
@@ -83,6 +84,7 @@ def test_unrolled_is_refused_where_steps_are_not_smooth(name):
         solvers()[name](K, ONES, derivative=jcg.Unrolled())
 
 
+@pytest.mark.slow
 def test_unrolled_in_a_batch_to_second_order(x64):
     transform = lambda f: over_batch(jax.hessian(total(f)))  # noqa: E731
     check(transform, jcg.cg, derivative=jcg.Unrolled(), history=True)
@@ -99,6 +101,7 @@ def test_solution_as_an_auxiliary_output(solve):
     assert_close(gradient, G, 1e-2)
 
 
+@pytest.mark.slow
 def test_only_some_leaves_have_tangents():
     def f(t):
         b = {"u": t**2 * ONES, "v": jnp.ones(5000)}
@@ -155,6 +158,7 @@ def test_start_and_preconditioner_have_no_derivative(solve):
     assert jax.grad(f)(2.0) == pytest.approx(-9.0, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_report_hears_of_each_derivative_solve():
     reports = []
 

@@ -63,6 +63,7 @@ def test_memory_is_proportional_to_the_entries():
     assert sum(x.nbytes for x in jax.tree.leaves(jcg.sparse_operator(A))) < 20 * A.nnz
 
 
+@pytest.mark.slow
 def test_gradient_in_the_values():
     A = (poisson(5) + arrow(25)).tocoo()
     op, b = jcg.sparse_operator(A), normal(25)
@@ -82,6 +83,7 @@ def test_gradient_in_the_values():
     assert_close(stepped @ b, stepped.todense() @ b, 1e-12)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["sorted", "shuffled", "padded", "bcsr"])
 def test_traced_pattern(kind):
     dense = (poisson(6) @ poisson(6) + arrow(36)).toarray()

@@ -36,6 +36,7 @@ def test_raise_policy(solve):
             jax.block_until_ready(f(RAMP))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("primal", "derivative"), [(100, 1), (1, 100)])
 def test_policy_holds_for_derivatives(primal, derivative):
     def gradient(on_failure):
@@ -54,6 +55,7 @@ def test_policy_holds_for_derivatives(primal, derivative):
         jax.block_until_ready(gradient("raise"))
 
 
+@pytest.mark.slow
 @every_solver
 def test_a_fixed_budget_is_no_failure(solve):
     def run(b, on_failure):
@@ -111,6 +113,7 @@ def test_other_misuse():
         jax.jit(lambda k: jcg.cg(K, ONES, max_steps=k, history=True))(3)
 
 
+@pytest.mark.slow
 def test_solution_reads_well():
     assert "status=CONVERGED, steps=" in repr(jcg.cg(K, ONES))
     batch = jax.vmap(lambda b: jcg.cg(K, b))(np.stack([ONES, ONES, np.nan * ONES]))

@@ -8,6 +8,7 @@ import jcg
 from tests.problems import RAMP, K
 
 
+@pytest.mark.slow
 def test_callbacks_under_jit_vmap_and_grad():
     heard, ends = [], []
     progress = jcg.Progress(lambda *a: heard.append(a), 4, lambda *a: ends.append(a))
@@ -39,6 +40,7 @@ def test_misuse():
         jcg.cg(K, RAMP, progress=print)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_large_batch_finishes_once():
     ends = []
     progress = jcg.Progress(lambda *_: None, 1000, lambda *end: ends.append(end))

@@ -51,6 +51,7 @@ def test_no_tracer_is_kept():
     assert_close(x, G, 1e-5)
 
 
+@pytest.mark.slow
 @every_solver
 def test_strict_promotion(solve):
     gradient = jax.vmap(jax.grad(lambda b: solve(K, b).x.sum()))

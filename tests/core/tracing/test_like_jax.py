@@ -11,6 +11,7 @@ from tests.problems import ONES, RAMP, G, K, assert_close, normal
 from tests.solvers import every_solver, every_solver_with
 
 
+@pytest.mark.slow
 @every_solver_with("residual")
 def test_an_operator_that_sums_over_a_named_batch(solve):
     """The batch is large enough for tiles, which would each see only a part of it."""
@@ -35,6 +36,7 @@ def test_one_system_over_a_named_batch():
     assert len(np.unique(solution.steps)) == 1
 
 
+@pytest.mark.slow
 @every_solver
 def test_an_operator_that_reads_a_reference(solve):
     reference = jax.new_ref(jnp.asarray(K))
@@ -48,6 +50,7 @@ def test_an_operator_that_reads_a_reference(solve):
     assert_close(gradient(RAMP[None])[0], G / 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_references_outside_and_inside_jit():
     reference, count = jax.new_ref(jnp.float32(2)), jax.new_ref(jnp.int32(0))
     for value in (2.0, 4.0):

@@ -36,6 +36,7 @@ def test_half_precision_accumulates_in_float32(dtype):
     assert_close(solution.x, 1.0, 2e-2)
 
 
+@pytest.mark.slow
 def test_promotion():
     assert_close(jcg.cg(D, np.array([1j, 2, 4])).x, np.array([1j, 1, 1]), 1e-5)
     assert_close(jcg.cg(D.astype(int), np.array([1, 1, 1])).x, 1 / np.diag(D), 1e-5)

@@ -35,6 +35,7 @@ def with_drop_in(*needs):
     return pytest.mark.parametrize("solve", chosen.values(), ids=chosen)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("dtype", "aim"), [("f4", 1e-6), ("f8", 1e-10)])
 def test_default_aims_past_its_threshold_and_a_tolerance_does_not(x64, dtype, aim):
     A, b = conditioned(200, 10, dtype=dtype), normal(200, dtype=dtype)
@@ -104,6 +105,7 @@ def test_slightly_inconsistent_system_stays_near_least_norm():
     assert_close(solution.x, np.linalg.pinv(neumann(32).astype("f8"), 1e-10) @ b, 1e-3)
 
 
+@pytest.mark.slow
 @every_solver_with("residual", "Krylov")
 def test_a_budget_never_leaves_the_answer_of_a_singular_system(solve):
     J = normal(10, 32, dtype="f4") * np.geomspace(1, 3, 10, dtype="f4")[:, None]
@@ -193,6 +195,7 @@ def test_a_diverging_solve_stops_early(solve):
     assert "check_operator" in solution.message
 
 
+@pytest.mark.sweep
 @may_fail
 @pytest.mark.parametrize(
     "options", [{}, {"rtol": 1e-4}, {"rtol": 0, "max_steps": 9999}]
@@ -207,6 +210,7 @@ def test_slow_divergence_is_told_from_a_residual_that_may_grow(x64, options):
     assert_close(spread.x, np.array([1, 1e-9]), 1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("index_type", ["i1", "i4"])
 def test_negative_indices(traced, index_type):
@@ -224,6 +228,7 @@ def test_negative_indices(traced, index_type):
         assert_close(x, np.linalg.solve(dense, RAMP[:16]), 1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("M", [None, np.eye(5), -np.eye(5)])
 def test_the_drop_in_takes_a_negative_definite_matrix(M):
     def total(b):
@@ -250,6 +255,7 @@ def test_a_preconditioner_beyond_the_range_of_float16():
     assert_close(solution.x, 1000 * G, 5e-3)
 
 
+@pytest.mark.slow
 def test_a_real_operator_keeps_the_imaginary_part():
     truth = 1j * np.linalg.solve(K, RAMP)
     assert_close(jcg.oblique_projection(K, np.eye(20))(1j * RAMP), truth, 1e-5)

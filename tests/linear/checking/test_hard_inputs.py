@@ -41,6 +41,7 @@ def test_drift_is_repaired_from_the_true_residual():
     assert_close(solution.x, G, 1e-4)
 
 
+@pytest.mark.slow
 def test_start_just_above_the_tolerance():
     """The first cycle is then short, and drift can leave it a hair from the goal."""
     A, b = conditioned(200, 100, dtype="f4"), normal(200, dtype="f4")
@@ -50,6 +51,7 @@ def test_start_just_above_the_tolerance():
     assert solve(goals).converged.all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("factor", "n"), [(0.001, 200), (2.0, 100_000)])
 def test_no_guard_depends_on_size(factor, n):
     solution = jcg.cg(lambda v: factor * v, jnp.ones(n))
@@ -107,6 +109,7 @@ def test_iterating_past_the_solution(solve):
         assert_close(solution.x, np.linalg.solve(K, RAMP) / scale, 1e-5)
 
 
+@pytest.mark.slow
 @every_solver_with("x0", "residual", "Krylov")
 def test_zero_right_hand_side(solve):
     solution = solve(K, 0 * ONES, x0=RAMP)
@@ -145,6 +148,7 @@ def test_bad_preconditioner(solve):
     assert solution.status == Status.INDEFINITE_PRECONDITIONER
 
 
+@pytest.mark.slow
 def test_one_nan_in_a_long_vector():
     """XLA's maximum of a long array can drop it."""
     zeros = jnp.zeros(10_000)

@@ -94,6 +94,7 @@ def test_rows_that_fix_boundary_values():
     assert_close(gradient(lambda *p: jcg.cg(*p).x), gradient(jnp.linalg.solve), 1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivative_in_an_unsymmetric_direction():
     skew = np.eye(20, k=1, dtype="f4") - np.eye(20, k=-1, dtype="f4")
 
@@ -103,6 +104,7 @@ def test_second_derivative_in_an_unsymmetric_direction():
     assert_close(curvature(lambda *p: jcg.cg(*p).x), curvature(jnp.linalg.solve), 1e-4)
 
 
+@pytest.mark.slow
 def test_gradient_in_boundary_values_that_are_constraints():
     def total(d):
         ends = jcg.Equality(np.eye(8)[[0, -1]], d)
@@ -112,6 +114,7 @@ def test_gradient_in_boundary_values_that_are_constraints():
     assert_close(jax.grad(total)(ONES[:2]), truth, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_cotangent_that_is_only_rounding():
     """In a pressure projection it is the divergence of a field that has none."""
 
@@ -130,6 +133,7 @@ def test_a_cotangent_that_is_only_rounding():
     assert_close(gradient, free, 1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("M", [None, np.diag(RAMP[:12] ** 3)])
 def test_a_cotangent_outside_the_range_of_a_constant_matrix(M):
     """With M the answer is not the shortest, and the gradient must follow it."""
@@ -151,6 +155,7 @@ def test_asymmetry_of_an_operator_that_cannot_be_transposed():
     assert np.isnan(jax.grad(lambda b: jcg.cg(product, b).x.sum())(INSIDE)).all()
 
 
+@pytest.mark.slow
 def test_an_affine_operator_has_no_wrong_derivative():
     def total(b):
         return 1e-3 * jcg.cg(lambda v: 2 * v + 0.001, b).x.sum()
@@ -181,6 +186,7 @@ def test_the_policy_for_derivatives():
         jcg.Implicit(on_failure="ignore")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options", [{}, {"rtol": 1e-6}, {"rtol": 1e-6, "on_failure": "raise"}]
 )
@@ -198,6 +204,7 @@ def test_a_stall_at_rounding_is_no_failure(options):
     assert_close(gradient, np.linalg.solve(A.astype("f8"), weights), 1e-3)
 
 
+@pytest.mark.slow
 @every_solver_with("x0")
 def test_a_small_step_limit_is_not_inherited(solve):
     d = np.geomspace(1, 100, 20, dtype="f4")
@@ -212,6 +219,7 @@ def test_a_small_step_limit_is_not_inherited(solve):
         assert_close(gradient, ONES, 1e-4)
 
 
+@pytest.mark.sweep
 @may_fail
 @pytest.mark.parametrize("rtol", [None, 0])
 def test_a_failure_or_a_budget_keeps_its_truncated_derivative(rtol):
@@ -228,6 +236,7 @@ def scaling_by(d):
     return product
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jcg.Unrolled(), jcg.Implicit()], ids=repr)
 def test_operators_with_other_rules_share_no_program(derivative):
     for d in (np.float32([1, 2, 3]), np.float32([9, 5, 2])):
@@ -238,6 +247,7 @@ def test_operators_with_other_rules_share_no_program(derivative):
         assert_close(jax.value_and_grad(total)(ONES[:3]), (np.sum(1 / d), 1 / d), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_rule_whose_captured_value_changes_is_not_stale():
     product = jax.custom_vjp(lambda t, v: t * v)
     product.defvjp(
@@ -257,6 +267,7 @@ def test_constraints_with_other_rules_share_no_program():
         )
 
 
+@pytest.mark.slow
 def test_rules_that_differ_only_in_second_order_share_no_program():
     def with_curvature(c):
         slope = jax.custom_jvp(lambda t: jnp.ones_like(t))
@@ -293,7 +304,7 @@ IN_SCAN = {
 }
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", IN_SCAN)
 def test_second_derivatives_inside_scan(name):
     def curvature(solve):
@@ -313,6 +324,7 @@ def test_second_derivatives_inside_scan(name):
     assert_close(curvature(IN_SCAN[name]), curvature(truth), 1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("count", [20, 5])
 def test_linear_transpose_of_conjugate_directions(count):
     U = np.eye(20, count, dtype="f4")
@@ -322,6 +334,7 @@ def test_linear_transpose_of_conjugate_directions(count):
     assert_close(transpose(RAMP), U @ np.linalg.solve(U.T @ K @ U, U.T @ RAMP), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_trust_region_of_no_size():
     def total(b, radius):
         return jcg.trust_region_cg(K, b, radius).x.sum()
@@ -343,6 +356,7 @@ def test_unrolled_conjugate_directions_store_a_few_vectors_a_step():
     assert program.memory_analysis().temp_size_in_bytes < 10 * count * 4 * n
 
 
+@pytest.mark.slow
 def test_unrolled_conjugate_directions_differentiate_the_steps_taken():
     U = normal(20, 8, dtype="f4")
 

@@ -38,6 +38,7 @@ def problem(request):
     return A, normal(30, dtype=dtype), M
 
 
+@pytest.mark.sweep
 def test_matches_the_textbook(problem):
     A, b, M = problem
     x, norms, alpha, beta = numpy_cg(A, b, M, 10)
@@ -48,6 +49,7 @@ def test_matches_the_textbook(problem):
     assert_close(history.residual_norm, np.r_[np.linalg.norm(b), norms], 1e-11)
 
 
+@pytest.mark.sweep
 def test_history_is_blank_past_the_end(problem):
     A, b, _ = problem
     solution = jcg.cg(A, 1e100 * b, history=True)
@@ -57,6 +59,7 @@ def test_history_is_blank_past_the_end(problem):
         assert np.isfinite(array[:used]).all() and np.isnan(array[used:]).all()
 
 
+@pytest.mark.slow
 def test_conjugacy_and_orthogonality(problem):
     A, b, M = problem
     x = iterates(A, b, 8, M)
@@ -66,6 +69,7 @@ def test_conjugacy_and_orthogonality(problem):
     assert abs(np.tril(r.conj() @ d.T, -1)).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_optimal_on_the_krylov_space(problem):
     A, b, M = problem
     x = iterates(A, b, 6, M)
@@ -86,6 +90,7 @@ def test_one_step_for_each_cluster(count, width, extra):
     assert solution.converged and solution.steps <= count + extra
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n", [20, 400])
 def test_chebyshev_bound(n):
     errors = relative_errors(with_spectrum(np.linspace(0.3, 2, n)), 10)

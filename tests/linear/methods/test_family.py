@@ -34,6 +34,7 @@ def test_steepest_descent_zigzags_at_its_rate():
     assert (errors[1:] <= 19 / 21 * errors[:-1]).all()
 
 
+@pytest.mark.slow
 def test_steepest_descent_on_a_poisson_grid_grows_with_its_area():
     steps = [
         jcg.steepest_descent(poisson(n), np.ones(n * n)).steps for n in (9, 19, 39)
@@ -41,6 +42,7 @@ def test_steepest_descent_on_a_poisson_grid_grows_with_its_area():
     np.testing.assert_allclose(np.divide(steps[1:], steps[:-1]), 4, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_conjugate_directions_are_optimal_on_their_span(dtype):
     A, D = conditioned(8, 100, dtype=dtype), normal(8, 8, seed=1, dtype=dtype)
@@ -62,6 +64,7 @@ def test_fed_the_residuals_it_is_cg():
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("derivative", [jcg.Implicit(), jcg.Unrolled()])
 def test_partial_and_dependent_set_with_its_derivative(derivative):
     def ours(A, b, D, x0):

@@ -90,7 +90,7 @@ def test_solution_and_gradient_in_everything(kind):
     assert_close(loss(ours), loss(truth), 1e-8)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "derivative"),
     [
@@ -134,6 +134,7 @@ def test_indefinite_constraint_preconditioner():
     assert solution.status == Status.INDEFINITE_PRECONDITIONER
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", EQUALITIES)
 def test_awkward_rows(kind):
     @jax.jit
@@ -159,6 +160,7 @@ def test_awkward_rows(kind):
         assert solution.status == Status.NONFINITE and np.isnan(solution.x).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("m", "dtype"), [(9, "c16"), (30, "f8"), (9, "f4")])
 def test_many_dependent_rows(m, dtype):
     A, b, B, d = problem(dtype=dtype)
@@ -185,6 +187,7 @@ def test_unbounded():
     assert solution.status == Status.NEGATIVE_CURVATURE
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("m", [0, 12])
 def test_no_constraints_and_no_freedom(m):
     A, b, B, d = problem(12, m)
@@ -208,7 +211,7 @@ def test_projector_must_be_orthogonal(P):
     assert jcg.projected_cg(D, np.ones(3), Projector(P)).status == Status.INFEASIBLE
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EQUALITIES)
 def test_float32_iterates_stay_feasible(kind):
     A, b, B, d = problem(60, 20, "f4")
@@ -220,6 +223,7 @@ def test_float32_iterates_stay_feasible(kind):
     assert_close(x[-1], kkt(*(v.astype("f8") for v in (A, b, B, d)))[0], 2e-3)
 
 
+@pytest.mark.slow
 def test_pytrees():
     A, b, B, d = problem()
 
@@ -238,6 +242,7 @@ def test_pytrees():
     assert_close(by_function, (multipliers[0], multipliers[1:]), 1e-8)
 
 
+@pytest.mark.slow
 def test_set_up_is_done_once():
     A, b, B, d = problem()
     constraint, ds = Equality(B, d), normal(40, 4)

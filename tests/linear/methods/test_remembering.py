@@ -23,6 +23,7 @@ from tests.problems import (
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_restarts_keep_conjugacy_while_all_is_remembered(dtype):
     A, M = conditioned(20, 100, 0, dtype), conditioned(20, 3, 1, dtype)
@@ -88,6 +89,7 @@ def test_whichever_end_is_troublesome(dtype, scaled):
     assert (solution.steps[:, -1] <= plain[:, -1] / 2.5).all()
 
 
+@pytest.mark.slow
 def test_a_thousand_hostile_steps_in_float32():
     rng = np.random.default_rng(0)
     pool = np.stack([conditioned(40, 100, seed, "f4") for seed in range(4)])
@@ -103,6 +105,7 @@ def test_a_thousand_hostile_steps_in_float32():
     assert_close(solution.memory.directions[100], solution.memory.directions[99], 0)
 
 
+@pytest.mark.slow
 def test_the_adjoint_uses_what_the_solve_learned():
     A, b, steps = with_spectrum(SPECTRA[0]), normal(150), []
     derivative = jcg.Implicit(report=lambda _, count, __: steps.append(count))
@@ -117,6 +120,7 @@ def test_the_adjoint_uses_what_the_solve_learned():
     assert steps[0] < forward / 2.5
 
 
+@pytest.mark.slow
 def test_repeated_directions_do_not_spoil_what_is_learned():
     """Rounding makes CG find the large eigenvalues of a kernel again and again."""
     X, b, steps = normal(600, 3), normal(600), []
@@ -149,6 +153,7 @@ def test_earlier_answers_leave_clusters_whole():
     assert solution.converged.all() and (solution.steps <= plain).all()
 
 
+@pytest.mark.slow
 def test_the_adjoint_of_a_likelihood_starts_from_the_answer():
     A, b, steps = conditioned(150, 300), normal(150), []
     derivative = jcg.Implicit(1e-6, report=lambda _, count, __: steps.append(count))
@@ -182,6 +187,7 @@ def test_stored_memory_opens():
     assert not file.read()
 
 
+@pytest.mark.slow
 def test_misuse():
     with pytest.raises(ValueError, match="memory must have the same shape as b"):
         jcg.recycled_cg(K, ONES, jcg.Memory.empty(ONES[:5], 2))

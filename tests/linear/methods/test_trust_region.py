@@ -48,6 +48,7 @@ def test_every_exit_in_one_batch():
         assert_close(solution.predicted_decrease[k], B @ x - x @ A[k] @ x / 2, 1e-12)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("mode", "derivative"),
     [
