@@ -10,6 +10,7 @@ from importlib.metadata import version
 SUITES = [
     "linear",
     "defaults",
+    "calls",
     "projected",
     "nonlinear",
     "no_tolerance",

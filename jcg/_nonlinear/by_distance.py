@@ -99,10 +99,8 @@ def _review(
     """Decide whether to stop here, and otherwise where to go."""
     eps, axis, here = problem.settings.eps, problem.axis, state.here
     model = Model.at(problem, here)
-    is_first, is_spent = (
-        old.wait == 0,
-        _saving_a_call(problem).is_spent(state, stopping),
-    )
+    is_first = old.wait == 0
+    is_spent = _saving_a_call(problem).is_spent(state, stopping)
     left = _products_left(problem, state, old, stopping, model.cost)
     budget = jnp.minimum(
         left, min(10 * dimension(here.x, axis) + _SPARE_PRODUCTS, 2**30)

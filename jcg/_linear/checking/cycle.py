@@ -94,21 +94,17 @@ class Run:
         if stopping.enough is not None:
             lenient = stopping.is_lenient | self._passes(first)
             restarts = None if stopping.aim is None else jnp.bool_(False)
-            course, watch = (
-                Course(self.steps, status, lenient, restarts),
-                Watch.start(first),
-            )
+            course = Course(self.steps, status, lenient, restarts)
+            watch = Watch.start(first)
         least = (
             jnp.full(2, jnp.inf, point.rr.dtype) if self.settings.second_try else None
         )
         course = self._stopped(course, first, is_needless)
         carry = self._stretches(_Carry(state, course, record.history, watch, least))
 
-        last, (steps, status, *_), watch = (
-            self.method.read(carry.state),
-            carry.course,
-            carry.watch,
-        )
+        last = self.method.read(carry.state)
+        steps, status, *_ = carry.course
+        watch = carry.watch
         record, diverged = Record(carry.history, last.kept), status == _DIVERGED
         x = vec.scale(~diverged, last.x) if self.settings.second_try else last.x
         status = jnp.where(diverged, COMPLETED, status)
@@ -126,11 +122,9 @@ class Run:
         return Cycle(vec.where(back, watch.x, x), steps, status, record, signs)
 
     def _stretches(self, carry: _Carry) -> _Carry:
-        method, bound, period = (
-            self.method,
-            self.settings.unrolled,
-            self.method.traits.period,
-        )
+        method = self.method
+        bound = self.settings.unrolled
+        period = self.method.traits.period
         step = functools.partial(self._step, self._lowest())
         if bound is not None and period is None:
             return repeat(lambda c: c.course.is_running, step, carry, bound)
@@ -161,10 +155,8 @@ class Run:
                 )
             return carry._replace(course=course), (1 + suspect) * allowance
 
-        start, most = (
-            (carry, jnp.ones((), self.point.rr.dtype)),
-            bound and bound // (period or 1) + 1,
-        )
+        start = (carry, jnp.ones((), self.point.rr.dtype))
+        most = bound and bound // (period or 1) + 1
         return repeat(lambda pair: pair[0].course.is_running, stretch, start, most)[0]
 
     def _steps(
@@ -220,11 +212,9 @@ class Run:
         """The rest of a step in a solve that runs on past an answer."""
         goal, stopping, is_first = self.goal, self.goal.stopping, self.steps == 0
         before, now = self.method.read(old.state), self.method.read(new.state)
-        live, weighted, passes = (
-            old.course.is_running,
-            self._weighted(move),
-            self._passes(now),
-        )
+        live = old.course.is_running
+        weighted = self._weighted(move)
+        passes = self._passes(now)
         watch = old.watch.noting(before.x, self._norm(before), weighted, live, goal)
         if move.line is not None:
             watch = watch.turning(move.line, live)

@@ -45,10 +45,8 @@ class Point(NamedTuple):
     @classmethod
     def scaled(cls, x: Vector, r: Vector, M: Operator | None, axis: Axis) -> "Point":
         """The point with a residual that is near 1 already."""
-        rr, weighted = (
-            vec.dot(r, r, axis),
-            M and vec.norm(lax.stop_gradient(M(r)), axis),
-        )
+        rr = vec.dot(r, r, axis)
+        weighted = M and vec.norm(lax.stop_gradient(M(r)), axis)
         return cls(x, r, jnp.ones_like(rr), rr, weighted)
 
     @property

@@ -111,10 +111,8 @@ def converge(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     x, norm = poison((point.x, unit * norm), status == Status.NONFINITE)
     announce_end(settings.progress, steps, norm)
     is_sound = (status <= Status.STAGNATED) & ~signs.strayed & ~signs.diverged
-    notes, history = (
-        method.finish(operators, kept, x, is_sound),
-        lax.stop_gradient(history),
-    )
+    notes = method.finish(operators, kept, x, is_sound)
+    history = lax.stop_gradient(history)
     findings = Findings(history, notes, unit * goal.size, at_rounding, signs)
     return task.complete(x, on_one_mesh(Outcome(status, steps, norm, cause, findings)))
 
