@@ -78,3 +78,7 @@ def __getattr__(name: str) -> Any:
     if name != "optim":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module("jcg.optim")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "optim"})

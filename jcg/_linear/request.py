@@ -119,7 +119,7 @@ class Request:
             solver = _unrolled
         elif not is_traced((problem, self.rules)):
             solver = solve_for_values
-        return run(solver, self.policy, problem, self.rules)
+        return run(solver, self.policy, problem, self.rules, self.settings.axis)
 
     def solution(self, kind: type[S], x: Vector, outcome: Outcome, *more: Any) -> S:
         """A `Solution` of some `kind`, which has `more` fields than the usual ones."""

@@ -37,7 +37,7 @@ def with_shortcut(solver: F) -> F:
 
 
 def _is_array(value: Any) -> bool:
-    if isinstance(value, jax.Array | np.ndarray):
+    if isinstance(value, jax.Array) or type(value) is np.ndarray:
         return not isinstance(value, jax.core.Tracer) and value.dtype.kind in "fc"
     return value is None
 

@@ -16,9 +16,9 @@ _ROUNDINGS = 100
 
 def transposed(A: Staged, like: Vector, eps: float, axis: Axis) -> Operator:
     """The adjoint of A, or else A itself made NaN where it is seen not to be that."""
-    # If all members of a vmap solve one system together, each holds only its own share
-    # of the adjoint that JAX makes.
-    if axis is not None or not A.program.joins_members:
+    # If the members of a vmap all solve one system, each with a term of A, then JAX
+    # gives each only its own share of the adjoint.
+    if axis is not None or not A.program.vmap_axes:
         # JAX has no one error for a callback or a while loop inside A.
         with contextlib.suppress(Exception):
             return stage(lambda v: adjoint(A, like)(v), like)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jcg._core.arguments import at_most
 from jcg._core.batching.loops import nested_loop
 from jcg._core.results.status import RUNNING, Status, first_status
 from jcg._core.results.stopping import Stopping
@@ -103,7 +104,7 @@ def _review(
     is_spent = _saving_a_call(problem).is_spent(state, stopping)
     left = _products_left(problem, state, old, stopping, model.cost)
     budget = jnp.minimum(
-        left, min(10 * dimension(here.x, axis) + _SPARE_PRODUCTS, 2**30)
+        left, at_most(10 * dimension(here.x, axis) + _SPARE_PRODUCTS, 2**30)
     )
     # The longer the way here was, the more of a step the noise could be hiding.
     patience = 10 + state.steps // 2

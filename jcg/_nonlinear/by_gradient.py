@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core.arguments import at_most
 from jcg._core.batching.loops import nested_loop
 from jcg._core.results.status import RUNNING, Status, first_status
 from jcg._core.results.stopping import Stopping
@@ -37,7 +38,7 @@ def until_gradient_is_small(
         return state._replace(status=status)
 
     def step(state: Position) -> Position:
-        period = min(_FORGET * dimension(state.here.x, problem.axis), 2**31 - 1)
+        period = at_most(_FORGET * dimension(state.here.x, problem.axis))
         forgets = (state.steps % period == 0) & (tolerance > 0)
         past = state.past._replace(age=jnp.where(forgets, 0, state.past.age))
         return judge(problem.step(state._replace(past=past), tolerance))

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.arguments import check_choice, check_size
-from jcg._core.tracing.placement import check_axis
+from jcg._core.arguments import at_most, check_choice, check_size
+from jcg._core.tracing.placement import check_axis, is_symbolic
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Operator, Vector
 from jcg._nonlinear import quasi_newton
@@ -67,6 +67,10 @@ class Scheme:
     @property
     def remembers_last_step(self) -> bool:
         return self.rank is not None and self.beta in SELF_CORRECTING
+
+    def can_span(self, x: Vector) -> bool:
+        """Whether the memory is known to have a step for each unknown."""
+        return not is_symbolic(x) and dimension(x, self.axis) <= (self.rank or 0)
 
 
 class Evaluation(NamedTuple):
@@ -180,7 +184,7 @@ def descend(
         t,
         curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
-        exact_on_parabolas=dimension(here.x, axis) <= (scheme.rank or 0),
+        exact_on_parabolas=scheme.can_span(here.x),
         sufficient=lambda point: vec.max_abs(point.gradient, axis) <= aim,
         noise=noise / unit,
         slack=slack,
@@ -241,7 +245,7 @@ def _direction(
     beta = jnp.asarray(scheme.beta(products), products.gg.dtype)
     if beta.shape != ():
         raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
-    period_over = past.age >= min(dimension(x, axis), 2**31 - 1)
+    period_over = past.age >= at_most(dimension(x, axis))
     restart = fresh | must_restart(scheme.restart, products, beta, period_over)
     d = vec.scale(-1, z)
     d = vec.where(restart, d, vec.add(d, beta, past.d))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -150,7 +151,7 @@ def nonlinear_cg(
         affine, data, M, multipliers = constraint.bind(space, start, M, axis_name)
 
     unknowns = space.size * check_axis(axis_name)
-    default_steps = max(10_000, 10 * unknowns)
+    default_steps = jax.core.max_dim(10_000, 10 * unknowns)
     stopping = Stopping.of(
         space, rtol, 0 if atol is None else atol, max_steps, default_steps
     )
@@ -171,7 +172,7 @@ def nonlinear_cg(
     problem = Minimisation(objective, M, affine, data, limit, settings)
     rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
     answer, (status, steps, norm, cause, extras) = run(
-        minimise, policy, (problem, start), rules
+        minimise, policy, (problem, start), rules, axis_name
     )
     return NonlinearSolution(
         space.unpack(answer.x),

@@ -41,7 +41,14 @@ def stage_objective(
         (result, aux), gradient = jax.value_and_grad(value, has_aux=True)(x)
         return result, vec.conj(gradient), aux
 
-    return stage(evaluate, like), passengers[0]
+    objective = stage(evaluate, like)
+    if objective.joins_arguments:
+        raise ValueError(
+            "The objective reduces a function of x over the named axis of a vmap, and "
+            "there jax.grad gives each member only its share of the gradient. Move the "
+            "vmap and the sum inside the objective, or use jax.shard_map."
+        )
+    return objective, passengers[0]
 
 
 def real_scalar(value: Any, dtype: Any) -> Array:

@@ -16,15 +16,7 @@ from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Axis, Operator, Vector
-from jcg._nonlinear.descent import (
-    Descent,
-    Evaluation,
-    Proposal,
-    Scheme,
-    begin,
-    descend,
-    dimension,
-)
+from jcg._nonlinear.descent import Descent, Evaluation, Proposal, Scheme, begin, descend
 from jcg._nonlinear.history import NonlinearHistory, first_record, record
 from jcg._nonlinear.scaling import Scaling
 
@@ -100,11 +92,11 @@ class Minimisation(eqx.Module):
         norm, history = vec.max_abs(here.gradient, self.axis), None
         if settings.history is not None:
             history = first_record(settings.history, here.value, norm)
-        rank = settings.scheme.rank
-        learns_scaling = self.M is None and rank and dimension(x, self.axis) > rank
+        scheme = settings.scheme
+        learns_scaling = self.M is None and scheme.rank and not scheme.can_span(x)
         return Position(
             here=here,
-            past=begin(settings.scheme, x),
+            past=begin(scheme, x),
             scaling=Scaling.none(x) if learns_scaling else None,
             norm=norm,
             records=jnp.stack([here.value, norm]),

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.operators.kinds import is_matrix, on_entries, unboxed
+from jcg._core.operators.kinds import is_lineax, is_matrix, on_entries, unboxed
+from jcg._core.optional import require
 from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
 
 
@@ -58,7 +59,9 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
             f"jacobi needs the entries of A, but got a function, {type(A).__name__}. "
             "Pass a matrix, or the diagonal as diagonal=."
         )
-    if diagonal is None:
+    if is_lineax(A):
+        diagonal = require("lineax", "lineax").diagonal(A)
+    elif diagonal is None:
         diagonal = diagonal_of(A) if is_matrix(A) and len(A.shape) > 1 else A
     entries = eqx.filter(diagonal, eqx.is_array)
     if not jax.tree.leaves(entries):

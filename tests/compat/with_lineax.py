@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jcg
 from tests.problems import ONES, ROOT, G, K, assert_close, conditioned, normal
@@ -35,6 +36,11 @@ def main():
     theirs = gradient(lambda *p: solve(*p, options=scaled).value)
     ours = gradient(lambda A, b: jcg.cg(lineax.MatrixLinearOperator(A), b).x)
     assert_close((theirs, ours), 2 * [gradient(jnp.linalg.solve)], 1e-4)
+
+    diagonal = lineax.DiagonalLinearOperator(jnp.arange(1.0, 21))
+    assert jcg.cg(diagonal, ONES, M=jcg.precond.jacobi(diagonal)).steps == 1
+    with pytest.raises(ValueError, match="A acts on"):
+        jcg.cg(diagonal, K)
 
     newton = optimistix.Newton(1e-4, 1e-4, linear_solver=solver)
     root = optimistix.root_find(

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jcg._core.tracing.placement import is_symbolic, may_be_spread
 from jcg._core.tracing.promotion import usual_promotion
-from jcg._core.tracing.staging import Staged, nbytes
+from jcg._core.tracing.staging import nbytes, programs_in
 
 # A tile should fit a core's second-level cache, and the smaller it is, the less it
 # waits for its slowest member. What small tiles lose is the overhead of each kernel.
@@ -98,8 +98,7 @@ def _tile_size(size: int, batched: Any, args: Any) -> int:
     for flag, leaf in zip(*map(jax.tree.leaves, (batched, args)), strict=True):
         own += nbytes(leaf) // size if flag else 0
         shared += 0 if flag else nbytes(leaf)
-    nodes = jax.tree.leaves(args, is_leaf=lambda x: isinstance(x, Staged))
-    programs = [node.program for node in nodes if isinstance(node, Staged)]
+    programs = programs_in(args)
     # An operator may build a large matrix from little data, as a kernel does.
     built = max((program.largest_temporary for program in programs), default=0)
     shared = max(shared, built if built > own else 0)

@@ -1,10 +1,11 @@
 """What is done about the failure of a solve, or of its derivative solves."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from jax import Array
+import jax
+from jax import Array, lax
 
 from jcg._core.arguments import check_choice
 from jcg._core.differentiation.modes import Implicit, Report, Unrolled
@@ -13,6 +14,8 @@ from jcg._core.results.failure import OnFailure, Outcome, enforce, failed, warn_
 from jcg._core.results.status import Status
 from jcg._core.results.stopping import Stopping
 from jcg._core.tracing.placement import is_traced, mesh_of
+from jcg._core.tracing.staging import programs_in
+from jcg._core.vectors.vec import Axis
 
 T = TypeVar("T")
 
@@ -24,12 +27,14 @@ class Policy:
     Attributes:
         for_derivatives: The `on_failure` of derivative solves. None stands for "nan"
             after a solve that converged, and for "status" after any other.
+        axes: The name and size of each axis of a vmap that the solve reduces over.
     """
 
     name: str
     on_failure: OnFailure
     for_derivatives: OnFailure | None = None
     report: Report | None = None
+    axes: tuple[tuple[Hashable, int], ...] = ()
 
     @classmethod
     def of(cls, name: str, on_failure: Any, derivative: Any) -> "Policy":
@@ -64,8 +69,10 @@ def run(
     policy: Policy,
     problem: Any,
     rules: Rules,
+    axis: Axis,
 ) -> tuple[Any, Outcome]:
     """Call `solve(policy, problem, rules)`, and tell an eager caller of a failure."""
+    policy = dataclasses.replace(policy, axes=_vmap_axes(problem, axis))
     # Raised from Python, the error is plainer than from compiled code.
     raise_here = policy.on_failure == "raise" and not is_traced((problem, rules))
     within = dataclasses.replace(policy, on_failure="status") if raise_here else policy
@@ -76,3 +83,10 @@ def run(
     if policy.on_failure == "status":
         warn_if_eager(answer, outcome, rules.primal.fixed, policy.name)
     return answer, outcome
+
+
+def _vmap_axes(problem: Any, axis: Axis) -> tuple[tuple[Hashable, int], ...]:
+    names = set(jax.tree.leaves(axis))
+    names -= set(jax.sharding.get_abstract_mesh().manual_axes)
+    names = names.union(*(program.vmap_axes for program in programs_in(problem)))
+    return tuple((name, lax.axis_size(name)) for name in names)

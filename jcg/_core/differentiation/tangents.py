@@ -45,10 +45,15 @@ def with_tangent(solve: Solver, tangent: Callable[[Solved, Any], Any]) -> Solver
     @functools.partial(solver.defjvp, symbolic_zeros=True)
     @usual_promotion()
     def rule(policy: Policy, primals: Any, tangents: Any) -> tuple[Any, Any]:
-        problem, rules = primals
-        answer, outcome = _keeping_rules(functools.partial(solver, policy), *primals)
-        change = tangent(Solved(policy, problem, rules, answer, outcome), tangents[0])
-        change = poison(change, policy.spoils_derivative(outcome, rules.primal))
+        (problem, rules), again = primals, functools.partial(solver, policy)
+
+        def both() -> tuple[Any, Outcome, Any]:
+            answer, outcome = _keeping_rules(again, problem, rules)
+            solved = Solved(policy, problem, rules, answer, outcome)
+            spoilt = policy.spoils_derivative(outcome, rules.primal)
+            return answer, outcome, poison(tangent(solved, tangents[0]), spoilt)
+
+        answer, outcome, change = _within(policy.axes, both)
         nothing = zero_from_primal(outcome, symbolic_zeros=True)
         return (answer, outcome), (change, nothing)
 
@@ -68,6 +73,16 @@ def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> A
         (varied,),
         (eqx.filter(tangent, moving),),
     )
+
+
+def _within(axes: tuple[Any, ...], function: Callable[[], T]) -> T:
+    """`function()`, with named axes whose vmap may end before a rule is traced."""
+    if not axes:
+        return function()
+    trace = jax.make_jaxpr(jax.jit(function), axis_env=axes, return_shape=True)
+    closed, like = trace()
+    results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 def _keeping_rules(function: Callable[..., T], *args: Any) -> T:

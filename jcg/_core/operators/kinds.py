@@ -32,6 +32,10 @@ def is_matrix(A: Any) -> bool:
     return eqx.is_array(A) or is_sparse(A)
 
 
+def is_lineax(A: Any) -> bool:
+    return is_instance(A, "lineax", "AbstractLinearOperator")
+
+
 def square_size(A: Any, name: str) -> int:
     """The order of a square matrix."""
     shape = tuple(A.shape)
@@ -64,8 +68,8 @@ def as_function(A: Any, name: str) -> Callable[[Any], Any]:
         return on_entries(product(A), square_size(A, name), name)
     if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         raise TypeError(f"{name} is a SciPy LinearOperator. {_ON_THE_HOST}")
-    if is_instance(A, "lineax", "AbstractLinearOperator"):
-        return A.mv
+    if is_lineax(A):
+        return functools.partial(_by_lineax, A, name)
     if callable(A):
         return functools.partial(_traced, A, name)
     if hasattr(A, "__matmul__"):
@@ -76,6 +80,17 @@ def as_function(A: Any, name: str) -> Callable[[Any], Any]:
         f"{name} must be a function, a dense or sparse matrix, or an object with @; "
         f"got {type(A).__name__}. Convert nested lists with jnp.asarray."
     )
+
+
+def _by_lineax(A: Any, name: str, v: Any) -> Any:
+    """lineax does not check a product, which might then broadcast."""
+    expected = A.in_structure()
+    if not eqx.tree_equal(*(jax.tree.map(lambda x: x.shape, t) for t in (v, expected))):
+        raise ValueError(
+            f"{name} acts on {expected}, but the vector is {eqx.tree_pformat(v)}. Use "
+            "jax.vmap for a batch of vectors."
+        )
+    return A.mv(v)
 
 
 def _traced(function: Callable[[Any], Any], name: str, v: Any) -> Any:

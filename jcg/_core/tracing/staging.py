@@ -51,10 +51,9 @@ class Program:
         return any("bwd" in eqn.params for eqn in equations(self.jaxpr))
 
     @property
-    def joins_members(self) -> bool:
-        """Whether it reduces over the named axis of a vmap, and not over devices."""
-        axes = {effect.name for effect in self.jaxpr.effects if hasattr(effect, "name")}
-        return not axes.issubset(jax.sharding.get_abstract_mesh().manual_axes)
+    def vmap_axes(self) -> set[Hashable]:
+        """The named axes that it reduces over, other than those of devices."""
+        return _vmap_axes(self.jaxpr)
 
     @property
     def multiplies_matrices(self) -> bool:
@@ -86,6 +85,14 @@ class Staged(eqx.Module):
         jaxpr = self.program.jaxpr
         reached = depending_on(jaxpr.invars[len(self.captured) :], jaxpr)
         return reached.isdisjoint(map(id, jaxpr.outvars))
+
+    @property
+    def joins_arguments(self) -> bool:
+        """Whether the arguments of a vmap's members meet in a reduction over it."""
+        jaxpr = self.program.jaxpr
+        reached = depending_on(jaxpr.invars[len(self.captured) :], jaxpr)
+        joining = filter(_vmap_axes, jaxpr.eqns)
+        return any(not reached.isdisjoint(map(id, eqn.invars)) for eqn in joining)
 
     def for_values_only(self) -> "Staged":
         """The same function, which may share code with one that has other rules.
@@ -121,8 +128,9 @@ def stage(
             jaxpr, captured, _ = _trace(function, examples)
     if has_references(captured):
         raise TypeError(
-            "A function given to a solver reads a jax.Ref inside a branch or a while "
-            "loop, or at a place that depends on its argument. Read all of it first."
+            "A function given to a solver reads a jax.Ref inside a branch, a while "
+            "loop, a checkpoint or a custom rule, or at a place that depends on its "
+            "argument. Read the whole of it before that."
         )
     if with_numbers or not is_traced(jnp.zeros(())):
         jaxpr, captured = capture_numbers(jaxpr, captured)
@@ -140,6 +148,16 @@ def _trace(
     if has_references(captured):
         jaxpr, captured = capture_reads(jaxpr, captured)
     return jaxpr, captured, jax.tree.structure(out)
+
+
+def _vmap_axes(code: core.Jaxpr | core.JaxprEqn) -> set[Hashable]:
+    axes = {effect.name for effect in code.effects if hasattr(effect, "name")}
+    return axes - set(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def programs_in(tree: Any) -> list[Program]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Staged))
+    return [node.program for node in nodes if isinstance(node, Staged)]
 
 
 def nbytes(array: Any) -> int:

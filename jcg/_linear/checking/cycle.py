@@ -240,7 +240,7 @@ class Run:
 
     def _stopped(self, course: Course, now: Iterate, reached: Array) -> Course:
         # Above 1 / eps of where it began, the recurrence means nothing.
-        is_lost = jnp.finfo(now.rr.dtype).eps ** 2 * now.rr > self.point.rr
+        is_lost = ~(jnp.finfo(now.rr.dtype).eps ** 2 * now.rr <= self.point.rr)
         status = first_status(
             (~course.is_running, course.status),
             (reached | is_lost, COMPLETED),

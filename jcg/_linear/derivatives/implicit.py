@@ -10,6 +10,7 @@ A derivative solve has no status to return, so one that fails gives NaN. In reve
 its residual is taken with the true adjoint of A, which checks that A is symmetric.
 """
 
+import contextlib
 import functools
 from typing import Any
 
@@ -114,11 +115,12 @@ def solve_tangent(
     if is_symmetric:
         return as_linear_map(system.product, rhs, solve, solve)[0]
     parts = system.product, rhs, solve, functools.partial(_solve_cotangent, *args)
-    try:
-        # A higher derivative needs that of the true transpose.
-        return as_linear_map(*parts, symmetric=False)[0]
-    except Exception:  # JAX has no one error for a product that it cannot transpose.
-        return as_linear_map(*parts)[0]
+    # A higher derivative needs that of the true transpose, if JAX can give it. It has
+    # no one error for a product that it cannot transpose.
+    if not system.A.program.vmap_axes:
+        with contextlib.suppress(Exception):
+            return as_linear_map(*parts, symmetric=False)[0]
+    return as_linear_map(*parts)[0]
 
 
 def _solve_cotangent(

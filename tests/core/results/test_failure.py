@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import jcg
 from jcg import Status
-from tests.problems import ONES, RAMP, K
+from tests.problems import ONES, RAMP, ROOT, K
 from tests.solvers import SOLVERS, every_solver
 
 
@@ -15,7 +15,7 @@ from tests.solvers import SOLVERS, every_solver
 def test_warns_only_outside_transformations(solve):
     with pytest.warns(jcg.ConvergenceWarning, match="MAX_STEPS after 2") as caught:
         solve(K, RAMP, max_steps=2)
-    assert caught[0].filename.endswith(("test_failure.py", "solvers.py"))
+    assert caught[0].filename.startswith(str(ROOT / "tests"))
     assert jax.jit(lambda: solve(K, RAMP, max_steps=2))().status == Status.MAX_STEPS
 
 

@@ -125,3 +125,10 @@ def test_repeated_gradients_keep_no_memory():
         return sum(isinstance(o, jax.extend.core.Jaxpr) for o in gc.get_objects())
 
     assert objects_after([1.5, 2.5]) >= objects_after([3.5, 4.5, 5.5, 6.5])
+
+
+def test_a_warm_call_does_not_ignore_a_mask():
+    for _ in range(3):
+        jcg.cg(K, RAMP)
+    with pytest.raises(ValueError, match="masked"):
+        jcg.cg(K, np.ma.array(RAMP, mask=RAMP > 1.5))

@@ -8,7 +8,7 @@ from jax import export, lax
 
 import jcg
 from tests.problems import ONES, RAMP, G, K, assert_close, normal
-from tests.solvers import every_solver, every_solver_with
+from tests.solvers import every_solver, every_solver_with, solvers
 
 
 @pytest.mark.slow
@@ -24,6 +24,33 @@ def test_an_operator_that_sums_over_a_named_batch(solve):
     values, gradients = jax.jit(gradient)(rows, np.tile(RAMP, (300, 1)))
     truth = np.linalg.solve(np.eye(20) + rows.T @ rows, ONES)
     assert_close((values, gradients.mean(0)), (truth @ RAMP, truth), 1e-4)
+
+
+@every_solver_with("residual")
+def test_a_gradient_from_outside_a_named_batch(solve):
+    terms = np.stack([k * K for k in (0.1, 0.2, 0.3, 0.4)])
+
+    def one(term):
+        return solve(lambda v: lax.psum(term @ v, "terms"), ONES).x
+
+    def total(terms):
+        return jax.vmap(one, axis_name="terms")(terms).mean(0).sum()
+
+    def symmetric(gradient):
+        return (gradient + gradient.mT) / 2
+
+    for f in (total, jax.jit(total)):
+        value, gradient = jax.jit(jax.value_and_grad(f))(terms)
+        expected = G.sum(), np.tile(-np.outer(G, G), (4, 1, 1))
+        assert_close((value, symmetric(gradient)), expected, 1e-3)
+
+
+def test_an_objective_that_sums_over_a_named_batch_is_refused():
+    def fit(c):
+        return jcg.nonlinear_cg(lambda x: lax.psum((x - c) ** 2, "i"), 0.0).x
+
+    with pytest.raises(ValueError, match="only its share"):
+        jax.vmap(fit, axis_name="i")(RAMP)
 
 
 def test_one_system_over_a_named_batch():
@@ -85,12 +112,13 @@ def test_export_with_a_symbolic_batch(solve):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ["cg", "projected", "trust region", "compat"])
+@pytest.mark.parametrize("name", ["cg", "projected", "trust", "nonlinear", "compat"])
 def test_export_with_a_symbolic_size(name):
     solve = {
         "cg": lambda A, b: jcg.cg(A, b, M=jcg.precond.jacobi(A)).x,
         "projected": lambda A, b: jcg.projected_cg(A, b, jcg.Projector(lambda v: v)).x,
-        "trust region": lambda A, b: jcg.trust_region_cg(A, b, 100.0).x,
+        "trust": lambda A, b: jcg.trust_region_cg(A, b, 100.0).x,
+        "nonlinear": lambda A, b: solvers()["nonlinear_cg"](A, b).x,
         "compat": lambda A, b: jcg.compat.cg(A, {"b": b})[0]["b"],
     }[name]
     call = exported(jax.grad(lambda A, b: solve(A, b).sum(), 1), "n, n", "n")
