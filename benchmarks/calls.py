@@ -45,9 +45,10 @@ def eager_rows() -> Iterator[list[str]]:
     def product(v: jax.Array) -> jax.Array:
         return A @ v
 
+    wrapped = as_function(product)
     jobs = {
         "a matrix": (lambda: A, lambda A: lineax.MatrixLinearOperator(A, tag)),
-        "one function": (lambda: product, as_function),
+        "a function that lineax has wrapped once": (lambda: product, lambda _: wrapped),
         "a new closure each time": (lambda: lambda v: A @ v, as_function),
     }
     for name, (make, wrap) in jobs.items():
