@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.stress import problems
 from tests.stress.trial import trial
 
 
@@ -10,4 +11,13 @@ from tests.stress.trial import trial
 def test_no_silent_fault_and_no_false_alarm(family):
     tally, faults = trial(family, count=200)
     assert tally["converged"] > 100
+    assert not faults
+
+
+@pytest.mark.slow
+def test_recycling_learns_no_null_vectors(monkeypatch):
+    """With an M, one singular problem in some hundreds offers it one."""
+    monkeypatch.setattr(problems, "KINDS", len(problems.KINDS) * ["singular"])
+    tally, faults = trial(11, count=2000)
+    assert tally["converged"] > 1500
     assert not faults

@@ -17,6 +17,9 @@ from jcg._linear.subspaces.gram_schmidt import conjugated, extended, orthonormal
 from jcg._linear.subspaces.ritz import compress
 from jcg._linear.subspaces.segments import Segment, Segmented
 
+# An eigenvalue below this many eps of the mean one cannot be told from zero.
+_ROUNDING = 100
+
 
 class Remembered(NamedTuple):
     """A `Memory` on packed vectors."""
@@ -62,7 +65,8 @@ class _Probe(NamedTuple):
     def level(self, pAp: Array, basis: Conjugate, axis: Axis) -> Array:
         """The mean eigenvalue of MA away from the basis: a place for those in it."""
         left = pAp - jnp.sum(jnp.abs(blocks.inner(basis.AW, self.p, axis)) ** 2)
-        level = jnp.maximum(left, 100 * jnp.finfo(left.dtype).eps * pAp) / self.weight
+        level = jnp.maximum(left, _ROUNDING * jnp.finfo(left.dtype).eps * pAp)
+        level /= self.weight
         return jnp.where((level > 0) & jnp.isfinite(level), level, 1)
 
 
@@ -89,8 +93,12 @@ class Recycling(Segmented):
         AW = blocks.each(A, W)
         G = blocks.gram(W, AW, axis)
         C, pAp = blocks.orthonormaliser(G), G[-1, -1].real
-        basis = Conjugate(W, AW).times(C[:, :rank])
-        answers = blocks.combine(C[:, rank:-1], W)
+        rows = Conjugate(W, AW).times(C[:, :-1])
+        rows = _without_null_vectors(
+            operators, rows, pAp / probe.weight, is_fresh=False
+        )
+        basis = jax.tree.map(lambda part: part[:rank], rows)
+        answers = [part[rank:] for part in rows.W]
         known = _Known(basis, probe.level(pAp, basis, axis), answers)
         return Recycling(self.period, old, known, probe, pAp), basis
 
@@ -108,10 +116,13 @@ class Recycling(Segmented):
     def finish(
         self, operators: Operators, kept: Conjugate, x: Vector, is_sound: Array
     ) -> tuple[_Known, Remembered]:
-        axis, old = operators.axis, self.memory
+        axis, old, mean = operators.axis, self.memory, self.pAp / self.probe.weight
+        kept = _without_null_vectors(operators, kept, mean, is_fresh=True)
+        answer = _beyond(operators, kept, x)
+        answer = _without_null_vectors(operators, answer, mean, is_fresh=True)
         new = Remembered(_tidy(kept.W, axis), _push(x, old.solutions, axis))
         level = self.probe.level(self.pAp, kept, axis)
-        known = _Known(kept, level, _beyond(operators, kept, x))
+        known = _Known(kept, level, answer.W)
         is_sound &= jnp.isfinite(vec.max_abs([*kept.W, *kept.AW, *x], axis))
         nothing = jax.tree.map(jnp.zeros_like, known)
         return vec.where(is_sound, (known, new), (nothing, old))
@@ -141,14 +152,36 @@ class _Deflated(Method):
         return Iterate(state.x, state.rr, state.r)
 
 
-def _beyond(operators: Operators, basis: Conjugate, x: Vector) -> Block:
+def _beyond(operators: Operators, basis: Conjugate, x: Vector) -> Conjugate:
     """What x adds to a basis. For a loss b'x it is all that the adjoint lacks."""
     axis = operators.axis
     d, independent = conjugated(basis, vec.normalise(x, axis)[0], axis)
     Ad, blank = operators.A(d), blocks.zeros(1, d)
     curvature = vec.dot(d, Ad, axis)
     keep = independent & (curvature > 0)
-    return extended(Conjugate(blank, blank), jnp.int32(0), d, Ad, curvature, keep).W
+    return extended(Conjugate(blank, blank), jnp.int32(0), d, Ad, curvature, keep)
+
+
+def _without_null_vectors(
+    operators: Operators, basis: Conjugate, mean: Array, *, is_fresh: bool
+) -> Conjugate:
+    """Zeros in place of the directions w that lie mostly in the null space of A.
+
+    With z = MAw, both θ = z'Aw and ρ = ‖z‖² / (θ ‖w‖²) are the eigenvalue, if w is an
+    eigenvector of MA. A null part lowers ρ alone, and deflation multiplies rounding by
+    θ / ρ. So w goes if ρ is lost beside the `mean` eigenvalue, or if it `is_fresh` from
+    this A and that factor is large. A change in A raises θ too, and does no harm.
+    """
+    (_, M, axis, _), eps = operators, jnp.finfo(mean.dtype).eps
+
+    def screen(w: Vector, Aw: Vector) -> Conjugate:
+        z = Aw if M is None else M(Aw)
+        theta, gain = vec.dot(z, Aw, axis), vec.norm(z, axis) / vec.norm(w, axis)
+        rho = gain * (gain / theta)
+        is_null = (rho < _ROUNDING * eps * mean) | (is_fresh & (rho < eps**0.5 * theta))
+        return Conjugate(*(vec.where(is_null, vec.zeros_like(v), v) for v in (w, Aw)))
+
+    return jax.vmap(screen)(*basis)
 
 
 def _tidy(W: Block, axis: Axis) -> Block:

@@ -82,11 +82,11 @@ def recycled_cg(
     best combination of all these, added to `x0`. A and b may change in any way between
     solves. After a breakdown or a NaN the memory comes back as it went in.
 
-    A solve costs one product of A with `rank` + 5 vectors at once, and up to two single
-    ones more than `cg`. A step costs that of `cg`, one more product with M, and 30 to
-    70 times `rank` operations for each unknown, so time is saved where A is dear. The
-    stopping rule, the statuses and the other arguments are those of `cg`, except that
-    `Unrolled()` is refused.
+    A solve costs one product of A with `rank` + 5 vectors at once, two such products of
+    M, and up to two single ones of A more than `cg`. A step costs that of `cg`, one
+    more product with M, and 30 to 70 times `rank` operations for each unknown, so time
+    is saved where A is dear. The stopping rule, the statuses and the other arguments
+    are those of `cg`, except that `Unrolled()` is refused.
 
     Args:
         memory: `Memory.empty(b, rank)` at first, then the `memory` of the last

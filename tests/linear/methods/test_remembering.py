@@ -175,6 +175,24 @@ def test_any_memory_is_safe():
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.memory))
 
 
+@pytest.mark.slow
+def test_a_memory_of_damped_systems_does_no_harm_to_the_singular_one():
+    n = 40
+    neumann = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    neumann[0, 0] = neumann[-1, -1] = 1
+    solve, loads = jax.jit(jcg.recycled_cg), normal(5, n)
+    for damping in (1e-2, 1e-3, 1e-4):
+        memory = jcg.Memory.empty(np.ones(n, "f4"), 8)
+        for b in loads[1:]:
+            A = (1.37 * neumann + damping * np.eye(n)).astype("f4")
+            memory = solve(A, b.astype("f4"), memory).memory
+        b = loads[0] - loads[0].mean()
+        solution = solve((1.37 * neumann).astype("f4"), b.astype("f4"), memory)
+        assert solution.converged
+        x = solution.x - solution.x.mean()
+        assert_close(x, np.linalg.pinv(1.37 * neumann) @ b, 1e-4)
+
+
 def test_stored_memory_opens():
     """A checkpoint holds the directions and then the solutions, rows first."""
     file, shapes = io.BytesIO(), [(3, 2, 5), (3,), (4, 2, 5), (4,)]
