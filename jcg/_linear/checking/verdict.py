@@ -18,6 +18,7 @@ from jcg._core.vectors import vec
 from jcg._linear.checking.cycle import Cycle, Record
 from jcg._linear.checking.goal import Goal, Point
 from jcg._linear.checking.signs import Signs
+from jcg._linear.checking.watch import BEYOND_LUCK
 from jcg._linear.system import System, Task
 
 
@@ -35,8 +36,6 @@ class Standing(NamedTuple):
 # A later cycle has helped if the true residual fell to this fraction. Any fall will do
 # for the first, which may have begun just above the tolerance.
 _PROGRESS = 0.9
-# A long step along a null vector can lower the residual a little, by luck.
-_BEYOND_LUCK = 1 / 8
 # A residual this many times its aim has fallen short of it.
 _SHORT = 10
 
@@ -58,7 +57,7 @@ def judge(old: Standing, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, A
     worse = ((completed & moved) | is_later) & (after > before) & ~met & ~lightened
     worse = jnp.where(passed == passes, worse, passed & (moved | is_later))
     had_answer = goal.is_answer(old.point.norm, old.point.weighted)
-    worse |= had_answer & cycle.signs.flat & (after > _BEYOND_LUCK * before)
+    worse |= had_answer & cycle.signs.flat & (after > BEYOND_LUCK * before)
     worse &= ~on_boundary
     helped = after < jnp.where(is_later, _PROGRESS * before, before)
     helped = ~worse & (helped | lightened)

@@ -19,6 +19,8 @@ from jcg._linear.method import Iterate
 
 # A Rayleigh quotient below this many eps of the largest could be that of a null vector.
 _FLAT = 16
+# A long step along a null vector can lower the residual a little, by luck.
+BEYOND_LUCK = 1 / 8
 # The residual of CG does not fall at every step, while its error does. So a rise by a
 # small factor is left alone, and by a large one if the residual is far above rounding.
 _RIPPLE, _WAVE, _FAR = 2, 100, 1e4
@@ -72,7 +74,9 @@ class Watch(NamedTuple):
         if weighted is not None:
             eps = jnp.finfo(norm.dtype).eps
             merit = (merit + eps) * (_relative(weighted, goal.weighted_size) + eps)
-        better = live & goal.is_answer(norm, None) & (merit < self.merit)
+        is_suspect = self.met_flat & ~self.tainted
+        bar = jnp.where(is_suspect, BEYOND_LUCK * self.merit, self.merit)
+        better = live & goal.is_answer(norm, None) & (merit < bar)
         kept = x, norm, merit, goal.is_answer(norm, weighted), self.met_flat
         return Watch(*vec.where(better, kept, self[:5]), *self[5:])
 

@@ -12,8 +12,7 @@ from jcg._linear.checking.goal import is_rounding
 from jcg._linear.derivatives.second_try import least_residual
 from jcg._linear.system import Problem, System
 
-# A derivative solve is near a given tolerance within this factor. So it is near the
-# default threshold, if rounding is what stopped it.
+# A derivative solve that ends within this factor of a tolerance that was given is near.
 _NEAR = 4
 
 
@@ -34,13 +33,12 @@ def audit(
     system, rhs, _ = problem
     settings, (_, _, size, at_rounding, signs) = system.settings, outcome.extras
     count, eps, norm = len(settings.dtypes), settings.eps, outcome.residual_norm
-    aim = stopping.rtol if stopping.aim is None else stopping.aim
-    slack = jnp.where(stopping.aims & ~at_rounding, 1, _NEAR)
-    near = ~failed(outcome.status, stopping.fixed)
-    near |= norm <= slack * stopping.rtol * size
     # A long step along a null vector brings rounding enough to explain anything.
     is_honest = settings.second_try | ~signs.flat
     at_rounding &= is_honest
+    aim = stopping.rtol if stopping.aim is None else stopping.aim
+    near = ~failed(outcome.status, stopping.fixed)
+    near |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
     # The threshold is not enough if the aim was missed because A is unfit for CG.
     short = stopping.aims & (norm > _NEAR * aim * size)
     accurate = at_rounding | (near & ~(short & (signs.curved | signs.skewed)))
