@@ -1,5 +1,6 @@
 """Tests that need several devices. `test_distributed.py` runs them with four."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -127,6 +128,102 @@ def test_batch_split_with_no_mesh_set():
     rows = jax.NamedSharding(mesh_of(AxisType.Explicit), P("i"))
     x = jax.jit(jax.vmap(SOLVERS["cg"]))(*jax.device_put(args, rows)).x
     assert_close(x, args[1] / args[0], 1e-3)
+
+
+def mixed_batch(count=384, n=24):
+    conditions = np.where(np.arange(count) % 23 == 5, 300, 1 + np.arange(count) % 7)
+    A = [conditioned(n, c, seed, dtype="f4") for seed, c in enumerate(conditions)]
+    return np.stack(A), normal(count, n, dtype="f4")
+
+
+def multiplied_shapes(text):
+    return set(re.findall(r"= f32\[([\d,]*)\]\S* dot\(", text))
+
+
+def layered(A, v):
+    """A v, by way of a loop, a branch, a custom rule, a gather and a constant."""
+    back = np.arange(len(v))[::-1]
+    v = lax.fori_loop(0, 2, lambda _, v: v[back], v * jax.nn.relu(np.ones(len(v), "f4")))
+    return lax.cond(A[0, 0] > 0, lambda: A @ jnp.pad(v, 1)[1:-1], lambda: 0 * v)
+
+
+@pytest.mark.parametrize("product", [jnp.matmul, layered])
+@pytest.mark.parametrize(
+    "placement", ["nowhere", "automatic", "explicit", "two axes", "in_shardings", "own"]
+)
+def test_batch_is_tiled_wherever_it_is(placement, product):
+    A, b = args = mixed_batch()
+    solve = jax.vmap(lambda A, b: jcg.cg(functools.partial(product, A), b, rtol=1e-5).x)
+    kind = AxisType.Explicit if placement == "explicit" else AxisType.Auto
+    mesh, options = mesh_of(kind), {}
+    if placement == "two axes":
+        mesh = jax.make_mesh((2, 2), ("i", "j"), axis_types=(kind, kind))
+    rows = jax.NamedSharding(mesh, P("i"))
+    if placement == "in_shardings":
+        options = {"in_shardings": rows}
+    elif placement != "nowhere":
+        args = jax.device_put(args, rows)
+    if placement == "own":
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+    with jax.set_mesh(mesh) if placement == "explicit" else contextlib.nullcontext():
+        compiled = jax.jit(solve, **options).lower(*args).compile()
+    truth = np.linalg.solve(A.astype("f8"), b[..., None])[..., 0]
+    assert_close(compiled(*args), truth, 1e-3)
+    assert not any(collectives(compiled.as_text()))
+    if placement != "in_shardings":
+        assert not {"384,24", "96,24"} & multiplied_shapes(compiled.as_text())
+
+
+@pytest.mark.parametrize("is_seen", [True, False])
+def test_batch_with_a_shared_matrix_shrinks_within_each_shard(is_seen):
+    A, b = conditioned(40, 100, dtype="f4"), normal(384, 40, dtype="f4")
+    b[np.arange(384) % 9 > 0] = np.linalg.eigh(A)[1][:, -1]
+    rows = jax.NamedSharding(mesh_of(AxisType.Auto), P("i"))
+    given = jax.device_put(b, rows) if is_seen else b
+    solve = jax.vmap(lambda A, b: jcg.cg(A, b, rtol=1e-5).x, (None, 0))
+    compiled = jax.jit(solve, in_shardings=(None, rows)).lower(A, given).compile()
+    assert_close(compiled(A, given), np.linalg.solve(A, b.T).T, 1e-3)
+    assert {"24,40", "40,24"} & multiplied_shapes(compiled.as_text())
+    for shape, operation in itertools.chain(*collectives(compiled.as_text())):
+        assert operation == "all-reduce" and not re.search(r"\[\d", shape)
+
+
+def test_batch_of_systems_that_are_each_split():
+    mesh = mesh_of(AxisType.Auto)
+    a = jax.device_put(SPECTRUM, jax.NamedSharding(mesh, P("i")))
+    b = jax.device_put(normal(128, N, dtype="f4"), jax.NamedSharding(mesh, P(None, "i")))
+    solve = jax.vmap(lambda a, b: jcg.cg(lambda v: a * v, b, rtol=1e-5).x, (None, 0))
+    compiled = jax.jit(solve).lower(a, b).compile()
+    assert_close(compiled(a, b), b / a, 1e-3)
+    assert {op for _, op in itertools.chain(*collectives(compiled.as_text()))} == {
+        "all-reduce"
+    }
+
+
+def test_batch_split_by_jit_keeps_keys_and_precision():
+    def solve(key, b):
+        def A(v):
+            return jax.random.uniform(key, v.shape, "f4", 1, 2) * v
+
+        return A(jcg.cg(A, b, rtol=1e-12).x)
+
+    rows = jax.NamedSharding(mesh_of(AxisType.Auto), P("i"))
+    with jax.enable_x64():
+        args = jax.random.split(jax.random.key(0), 600), normal(600, 5)
+        lowered = jax.jit(jax.vmap(solve), in_shardings=rows).lower(*args)
+    compiled = lowered.compile()
+    with jax.enable_x64():
+        assert_close(compiled(*args), args[1], 1e-11)
+
+
+def test_small_leaves_are_joined_unless_they_are_split():
+    def products(b):
+        solve = jax.jit(lambda b: jcg.cg(lambda v: v, b, rtol=1e-5).x)
+        return solve.lower(b).as_text().count("tensor<24xf32>")
+
+    b = [B[:8], B[8:24]]
+    split = jax.device_put(b, jax.NamedSharding(mesh_of(AxisType.Auto), P("i")))
+    assert products(b) and not products(split)
 
 
 @pytest.mark.parametrize("name", SOLVERS)

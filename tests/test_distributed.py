@@ -18,7 +18,8 @@ from tests.solvers import solvers
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "part", ["one_system", "shard_map", "not one_system and not shard_map"]
+    "part",
+    ["one_system", "shard_map", "batch", "not (one_system or shard_map or batch)"],
 )
 def test_on_four_devices(part):
     """The number of devices is fixed when JAX starts, so these need a process."""

@@ -1,6 +1,11 @@
-"""A long loop whose last few members are gathered into a smaller batch."""
+"""A long loop whose last few members are gathered into a smaller batch.
+
+The batch may be split over devices without its type saying so. It is therefore taken as
+one group of members for each device, and no member leaves its group.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from jcg._core.batching.loops import repeat, settler, spread_out
 from jcg._core.batching.members import anywhere
-from jcg._core.tracing.placement import is_symbolic, may_be_spread
+from jcg._core.tracing.placement import is_symbolic, most_shards, replicated
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
 
@@ -43,11 +48,9 @@ _shrinking = custom_vmap(lambda running, body, carry: repeat(running, body, carr
 def _shrinking_batch(
     size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
 ) -> tuple[Any, Any]:
-    if (
-        is_symbolic(carry, size)
-        or size < _WORTH_SHRINKING
-        or may_be_spread((body, carry))
-    ):
+    is_plain = not is_symbolic(carry, size) and not replicated((body, carry))
+    groups = math.gcd(size, most_shards((body, carry))) if is_plain else 1
+    if not is_plain or size < groups * _WORTH_SHRINKING:
         in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         carry = jax.vmap(repeat, in_axes)(running, body, carry)
         return carry, jax.tree.map(lambda _: True, carry)
@@ -55,28 +58,36 @@ def _shrinking_batch(
     carry = spread_out(size, batched[2], carry)
     everything = jax.tree.map(lambda _: True, carry)
     flags = tuple(jax.tree.leaves((*batched[:2], everything)))
-    sizes = tuple(size // factor for factor in _SHRINK_FACTORS)
-    return _repeat_batch(flags, sizes, running, body, carry), everything
+    sizes = tuple(size // groups // factor for factor in _SHRINK_FACTORS)
+    return _repeat_batch(flags, groups, sizes, running, body, carry), everything
 
 
 # JAX batches a loop again for each loop around it, and this way it is traced only once.
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _repeat_batch(
     batched: tuple[bool, ...],
+    groups: int,
     sizes: tuple[int, ...],
     running: Staged,
     body: Staged,
     carry: Any,
 ) -> Any:
-    """Run a batch of loops, whose members are gathered into `sizes` as they stop."""
+    """Run a batch of loops, each group of which shrinks to `sizes` as members stop."""
     flags = jax.tree.unflatten(jax.tree.structure((running, body, carry)), batched)
     axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
     test = jax.vmap(Staged.__call__, (axes[0], 0))
     advance = jax.vmap(Staged.__call__, (axes[1], 0))
 
+    def in_groups(function: Callable[..., Array], *arrays: Array) -> Array:
+        if groups == 1:
+            return function(*arrays)
+        split = (x.reshape(groups, len(x) // groups, *x.shape[1:]) for x in arrays)
+        return lax.collapse(jax.vmap(function)(*split), 0, 2)
+
     def finish(running: Staged, body: Staged, carry: Any, sizes: list[int]) -> Any:
         def left(carry: Any) -> Array:
-            return test(running, carry).sum(dtype=jnp.int32)
+            """The most members that are running in any group."""
+            return test(running, carry).reshape(groups, -1).sum(1, jnp.int32).max()
 
         if not sizes:
             return repeat(lambda c: left(c) > 0, lambda c: advance(body, c), carry)
@@ -92,14 +103,18 @@ def _repeat_batch(
 
         def shrink(carry: Any) -> Any:
             # Stopped members fill the places that running ones leave free.
-            chosen = jnp.argsort(~test(running, carry))[: sizes[0]]
-            few_running, few_body, few = jax.tree.map(
-                lambda flag, leaf: leaf[chosen] if flag else leaf,
-                flags,
-                (running, body, carry),
+            chosen = in_groups(
+                lambda goes_on: jnp.argsort(~goes_on)[: sizes[0]], test(running, carry)
             )
-            done = finish(few_running, few_body, few, sizes[1:])
-            return jax.tree.map(lambda old, new: old.at[chosen].set(new), carry, done)
+
+            def take(flag: bool, leaf: Array) -> Array:
+                return in_groups(lambda x, k: x[k], leaf, chosen) if flag else leaf
+
+            def put(old: Array, new: Array) -> Array:
+                return in_groups(lambda x, k, y: x.at[k].set(y), old, chosen, new)
+
+            few = jax.tree.map(take, flags, (running, body, carry))
+            return jax.tree.map(put, carry, finish(*few, sizes=sizes[1:]))
 
         state = carry, left(carry), jnp.int32(0)
         carry, count, _ = repeat(keep_all, advance_all, state)

@@ -13,16 +13,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jcg._core.batching.one_kernel import IS_AUTOMATIC, fits_one_kernel, in_one_kernel
+from jcg._core.batching.shards import within_shards, within_unseen_shards
 from jcg._core.tracing.placement import is_symbolic, may_be_spread
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import nbytes, programs_in
 
-# A tile should fit a core's second-level cache, and the smaller it is, the less it
-# waits for its slowest member. What small tiles lose is the overhead of each kernel.
-# JAX 0.12 has little, since it compiles a small loop into one kernel.
-_TILE_BYTES, _TILE_MEMBERS = (
-    (10_000, 64) if jax.__version_info__ >= (0, 12) else (1_100_000, 256)
-)
+# A tile should fit a core's cache, and the smaller it is, the less it waits for its
+# slowest member. These are its most bytes and members. Where each operation is a kernel
+# of its own, it takes a large tile to repay their launches.
+_FUSED_TILE, _LARGE_TILE = (18_000, 64), (1_100_000, 256)
+# A larger member gains more from threads, which one kernel does not have.
+_FUSED_BYTES = 1_000_000
 # Shared data that is no matrix is worth reading again for each tile up to this size.
 _SHARED_BYTES = 100_000
 
@@ -40,47 +42,62 @@ def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[...
     )
 
 
-def _with_rule(solve: Callable[..., Any], members: int | None) -> Callable[..., Any]:
-    wrapped = custom_vmap(solve)
+def _with_rule(
+    solve: Callable[..., Any],
+    members: int | None,
+    outermost: Callable[..., Any] | None = None,
+) -> Callable[..., Any]:
+    """`solve` with a vmap rule. `outermost` stands in for it if no vmap follows."""
+    wrapped = custom_vmap(lambda *args: (outermost or solve)(*args))
 
     @wrapped.def_vmap
     @usual_promotion()
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        whole = jax.vmap(solve, in_axes=axes)
-        tile = size
-        if not is_symbolic(args) and size > 1 and not may_be_spread(args):
-            tile = members or _tile_size(size, tuple(batched), args)
-        chosen: Callable[..., Any] = whole
-        if tile != size:
-            member = solve if tile == 1 else whole
-            in_tiles = functools.partial(_in_tiles, member, tuple(batched), size, tile)
-            chosen = functools.partial(
-                lax.platform_dependent, cpu=in_tiles, default=whole
-            )
-        result = _with_rule(lambda *args: chosen(*args), members)(*args)
+        flags = tuple(batched)
+        batch = functools.partial(_solve_batch, solve, members, flags)
+        last = functools.partial(batch, is_outermost=True)
+        if not is_symbolic(args):
+            last = functools.partial(within_shards, last, flags)
+        result = _with_rule(batch, members, last)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 
 
-def _in_tiles(
-    solve: Callable[..., Any], batched: Any, size: int, tile: int, *args: Any
+def _solve_batch(
+    solve: Callable[..., Any],
+    members: int | None,
+    batched: Any,
+    *args: Any,
+    is_outermost: bool = False,
 ) -> Any:
-    """Apply `solve` to each tile, or to each member if a tile is one member.
+    """Solve in tiles on CPU, and all at once elsewhere."""
+    # Inside a shard the programs are new, and with them the structure of the tree.
+    batched = jax.tree.structure(args).unflatten(jax.tree.leaves(batched))
+    whole = _vmapped(solve, batched)
+    if is_symbolic(args) or may_be_spread(args) or _size(batched, args) < 2:
+        return whole(*args)
+    batch = _Batch(batched, args)
+    small = batch.tile(*_FUSED_TILE)
+    tile = members or (small if IS_AUTOMATIC else batch.tile(*_LARGE_TILE))
+    cpu = in_tiles = functools.partial(_in_tiles, solve, batched, tile)
+    is_small = small < batch.size and batch.bytes_in(small) <= _FUSED_BYTES
+    one_tile = functools.partial(_solve_tile, solve, batched, small, 0)
+    if is_outermost and not members and is_small and fits_one_kernel(one_tile, *args):
+        in_small_tiles = functools.partial(_in_tiles, solve, batched, small)
+        cpu = functools.partial(in_one_kernel, in_small_tiles)
+    elif tile == batch.size:
+        return whole(*args)
+    if is_outermost:
+        cpu = functools.partial(within_unseen_shards, cpu, in_tiles, batched)
+    return lax.platform_dependent(*args, cpu=cpu, default=whole)
 
-    The last tile overlaps the one before it, so that one compiled loop serves all.
-    """
 
-    def solve_from(start: Array) -> Any:
-        def cut(flag: bool, leaf: Array) -> Array:
-            if not flag:
-                return leaf
-            part = lax.dynamic_slice_in_dim(leaf, start, tile)
-            return part[0] if tile == 1 else part
-
-        result = solve(*jax.tree.map(cut, batched, args))
-        return jax.tree.map(lambda x: x[None], result) if tile == 1 else result
+def _in_tiles(solve: Callable[..., Any], batched: Any, tile: int, *args: Any) -> Any:
+    """The last tile overlaps the one before it, so one compiled loop serves all."""
+    size = _size(batched, args)
+    if size <= tile:
+        return _solve_tile(solve, batched, size, 0, *args)
 
     def join(tiles: Array) -> Array:
         members = tiles.reshape(len(starts) * tile, *tiles.shape[2:])
@@ -89,24 +106,59 @@ def _in_tiles(
         return jnp.concatenate([members[:-tile], members[-(size % tile) :]])
 
     starts = jnp.minimum(jnp.arange(0, size, tile), size - tile)
-    return jax.tree.map(join, lax.map(solve_from, starts))
+    results = lax.map(lambda k: _solve_tile(solve, batched, tile, k, *args), starts)
+    return jax.tree.map(join, results)
 
 
-def _tile_size(size: int, batched: Any, args: Any) -> int:
-    """The members in each tile of a batch of `size`. `batched` flags the leaves."""
-    own = shared = 0
-    for flag, leaf in zip(*map(jax.tree.leaves, (batched, args)), strict=True):
-        own += nbytes(leaf) // size if flag else 0
-        shared += 0 if flag else nbytes(leaf)
-    programs = programs_in(args)
-    # An operator may build a large matrix from little data, as a kernel does.
-    built = max((program.largest_temporary for program in programs), default=0)
-    shared = max(shared, built if built > own else 0)
+def _solve_tile(
+    solve: Callable[..., Any], batched: Any, tile: int, start: Any, *args: Any
+) -> Any:
+    """Solve `tile` members from `start` on. A single one needs no vmap."""
 
-    # Each tile would read the shared data anew, where one matrix product reads it once.
-    dense = any(program.multiplies_matrices for program in programs)
-    if shared > own and (dense or shared > _SHARED_BYTES):
-        return size
-    most = min(_TILE_MEMBERS, max(1, _TILE_BYTES // max(own, 1)))
-    tiles = -(-size // most)
-    return -(-size // tiles)
+    def cut(flag: bool, leaf: Array) -> Array:
+        if not flag:
+            return leaf
+        part = lax.dynamic_slice_in_dim(leaf, start, tile)
+        return part[0] if tile == 1 else part
+
+    args = jax.tree.map(cut, batched, args)
+    if tile == 1:
+        return jax.tree.map(lambda x: x[None], solve(*args))
+    return _vmapped(solve, batched)(*args)
+
+
+def _vmapped(solve: Callable[..., Any], batched: Any) -> Callable[..., Any]:
+    return jax.vmap(solve, jax.tree.map(lambda flag: 0 if flag else None, batched))
+
+
+def _size(batched: Any, args: Any) -> int:
+    leaves = zip(*map(jax.tree.leaves, (batched, args)), strict=True)
+    return next(len(leaf) for flag, leaf in leaves if flag)
+
+
+class _Batch:
+    """The bytes that each member has of its `own`, and those that all have `shared`."""
+
+    def __init__(self, batched: Any, args: Any):
+        leaves = list(zip(*map(jax.tree.leaves, (batched, args)), strict=True))
+        self.size = _size(batched, args)
+        self.own = sum(nbytes(leaf) for flag, leaf in leaves if flag) // self.size
+        self.programs = programs_in(args)
+        # An operator may build a large matrix from little data, as a kernel does.
+        built = max((p.largest_temporary for p in self.programs), default=0)
+        given = sum(nbytes(leaf) for flag, leaf in leaves if not flag)
+        self.shared = max(given, built if built > self.own else 0)
+
+    def bytes_in(self, tile: int) -> int:
+        return tile * self.own + self.shared
+
+    def tile(self, most_bytes: int, most_members: int) -> int:
+        """The members in each of a number of tiles of about equal size."""
+        # Each tile would read shared data anew, where one matrix product reads it once.
+        dense = any(program.multiplies_matrices for program in self.programs)
+        if self.shared > self.own and (dense or self.shared > _SHARED_BYTES):
+            return self.size
+        fitting = min(most_members, max(1, most_bytes // max(self.own, 1)))
+        most = 1 << fitting.bit_length() - 1  # A power of two fills vector registers.
+        tiles = -(-self.size // most)
+        return -(-self.size // tiles)

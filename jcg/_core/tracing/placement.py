@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -24,15 +25,31 @@ def is_symbolic(tree: Any, *sizes: Any) -> bool:
     return any(map(jax.export.is_symbolic_dim, itertools.chain(sizes, *shapes)))
 
 
-def may_be_spread(tree: Any) -> bool:
-    """Whether some leaf could be split over devices.
+def meshes(tree: Any) -> list[Any]:
+    """The meshes over which the leaves could be split, as far as their types say.
 
-    Joining or slicing such arrays would gather them. The compiler may shard a traced
-    array without its type saying so, so with several devices the answer is yes.
+    Within a `shard_map` an array is whole along the axes that are mapped.
     """
     arrays = filter(eqx.is_array, jax.tree.leaves(tree))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return jax.device_count() > 1 or any(mesh.size > 1 for mesh in meshes)
+    found = dict.fromkeys(jax.typeof(array).sharding.mesh for array in arrays)
+    return [
+        mesh
+        for mesh in found
+        if any(mesh.shape[axis] > 1 for axis in mesh.auto_axes + mesh.explicit_axes)
+    ]
+
+
+def may_be_spread(tree: Any) -> bool:
+    """Whether some leaf could be split, so that to join or slice it would gather it."""
+    return bool(meshes(tree))
+
+
+def most_shards(tree: Any) -> int:
+    """Into how many parts a leaf could be split, whether its type says so or not."""
+    if found := meshes(tree):
+        mesh = found[0]
+        return mesh.size // math.prod(mesh.shape[axis] for axis in mesh.manual_axes)
+    return 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
 
 
 def explicit_sharding(array: Any) -> Any:

@@ -1,6 +1,7 @@
 """Tiles and shrinking batches give each member the solve that it would have alone."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -51,3 +52,26 @@ def test_gradient_of_a_tiled_batch():
 
 def test_empty_batch():
     assert jax.vmap(solve)(np.zeros((0, 3, 3)), np.zeros((0, 3))).x.shape == (0, 3)
+
+
+PRODUCTS = {
+    "matrix": lambda A, v: A @ v,
+    "long sum": lambda A, v: (A * v).sum(1),
+    "two matrices": lambda A, v: (A @ np.eye(len(v))) @ v,
+    "scatter": lambda A, v: (0 * v).at[np.arange(len(v))].add(A @ v),
+    "transform": lambda A, v: A @ jnp.fft.ifft(jnp.fft.fft(v)).real,
+}
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("n", [12, 63, 64])
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_products_that_one_kernel_can_and_cannot_hold(name, n):
+    A, b = batch(70, n)
+    x = jax.vmap(lambda A, b: jcg.cg(lambda v: PRODUCTS[name](A, v), b).x)(A, b)
+    assert_close(x, np.linalg.solve(A, b[..., None])[..., 0], 1e-7)
+
+
+def test_the_loop_over_small_matrices_is_one_kernel():
+    solve = jax.jit(jax.vmap(lambda A, b: jcg.cg(A, b, rtol=1e-9).x))
+    assert "xla_cpu_small_call" in solve.lower(*batch(70, 24)).compile().as_text()

@@ -1,0 +1,119 @@
+"""A batch that lies on several devices, solved by each of them on its own.
+
+No device then waits for another, and each can cut its share into tiles.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.custom_partitioning import custom_partitioning
+
+from jcg._core.tracing.placement import may_be_spread, meshes
+from jcg._core.tracing.replay import can_replay, replayed
+from jcg._core.tracing.staging import nbytes
+
+# Under automatic axes a type does not say which axis of an array is split. A member up
+# to this size is taken to be whole on its device, and costs little to move if it is not.
+_MEMBER_BYTES = 4_000_000
+# Data that the members share goes whole to every device, so it must be next to nothing.
+_SHARED_BYTES = 1_000
+
+
+def within_shards(solve: Callable[..., Any], batched: Any, *args: Any) -> Any:
+    """Apply `solve` to each device's members, if it is safe to. Else apply it to all.
+
+    `batched` flags the leaves of `args` whose first axis is that of the batch.
+    """
+    leaves = list(zip(*map(jax.tree.leaves, (batched, args)), strict=True))
+    mesh, *others = meshes(args) or [None]
+    if mesh is None or others or mesh.manual_axes or not can_replay(args):
+        return solve(*args)
+    if not (axes := (_stated_axes if mesh.explicit_axes else _assumed_axes)(leaves)):
+        return solve(*args)
+    specs = jax.tree.map(lambda flag: jax.P(axes) if flag else jax.P(), batched)
+    return jax.shard_map(
+        lambda *args: solve(*replayed(args)),
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=jax.P(axes),
+        check_vma=False,
+    )(*args)
+
+
+def within_unseen_shards(
+    solve: Callable[..., Any], solve_shard: Callable[..., Any], batched: Any, *args: Any
+) -> Any:
+    """The same for arrays with no mesh in their types. This must not be vmapped.
+
+    The `in_shardings` of a `jit` can split those too, which only the compiler knows. It
+    calls `solve` in a program for one device, and otherwise `solve_shard` on each.
+    """
+    if jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
+        return solve(*args)
+    given, structure = jax.tree.flatten(args)
+    flags, has_x64 = jax.tree.leaves(batched), jax.config.jax_enable_x64
+    key_types = [x.dtype if _is_key(x) else None for x in given]
+
+    def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
+        pairs = zip(arrays, key_types, strict=True)
+        leaves = [jax.random.wrap_key_data(x, dtype=t) if t else x for x, t in pairs]
+        return jax.jit(function)(*structure.unflatten(leaves))
+
+    def partition(mesh: Any, inputs: Any, outputs: Any) -> tuple[Any, ...]:
+        pairs = zip(flags, inputs, strict=True)
+        stated = [x.sharding.spec[0] for flag, x in pairs if flag]
+        axes = next(filter(None, stated), None)
+        split, whole = (jax.NamedSharding(mesh, p) for p in (jax.P(axes), jax.P()))
+        return (
+            mesh,
+            jax.enable_x64(has_x64)(functools.partial(on_arrays, solve_shard)),
+            jax.tree.map(lambda _: split, outputs),
+            tuple(split if flag else whole for flag in flags),
+        )
+
+    def rule(mesh: Any, inputs: Any, outputs: Any) -> str:
+        """In the notation of einsum: the arrays have only the batch axis in common."""
+        is_own = [*flags, *(True for _ in outputs)]
+        terms = [
+            " ".join("b" if own and not k else f"a{i}_{k}" for k in range(x.rank))
+            for i, (own, x) in enumerate(zip(is_own, [*inputs, *outputs], strict=True))
+        ]
+        return " -> ".join(map(",".join, (terms[: len(flags)], terms[len(flags) :])))
+
+    partitioned = custom_partitioning(lambda *arrays: on_arrays(solve, *arrays))
+    partitioned.def_partition(partition, sharding_rule=rule)
+    return partitioned(*(jax.random.key_data(x) if _is_key(x) else x for x in given))
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _stated_axes(leaves: list[tuple[bool, Any]]) -> Hashable:
+    """The explicit axes that split the batch, if they split nothing else."""
+    found = set()
+    for flag, leaf in leaves:
+        sharding = jax.typeof(leaf).sharding
+        if sharding.mesh.auto_axes or any(sharding.spec[int(flag) :]):
+            return None
+        found.update(filter(None, sharding.spec[:1]))
+    return found.pop() if len(found) == 1 else None
+
+
+def _assumed_axes(leaves: list[tuple[bool, Any]]) -> Hashable:
+    """The automatic axes to split the batch over, as many as divide it."""
+    own = [leaf for flag, leaf in leaves if flag]
+    shared = [leaf for flag, leaf in leaves if not flag and may_be_spread(leaf)]
+    size, (mesh,) = len(own[0]), meshes([*own, *shared])
+    if sum(map(nbytes, own)) > size * _MEMBER_BYTES:
+        return None
+    if sum(map(nbytes, shared)) > _SHARED_BYTES:
+        return None
+    axes = mesh.axis_names
+    while size % math.prod(mesh.shape[axis] for axis in axes):
+        axes = axes[:-1]
+    return axes
