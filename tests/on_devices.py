@@ -144,7 +144,7 @@ def layered(A, v):
     """A v, by way of a loop, a branch, a custom rule, a gather and a constant."""
     back = np.arange(len(v))[::-1]
     v = lax.fori_loop(0, 2, lambda _, v: v[back], v * jax.nn.relu(np.ones(len(v), "f4")))
-    return lax.cond(A[0, 0] > 0, lambda: A @ jnp.pad(v, 1)[1:-1], lambda: 0 * v)
+    return lax.cond(True, lambda: A @ jnp.pad(v, 1)[1:-1], lambda: A @ -v)
 
 
 @pytest.mark.parametrize("product", [jnp.matmul, layered])

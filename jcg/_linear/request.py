@@ -11,7 +11,7 @@ from jcg._core.differentiation.modes import Unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solver
-from jcg._core.operators.kinds import is_matrix
+from jcg._core.operators.kinds import for_solve, is_matrix
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
@@ -74,9 +74,8 @@ class Request:
         check_choice(options["variant"], Literal["standard"], f"In {name}, variant")
         policy = Policy.of(name, options["on_failure"], derivative)
         shards, linear = check_axis(axis), is_matrix(A)
-        space, b, x0, A, M = stage_problem(
-            A, b, x0, options["M"], (options, others), axis
-        )
+        A, M = for_solve(A, "A"), for_solve(options["M"], "M")
+        space, b, x0, A, M = stage_problem(A, b, x0, M, (options, others), axis)
         if not is_traced((space, b, x0, A, M, options, others)):
             A, M = A.for_values_only(), M and M.for_values_only()
 

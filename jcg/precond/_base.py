@@ -4,12 +4,12 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from jcg._core.operators.kinds import as_function, is_matrix, on_entries
 from jcg._core.operators.lifted import Lifted
 from jcg._core.operators.sparse import (
-    by_columns,
     has_traced_pattern,
     is_sparse,
     sparse_operator,
@@ -29,7 +29,9 @@ class OnEntries(eqx.Module):
         return on_entries(self._multiply_columns, self.n, "M")(r)
 
     def _multiply_columns(self, v: Array) -> Array:
-        return by_columns(lambda column: self._multiply(column), v)
+        if v.ndim == 1:
+            return self._multiply(v)
+        return jax.vmap(lambda column: self._multiply(column), 1, 1)(v)
 
 
 def as_pytree(A: Any, name: str, like: Any) -> Any:

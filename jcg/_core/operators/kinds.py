@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.operators.sparse_repeated import repeated_product
 from jcg._core.operators.sparse_traced import traced_product
 from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import automatically, explicit_sharding, replicated
@@ -80,6 +81,14 @@ def as_function(A: Any, name: str) -> Callable[[Any], Any]:
         f"{name} must be a function, a dense or sparse matrix, or an object with @; "
         f"got {type(A).__name__}. Convert nested lists with jnp.asarray."
     )
+
+
+def for_solve(A: Any, name: str) -> Any:
+    """The A or M of a whole solve, in the form that is quickest for many products."""
+    if not is_sparse(A) or has_traced_pattern(A):
+        return A
+    n = square_size(A, name)
+    return on_entries(repeated_product(sparse_operator(A)), n, name)
 
 
 def _by_lineax(A: Any, name: str, v: Any) -> Any:

@@ -1,11 +1,8 @@
 """Sparse matrices in a layout that XLA multiplies quickly."""
 
 import dataclasses
-import functools
 import hashlib
-import operator
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array, lax
+from jax import Array
 
+from jcg._core.operators.sparse_kernels import add_to_rows, banded_terms, gathered_terms, stored, total
 from jcg._core.operators.sparse_layout import plan
 from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import (
     automatically,
     explicit_sharding,
     is_traced,
-    may_be_spread,
     replicated,
 )
 
@@ -86,7 +83,7 @@ class SparseOperator(eqx.Module):
 
         The padding and the zeros of a DIA matrix are no entries.
         """
-        return _collect((self._bands, self._head, self._tail), self._pattern.slots)
+        return _collect(self._parts, self._pattern.slots)
 
     @property
     def T(self) -> "SparseOperator":
@@ -130,27 +127,29 @@ class SparseOperator(eqx.Module):
             )
         out = explicit_sharding(v) if len(v) == self.shape[0] else None
         out = out or replicated((self, v))
-        return automatically(lambda A, v: by_columns(A._multiply, v), out, self, v)
+        return automatically(SparseOperator._multiply, out, self, v)
 
     __call__ = __matmul__
 
     def __repr__(self) -> str:
         return f"SparseOperator(shape={self.shape}, entries={len(self.rows)})"
 
+    @property
+    def _parts(self) -> tuple[Array, Array, Array]:
+        return self._bands, self._head, self._tail
+
     def _multiply(self, v: Array) -> Array:
-        m = self.shape[0]
-        result = jnp.zeros(m, jnp.result_type(self.dtype, v.dtype))
-        if self._offsets:
-            bands = jnp.unstack(self._bands)
-            # Padding is masked rather than trusted to be zero, so it has no gradient.
-            for k, shifted in enumerate(_shifts(v, self._offsets, m)):
-                result += bands[k] * jnp.where(self._band_mask[k], shifted, 0)
-        if self._head.size:
-            result += gather_sum(self._head, self._head_columns, v)
+        zeros = jnp.zeros((self.shape[0], *v.shape[1:]), jnp.result_type(self.dtype, v))
+        result = total(
+            banded_terms(self._bands, self._band_mask, self._offsets, v),
+            gathered_terms(self._head, self._head_columns, v),
+            [zeros] if not (len(self._bands) or len(self._head)) else [],
+            is_wide=v.ndim > 1,
+        )
         if not self._tail.size:
-            return _stored(result)
-        chunks = gather_sum(self._tail, self._tail_columns, v)
-        return _scatter_add(result, self._tail_rows, chunks)
+            return stored(result)
+        chunks = gathered_terms(self._tail, self._tail_columns, v)
+        return add_to_rows(result, self._tail_rows, total(chunks, is_wide=v.ndim > 1))
 
 
 def sparse_operator(matrix: Any) -> SparseOperator:
@@ -269,51 +268,3 @@ def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:
         flat[end - part.size : end].reshape(part.shape)
         for end, part in zip(ends, like, strict=True)
     ]
-
-
-def by_columns(multiply: Callable[[Array], Array], v: Array) -> Array:
-    """Multiply a vector, or each column of a matrix."""
-    return multiply(v) if v.ndim == 1 else jax.vmap(multiply, 1, 1)(v)
-
-
-def _stored(product: Array) -> Array:
-    """A product that is computed once, as one that ends in a scatter is.
-
-    XLA would otherwise compute an entry again wherever it is read. If it is read by
-    another product, as in a preconditioner, that is once for each entry of a column.
-    """
-    if jax.__version_info__ >= (0, 12) or not product.size:
-        return lax.optimization_barrier(product)
-    # Older versions drop barriers on CPU, but keep a scatter, even one that misses.
-    return product.at[np.full(2, len(product))].add(0, mode="drop")
-
-
-def _shifts(v: Array, offsets: tuple[int, ...], m: int) -> list[Array]:
-    """v[k : k + m] for each of the ascending offsets k, with zeros beyond its ends."""
-
-    def window(first: int, last: int) -> Array:
-        return lax.pad(v, jnp.zeros((), v.dtype), [(-first, m - len(v) + last, 0)])
-
-    if may_be_spread(v):  # A longer copy would be split over devices at other places.
-        return [window(k, k) for k in offsets]
-    # A loop that reads slices of one padded copy has no bounds to test.
-    first, padded = offsets[0], window(offsets[0], offsets[-1])
-    return [padded[k - first : k - first + m] for k in offsets]
-
-
-def gather_sum(values: Array, columns: Array, v: Array) -> Array:
-    """Σ values[k] * v[columns[k]], unrolled so that XLA makes one loop of it."""
-    terms = (
-        value * v.at[column].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        for value, column in zip(*map(jnp.unstack, (values, columns)), strict=True)
-    )
-    return functools.reduce(operator.add, terms)
-
-
-def _scatter_add(target: Array, rows: Array, values: Array) -> Array:
-    return target.at[rows].add(
-        values,
-        mode="promise_in_bounds",
-        indices_are_sorted=True,
-        wrap_negative_indices=False,
-    )

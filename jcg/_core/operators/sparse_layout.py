@@ -18,7 +18,7 @@ import numpy as np
 
 # Times relative to one gathered entry, measured on CPU.
 _BAND_COST = 0.4
-_SCATTER_COST = 4.0
+SCATTER_COST = 4.0
 # Each unit of width is unrolled in the program, so these bound the compile time.
 _MAX_BANDS = 32
 _MAX_HEAD = 16
@@ -62,7 +62,7 @@ def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layou
     place = np.arange(len(rest)) - (np.cumsum(lengths) - lengths)[row]
 
     head, tail = _choose_widths(lengths)
-    chunks = _chunks(lengths, head, tail)
+    chunks = chunks_of(lengths, head, tail)
     count = chunks.sum()
     chunk, slot = np.divmod(place - head, tail)
     in_tail = head * m + slot * count + (np.cumsum(chunks) - chunks)[row] + chunk
@@ -79,6 +79,11 @@ def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layou
         tail_rows=np.repeat(np.arange(m, dtype=np.int32), chunks),
         slots=position.astype(np.int32),
     )
+
+
+def cost_of(bands: Any, head: Any, tail: Any) -> float:
+    """The model's time for a product with parts of these shapes."""
+    return _BAND_COST * bands.size + head.size + tail.size + SCATTER_COST * tail.shape[1]
 
 
 def _find_bands(
@@ -105,10 +110,11 @@ def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
     distinct, repeats = np.unique(lengths, return_counts=True)
 
     head, tail = np.meshgrid(np.arange(_MAX_HEAD + 1), _TAIL_WIDTHS)
-    chunks = _chunks(distinct, head[..., None], tail[..., None]) @ repeats
-    best = np.argmin(head * len(lengths) + chunks * (tail + _SCATTER_COST))
+    chunks = chunks_of(distinct, head[..., None], tail[..., None]) @ repeats
+    best = np.argmin(head * len(lengths) + chunks * (tail + SCATTER_COST))
     return int(head.flat[best]), int(tail.flat[best])
 
 
-def _chunks(lengths: np.ndarray, head: Any, tail: Any) -> np.ndarray:
+def chunks_of(lengths: np.ndarray, head: Any, tail: Any) -> np.ndarray:
+    """The chunks of width `tail` that each row needs for what is past its `head`."""
     return -(-np.maximum(lengths - head, 0) // tail)

@@ -8,26 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core.operators.sparse import by_columns, coordinates, gather_sum
+from jcg._core.operators.sparse import coordinates
+from jcg._core.operators.sparse_kernels import gathered_terms, total
 
 
 def traced_product(A: Any) -> Callable[[Array], Array]:
     """The product, with its set-up done once and for all."""
     rows, columns, values = coordinates(A)
     m, n = A.shape
+    columns = jnp.minimum(columns, n)
 
     def multiply(rows: Array, columns: Array, values: Array, v: Array) -> Array:
-        sums = gather_sum(values, columns, v)
-        return jnp.zeros(m, sums.dtype).at[rows].add(sums, mode="drop")
+        sums = total(gathered_terms(values, columns, v), is_wide=v.ndim > 1)
+        return jnp.zeros((m, *v.shape[1:]), sums.dtype).at[rows].add(sums, mode="drop")
 
     by_entry = functools.partial(multiply, rows, columns[None], values[None])
     if len(rows) <= 3 * m:
-        return jax.tree_util.Partial(functools.partial(by_columns, by_entry))
+        return jax.tree_util.Partial(by_entry)
     # Sorting would cost more than it saves, but most matrices are sorted already.
     in_order = jnp.all(rows[:-1] <= rows[1:])
     by_chunk = functools.partial(multiply, *_chunk(rows, columns, values, m, n))
     either = functools.partial(lax.cond, in_order, by_chunk, by_entry)
-    return jax.tree_util.Partial(functools.partial(by_columns, either))
+    return jax.tree_util.Partial(either)
 
 
 def _chunk(
