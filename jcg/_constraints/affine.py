@@ -21,7 +21,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._constraints.nearest import Idempotent, Nearest, negligible
+from jcg._constraints.nearest import Idempotent, Nearest, negligible, roughened
 from jcg._core.batching.members import anywhere
 from jcg._core.differentiation.linear_map import as_linear_map
 from jcg._core.operators.kinds import adjoint
@@ -155,6 +155,10 @@ class AffineSet(eqx.Module):
     def differentiable(self) -> "AffineSet":
         """This set with projections that have derivatives, as `Unrolled` needs."""
         return dataclasses.replace(self, nearest=_Differentiable(self))
+
+    def for_steps(self) -> "AffineSet":
+        """This set with projections that are quicker, and exact to a negligible error."""
+        return dataclasses.replace(self, nearest=roughened(self.nearest))
 
     def _split(self, v: Vector) -> tuple[Vector, Vector]:
         return self.nearest(v, self.zero)

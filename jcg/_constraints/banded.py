@@ -9,6 +9,7 @@ host callback, and only the pattern of C has to be known beforehand.
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -20,7 +21,9 @@ from jcg._core.operators.sparse import SparseOperator
 from jcg._core.vectors.vec import matmul
 
 # Narrower blocks spend their time on the overhead of the scan.
-_MIN_BLOCK = 16
+_MIN_BLOCK, _NARROW = 16, 32
+# A scan copies each block before it multiplies. Up to this many are written out instead.
+_FEW = 4
 # Past these, the factor is too slow to make or too large to hold.
 _MAX_BLOCK = 1000
 _MAX_ENTRIES = 1 << 24
@@ -33,36 +36,44 @@ class BandedCholesky(eqx.Module):
 
     Attributes:
         order: The rows of C in the order of the factor.
-        inverses: The inverse of each diagonal block of the factor.
-        below: The block to the left of each diagonal block.
+        rows: For each row of blocks, the inverse of the diagonal block and the block to
+            its left. They are two stacks, or a list of pairs if they are few.
     """
 
     order: Array
-    inverses: Array
-    below: Array
+    rows: Any
 
     def __call__(self, rhs: Array) -> Array:
-        m, (count, width, _) = len(self.order), self.inverses.shape
-        blocks = jnp.pad(rhs[self.order], (0, count * width - m)).reshape(count, width)
+        m, width = len(self.order), jax.tree.leaves(self.rows)[0].shape[-1]
+        blocks = jnp.pad(rhs[self.order], (0, -m % width)).reshape(-1, width)
 
-        def forward(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            inverse, below, block = row
-            y = matmul(inverse, block - matmul(below, previous))
+        def forward(previous: Any, row: Any) -> tuple[Array, Array]:
+            (inverse, below), block = row
+            block = block if previous is None else block - _times(below, previous)
+            y = _times(inverse, block)
             return y, y
 
-        def backward(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            inverse, below, block = row
-            x = matmul(block - carried, inverse.conj())
-            return matmul(x, below.conj()), x
+        def backward(carried: Any, row: Any) -> tuple[Array, Array]:
+            (inverse, below), block = row
+            x = _times(inverse.conj().T, block if carried is None else block - carried)
+            return _times(below.conj().T, x), x
 
-        zero, factor = jnp.zeros_like(blocks[0]), (self.inverses, self.below)
-        if count == 1:
-            inverse = self.inverses[0]
-            blocks = matmul(matmul(inverse, blocks[0]), inverse.conj())
-        else:
-            _, blocks = lax.scan(forward, zero, (*factor, blocks))
-            _, blocks = lax.scan(backward, zero, (*factor, blocks), reverse=True)
+        blocks = self._sweep(backward, self._sweep(forward, blocks), reverse=True)
         return jnp.zeros_like(rhs).at[self.order].set(blocks.ravel()[:m])
+
+    def _sweep(self, step: Any, blocks: Array, reverse: bool = False) -> Array:
+        if not isinstance(self.rows, list):
+            zero = jnp.zeros_like(blocks[0])
+            return lax.scan(step, zero, (self.rows, blocks), reverse=reverse)[1]
+        carry, done = None, list(blocks)
+        for k in sorted(range(len(done)), reverse=reverse):
+            carry, done[k] = step(carry, (self.rows[k], done[k]))
+        return jnp.stack(done)
+
+
+def _times(block: Array, v: Array) -> Array:
+    """A sum of products fuses with the rest of a step, which a narrow block needs."""
+    return jnp.sum(block * v, 1) if len(v) <= _NARROW else matmul(block, v)
 
 
 def banded_cholesky(C: SparseOperator, values: Array) -> BandedCholesky | None:
@@ -119,5 +130,5 @@ def _factorise(
         inverse = solve_triangular(factor, identity, lower=True)
         return inverse, (inverse, below)
 
-    _, (inverses, below) = lax.scan(eliminate, jnp.zeros_like(band[0, :, :width]), band)
-    return BandedCholesky(order, inverses, below)
+    _, rows = lax.scan(eliminate, jnp.zeros_like(band[0, :, :width]), band)
+    return BandedCholesky(order, list(zip(*rows, strict=True)) if count <= _FEW else rows)

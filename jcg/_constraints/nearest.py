@@ -5,6 +5,7 @@ the orthogonal projection onto the kernel of C, and μ is a least-squares multip
 Rows are scaled to unit length first, and may be redundant.
 """
 
+import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -77,27 +78,39 @@ class NormalEquations(eqx.Module):
 
     These equations square the condition number. So the solve is repeated on what is
     left of the violation until that is rounding (Gould, Hribar and Nocedal, 2001).
+
+    Attributes:
+        is_rough: Whether a negligible violation is enough, which often saves a pass.
     """
 
     C: Operator
     adjoint: Operator
     scaling: Vector
     factor: BandedCholesky | None
+    is_rough: bool = eqx.field(static=True, default=False)
     is_direct: ClassVar[bool] = False
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         eps = jnp.finfo(vec.real_dtype(v)).eps
-        least = vec.norm(vec.multiply(self.scaling, d)) + eps * vec.norm(v)
+        scaled = vec.multiply(self.scaling, d)
+        unit = vec.power_of_two(vec.max_abs([*v, *scaled]))
+
+        def norm(u: Vector) -> Array:
+            u = vec.divide(u, unit)
+            return unit * jnp.sqrt(vec.dot(u, u))
+
+        least = norm(scaled) + eps * norm(v)
+        slack = max(8, negligible(float(eps)) / (2 * float(eps))) if self.is_rough else 8
 
         def rounding(x: Vector) -> Array:
-            return 2 * eps * (vec.norm(x) + least)
+            return 2 * eps * (norm(x) + least)
 
         def at(x: Vector, mu: Vector, passes: Array) -> _Refinement:
             violation = vec.multiply(self.scaling, vec.subtract(self.C(x), d))
-            return _Refinement(x, mu, violation, vec.norm(violation), passes)
+            return _Refinement(x, mu, violation, norm(violation), passes)
 
         def unfinished(old: _Refinement) -> Array:
-            return (old.size > 8 * rounding(old.x)) & (old.passes < _MAX_REFINEMENTS)
+            return (old.size > slack * rounding(old.x)) & (old.passes < _MAX_REFINEMENTS)
 
         def refine(old: _Refinement) -> _Refinement:
             change = self._solve(old.violation, rounding(old.x))
@@ -157,6 +170,15 @@ class OnPacked(eqx.Module):
 
         out = list(map(explicit_sharding, v)), replicated(v)
         return automatically(solve, out, self.solver, v, d)
+
+
+def roughened(nearest: Nearest) -> Nearest:
+    """The same solver, for the steps between two checks, which mend what it leaves."""
+    if isinstance(nearest, OnPacked):
+        return OnPacked(roughened(nearest.solver), nearest.groups)
+    if isinstance(nearest, NormalEquations) and nearest.factor is not None:
+        return dataclasses.replace(nearest, is_rough=True)
+    return nearest
 
 
 def is_small(matrix: Any) -> bool:

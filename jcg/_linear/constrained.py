@@ -32,7 +32,8 @@ class ConstrainedSystem(System):
 
     @property
     def operators(self) -> Operators:
-        return Operators(self.A, self.M, self.settings.axis, self.affine.project)
+        project = self.affine.for_steps().project
+        return Operators(self.A, self.M, self.settings.axis, project)
 
     def pose(self, rhs: Vector, x0: Vector | None, stopping: Stopping) -> Task:
         affine, (b, data) = self.affine, self._split(rhs)

@@ -143,13 +143,12 @@ class SparseOperator(eqx.Module):
         result = total(
             banded_terms(self._bands, self._band_mask, self._offsets, v),
             gathered_terms(self._head, self._head_columns, v),
-            [zeros] if not (len(self._bands) or len(self._head)) else [],
-            is_wide=v.ndim > 1,
+            otherwise=zeros,
         )
         if not self._tail.size:
             return stored(result)
         chunks = gathered_terms(self._tail, self._tail_columns, v)
-        return add_to_rows(result, self._tail_rows, total(chunks, is_wide=v.ndim > 1))
+        return add_to_rows(result, self._tail_rows, total(chunks))
 
 
 def sparse_operator(matrix: Any) -> SparseOperator:

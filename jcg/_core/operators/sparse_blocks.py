@@ -6,13 +6,15 @@ and one multiplication serve them all. It need not line up with the nodes. The b
 a group of rows are summed in chunks, with one scatter a chunk.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._core.operators.sparse_kernels import add_to_rows, rows_at, total
+from jcg._core.operators.sparse_kernels import add_to_rows, rows_at
 from jcg._core.operators.sparse_layout import SCATTER_COST, chunks_of
 
 # For each size of a number in bytes, the heights of a block with their times, relative
@@ -41,7 +43,7 @@ class Blocks(NamedTuple):
         """The product of m rows with a vector, given the values at the `sources`."""
         height, fetched = values.shape[2], rows_at(v, self.columns)
         terms = (a * x[:, None] for a, x in zip(values, fetched, strict=True))
-        sums = total(terms, is_wide=False)
+        sums = functools.reduce(operator.add, terms)
         zeros = jnp.zeros((-(-m // height), height), sums.dtype)
         return add_to_rows(zeros, self.groups, sums).ravel()[:m]
 

@@ -5,6 +5,7 @@ A vector has shape (n,) or (n, k). With k columns, an index fetches a whole row 
 
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,16 +37,26 @@ def gathered_terms(values: Array, columns: Array, v: Array) -> Iterator[Array]:
     return (_beside(a, v) * x for a, x in zip(jnp.unstack(values), fetched, strict=True))
 
 
+def finite_terms(values: Array, columns: Iterable[Array], V: Array) -> Iterator[Array]:
+    """`gathered_terms` of several columns, quicker but only for a finite last row.
+
+    Padding reads that row, and multiplies it by zero.
+    """
+    for a, c in zip(values, columns, strict=True):
+        (fetched,) = rows_at(V, jnp.minimum(c, len(V) - 1)[None])
+        yield jnp.where(c < len(V), a, 0)[:, None] * fetched
+
+
 def rows_at(v: Array, columns: Array) -> Iterator[Array]:
     """v[columns[j]] for each j, with no test of bounds."""
     return (v.at[c].get(mode="promise_in_bounds") for c in _unsigned(columns))
 
 
-def total(*terms: Iterable[Array], is_wide: bool) -> Array:
-    """The sum of the terms, of which there is at least one."""
-    first, *rest = itertools.chain(*terms)
+def total(*terms: Iterable[Array], otherwise: Any = None) -> Array:
+    """The sum of the terms, or `otherwise` if there are none."""
+    first, *rest = list(itertools.chain(*terms)) or [otherwise]
     for count, term in enumerate(rest, 1):
-        is_full = is_wide and count % _TERMS_IN_A_LOOP == 0
+        is_full = term.ndim > 1 and count % _TERMS_IN_A_LOOP == 0
         first = (stored(first) if is_full else first) + term
     return first
 
@@ -91,6 +102,6 @@ def _beside(entries: Array, v: Array) -> Array:
     return entries[:, None] if v.ndim > 1 else entries
 
 
-def _unsigned(columns: Array) -> tuple[Array, ...]:
+def _unsigned(columns: Array) -> Iterator[Array]:
     """Indices that need no test for a sign."""
-    return jnp.unstack(columns.astype(f"uint{8 * columns.dtype.itemsize}"))
+    return (c.astype(f"uint{8 * c.dtype.itemsize}") for c in jnp.unstack(columns))

@@ -1,7 +1,7 @@
 """The product with a sparse matrix that a solve will take again and again.
 
-It may do two things that `A @ v` may not. It copies the values into blocks, which only
-many products repay. And under `jax.vmap` it takes the members as columns, by a rule
+It may do what `A @ v` may not. It copies the values into blocks, which only many products
+repay. It lets a NaN in a vector spread, which fails the solve in any case. And under `jax.vmap` it takes the members as columns, by a rule
 that JAX cannot transpose, so its derivatives are those of `A @ v`.
 """
 
@@ -18,9 +18,9 @@ from jax.custom_batching import custom_vmap
 from jcg._core.differentiation.tangents import push_forward
 from jcg._core.operators.sparse import Pattern, SparseOperator
 from jcg._core.operators.sparse_blocks import Blocks, plan_blocks
-from jcg._core.operators.sparse_kernels import stored
+from jcg._core.operators.sparse_kernels import add_to_rows, finite_terms, stored, total
 from jcg._core.operators.sparse_layout import cost_of
-from jcg._core.tracing.placement import may_be_spread
+from jcg._core.tracing.placement import may_be_spread, most_shards
 
 # Blocks must promise this share of the time, or less, to be worth their copy.
 _GAIN = 0.9
@@ -57,33 +57,57 @@ def _collect(parts: tuple[Array, ...], sources: Array) -> Array:
 
 
 def _product(A: SparseOperator, blocked: Blocked, v: Array) -> Array:
-    return A @ v if v.ndim > 1 or may_be_spread((A, v)) else _jitted(A, blocked, v)
+    is_plain = may_be_spread((A, v)) or not (len(A.rows) and v.size)
+    return A @ v if is_plain else _jitted(A, blocked, v)
 
 
 @custom_vmap
-def _of_vector(A: SparseOperator, blocked: Blocked, v: Array) -> Array:
-    if v.ndim > 1 or blocked is None:
+def _quickest(A: SparseOperator, blocked: Blocked, v: Array) -> Array:
+    on_cpu: Callable[[Array], Array]
+    # Bands alone keep a vector split over devices, which a gather would not.
+    if v.ndim > 1 and (_gathers(A) or most_shards(v) == 1):
+        on_cpu = functools.partial(_by_rows, A)
+    elif v.ndim == 1 and blocked is not None:
+        on_cpu = functools.partial(blocked[0].multiply, blocked[1], A.shape[0])
+    else:
         return A @ v
-    by_blocks = functools.partial(blocked[0].multiply, blocked[1], A.shape[0])
-    return lax.platform_dependent(v, cpu=by_blocks, default=A.__matmul__)
+    return lax.platform_dependent(v, cpu=on_cpu, default=A.__matmul__)
 
 
-@_of_vector.def_vmap
-def _of_batch(
+@_quickest.def_vmap
+def _members_as_columns(
     size: int, batched: list[Any], A: SparseOperator, blocked: Blocked, v: Array
 ) -> tuple[Array, bool]:
-    if any(jax.tree.leaves(batched[:2])):
+    if any(jax.tree.leaves(batched[:2])) or not (_gathers(A) and size):
         axes = jax.tree.map(lambda flag: 0 if flag else None, (batched[0], batched[2]))
         return jax.vmap(SparseOperator.__matmul__, axes)(A, v), True
     members = jnp.moveaxis(v, 0, 1)
-    columns = stored(lax.collapse(members, 1))
-    result = _of_vector(A, None, columns).reshape(A.shape[0], *members.shape[1:])
-    return jnp.moveaxis(result, 1, 0), True
+    result = _quickest(A, None, stored(lax.collapse(members, 1)))
+    return jnp.moveaxis(result.reshape(members.shape), 1, 0), True
+
+
+def _gathers(A: SparseOperator) -> bool:
+    return bool(A._head.size or A._tail.size)
+
+
+def _by_rows(A: SparseOperator, V: Array) -> Array:
+    """Several columns, with no padded copy of them: the bands are gathered too."""
+    rows, bands = jnp.arange(len(V), dtype="int32"), zip(A._offsets, A._band_mask, strict=True)
+    shifted = [jnp.where(used, rows + offset, len(V)) for offset, used in bands]
+    result = total(
+        finite_terms(A._bands, shifted, V),
+        finite_terms(A._head, A._head_columns, V),
+        otherwise=jnp.zeros(V.shape, jnp.result_type(A.dtype, V)),
+    )
+    if not A._tail.size:
+        return stored(result)
+    chunks = total(finite_terms(A._tail, A._tail_columns, V))
+    return add_to_rows(result, A._tail_rows, chunks)
 
 
 @jax.custom_jvp
 def _differentiable(A: SparseOperator, blocked: Blocked, v: Array) -> Array:
-    return _of_vector(A, blocked, v)
+    return _quickest(A, blocked, v)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)

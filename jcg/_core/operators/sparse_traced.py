@@ -19,7 +19,7 @@ def traced_product(A: Any) -> Callable[[Array], Array]:
     columns = jnp.minimum(columns, n)
 
     def multiply(rows: Array, columns: Array, values: Array, v: Array) -> Array:
-        sums = total(gathered_terms(values, columns, v), is_wide=v.ndim > 1)
+        sums = total(gathered_terms(values, columns, v))
         return jnp.zeros((m, *v.shape[1:]), sums.dtype).at[rows].add(sums, mode="drop")
 
     by_entry = functools.partial(multiply, rows, columns[None], values[None])
