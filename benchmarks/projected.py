@@ -1,5 +1,6 @@
 """`jcg.projected_cg` beside SciPy's projected CG and jaxopt's equality QP."""
 
+import functools
 import statistics
 import time
 import warnings
@@ -26,7 +27,8 @@ from benchmarks.harness import (
 )
 from benchmarks.workloads import with_conditions
 
-solve = jax.jit(jcg.projected_cg)
+RTOL = 2**-26
+solve = jax.jit(functools.partial(jcg.projected_cg, rtol=RTOL))
 
 
 def with_jcg(p: Program, H: jcg.SparseOperator) -> jcg.ProjectedSolution:
@@ -63,7 +65,7 @@ def program_rows() -> Iterator[list[Any]]:
         nearest = projections(p.B.tocsc())[2] @ p.d
         size = max(np.linalg.norm(p.q), np.linalg.norm(p.H @ nearest))
         ours = Entrant(lambda p=p, H=H: with_jcg(p, H))
-        theirs = Entrant(lambda p=p, size=size: with_scipy(p, 2**-26 * size))
+        theirs = Entrant(lambda p=p, size=size: with_scipy(p, RTOL * size))
         B = jcg.sparse_operator(p.B)
         bare = products_alone(step_products, (H, B, B.T), solution.x)
         race([ours, bare, theirs], rounds=5, pause=0.02)

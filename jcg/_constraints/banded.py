@@ -55,8 +55,8 @@ class BandedCholesky(eqx.Module):
 
         def backward(carried: Any, row: Any) -> tuple[Array, Array]:
             (inverse, below), block = row
-            x = _times(inverse.conj().T, block if carried is None else block - carried)
-            return _times(below.conj().T, x), x
+            x = _times(inverse.conj(), block if carried is None else block - carried, 0)
+            return _times(below.conj(), x, 0), x
 
         blocks = self._sweep(backward, self._sweep(forward, blocks), reverse=True)
         return jnp.zeros_like(rhs).at[self.order].set(blocks.ravel()[:m])
@@ -71,9 +71,12 @@ class BandedCholesky(eqx.Module):
         return jnp.stack(done)
 
 
-def _times(block: Array, v: Array) -> Array:
-    """A sum of products fuses with the rest of a step, which a narrow block needs."""
-    return jnp.sum(block * v, 1) if len(v) <= _NARROW else matmul(block, v)
+def _times(block: Array, v: Array, axis: int = 1) -> Array:
+    """block @ v, or v @ block for axis 0."""
+    if len(v) > _NARROW:
+        return matmul(block, v) if axis else matmul(v, block)
+    # Unlike a matrix product, this fuses with the rest of a step.
+    return jnp.sum(block * (v if axis else v[:, None]), axis)
 
 
 def banded_cholesky(C: SparseOperator, values: Array) -> BandedCholesky | None:
