@@ -9,12 +9,15 @@ from importlib.metadata import version
 
 SUITES = [
     "linear",
+    "batches",
+    "sparse",
     "defaults",
     "calls",
     "projected",
     "nonlinear",
     "no_tolerance",
-    "remembering",
+    "preconditioners",
+    "recycling",
     "scaling",
 ]
 

@@ -23,10 +23,10 @@ def main() -> None:
     for k, version in enumerate(["JAX 0.10", "JAX 0.12"]):
         widths = [pair[k] for pair in ratios.values()]
         bars = axes.barh(places + 0.4 * k - 0.2, widths, 0.38, label=version)
-        axes.bar_label(bars, fmt="%.1f×", fontsize=8, padding=8)
+        axes.bar_label(bars, fmt="%.2f×", fontsize=8, padding=8)
     axes.axvline(1, color="black", lw=0.8)
     axes.set_yticks(places, ratios)
-    axes.set(xlabel="speed relative to jax.scipy's cg, on two CPU cores")
+    axes.set(xlabel="speed relative to the best alternative, on two CPU cores")
     axes.margins(x=0.1)
     axes.invert_yaxis()
     axes.legend(loc="lower right")

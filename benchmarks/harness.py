@@ -55,12 +55,21 @@ def race(entrants: Iterable[Entrant], rounds: int = 9, pause: float = 0.0) -> No
     """
     entrants, repeats = list(entrants), []
     for entrant in entrants:
+        start = time.perf_counter()
         entrant.result = entrant.run()
-        repeats.append(max(1, int(0.05 / _time(entrant.run, 1))))
+        is_quick = time.perf_counter() - start < 0.5
+        repeats.append(max(1, int(0.05 / _time(entrant.run, 1))) if is_quick else 1)
     for _ in range(rounds):
         for entrant, count in zip(entrants, repeats, strict=True):
             time.sleep(pause)
             entrant.times.append(_time(entrant.run, count))
+
+
+def race_apart(ours: Entrant, numpy: list[Entrant], rounds: int) -> Entrant:
+    """The threads of SciPy's BLAS go on spinning, and would slow whatever is next."""
+    again = Entrant(ours.run)
+    race([again, *numpy], rounds, pause=0.2)
+    return again
 
 
 def products_alone(apply: Callable[[Any, Any], Any], data: Any, v: Any) -> Entrant:
@@ -92,6 +101,10 @@ def duration(seconds: float) -> str:
         if seconds >= unit:
             return f"{seconds / unit:.3g} {name}"
     return f"{seconds * 1e6:.3g} µs"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:.2f}×" if ratio < 10 else f"{ratio:.0f}×"
 
 
 def megabytes(count: int | None) -> str:

@@ -1,23 +1,20 @@
-"""`jcg.cg` beside jax.scipy, lineax and SciPy."""
+"""`jcg.cg` beside jax.scipy, lineax, SciPy and direct solvers."""
 
 import functools
 import operator
-import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
 import scipy.sparse.linalg
-from jax.experimental.sparse import BCOO
 
 import jcg
-from benchmarks.data import data_files, have_data, read_matrix
+from benchmarks.direct import cholesky, sine_transform
 from benchmarks.harness import (
     Entrant,
     compiled,
@@ -26,12 +23,13 @@ from benchmarks.harness import (
     over_limit,
     products_alone,
     race,
+    race_apart,
     table,
+    times,
 )
-from benchmarks.workloads import Workload, noise, poisson, workloads
+from benchmarks.workloads import Workload, five_point, noise, workloads
 
 RTOL = 1e-4
-SPARSE_STEPS = 200
 
 
 def with_jcg(A: Any, b: Any) -> Any:
@@ -83,11 +81,15 @@ def limit(work: Workload) -> tuple[Entrant, int]:
     return products_alone(product, *args), members
 
 
-def race_apart(ours: Entrant, numpy: Entrant, rounds: int) -> Entrant:
-    """The threads of SciPy's BLAS go on spinning, and would slow whatever is next."""
-    again = Entrant(ours.run)
-    race([again, numpy], rounds, pause=0.2)
-    return again
+def direct(work: Workload) -> Entrant:
+    """The quickest direct solver that the structure of the system allows."""
+    if work.operator is five_point:
+        args = float(work.data), np.asarray(work.b)
+        return Entrant(functools.partial(sine_transform, *args))
+    solve = functools.partial(jax.tree.map, cholesky)
+    return compiled(
+        jax.vmap(solve, work.axes) if work.axes else solve, work.data, work.b
+    )
 
 
 def dense_row(work: Workload) -> tuple[list[str], list[str]]:
@@ -100,32 +102,35 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
     numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
-    race([ours, theirs, lx, gradient, bare], rounds=11)
-    again = race_apart(ours, numpy, rounds=2)
-    entrants = ours, theirs, lx, numpy
-    residuals = [work.residual(entrant.result) for entrant in entrants]
-    reached = [residual <= 1.5 * RTOL for residual in residuals]
-    if not reached[0]:
-        raise SystemExit(f"{work.name}: jcg left a residual of {residuals[0]}")
-    ratios = ours.speedup_over(theirs), ours.speedup_over(lx), again.speedup_over(numpy)
-    times = [
+    exact = direct(work)
+    race([ours, theirs, lx, gradient, bare], rounds=7)
+    beside_exact, beside_numpy = (
+        race_apart(ours, [exact], 5),
+        race_apart(ours, [numpy], 1),
+    )
+    if not (residual := work.residual(ours.result)) <= 1.5 * RTOL:
+        raise SystemExit(f"{work.name}: jcg left a residual of {residual}")
+    races = (ours, theirs), (ours, lx), (beside_numpy, numpy), (beside_exact, exact)
+    ratios = [
+        mine.speedup_over(peer) if work.residual(peer.result) <= 1.5 * RTOL else None
+        for mine, peer in races
+    ]
+    cells = [
         work.name,
         duration(ours.seconds),
-        *(
-            f"{ratio:.2f}×" if fair else "no solution"
-            for ratio, fair in zip(ratios, reached[1:], strict=True)
-        ),
-        f"{ours.speedup_over(gradient):.2f}",
+        times(min(filter(None, ratios))),
+        *(times(ratio) if ratio else "no solution" for ratio in ratios),
+        f"{ours.speedup_over(gradient):.1f}",
         over_limit(ours, bare, counts.sum() / members),
-        f"{np.compress(reached, residuals).max():.2e}",
     ]
+    entrants = ours, theirs, lx
     resources = [
         work.name,
-        " / ".join(f"{e.compile_seconds:.2f}" for e in entrants[:3]),
-        " / ".join(megabytes(e.peak_bytes) for e in entrants[:3]),
+        " / ".join(f"{e.compile_seconds:.2f}" for e in entrants),
+        " / ".join(megabytes(e.peak_bytes) for e in entrants),
         megabytes(gradient.peak_bytes),
     ]
-    return times, resources
+    return cells, resources
 
 
 def dense() -> None:
@@ -133,104 +138,21 @@ def dense() -> None:
 
     def rows() -> Iterator[list[str]]:
         for work in workloads():
-            times, used = dense_row(work)
+            cells, used = dense_row(work)
             resources.append(used)
-            yield times
+            yield cells
 
-    peers = ["vs jax.scipy", "vs lineax", "vs SciPy"]
+    peers = ["vs the best", "vs jax.scipy", "vs lineax", "vs SciPy", "vs direct"]
     header = [
         "work",
         "jcg",
         *peers,
         "with gradient ÷ without",
         "÷ products alone",
-        "worst residual",
     ]
     table("Dense and matrix-free, float32", header, rows())
     header = ["work", "compile, s", "peak MB", "peak MB with gradient"]
     table("Resources: jcg / jax.scipy / lineax", header, resources)
-
-
-def fixed_steps(A: Any, b: Any, steps: int = SPARSE_STEPS) -> Any:
-    return jcg.cg(A, b, rtol=0, max_steps=steps).x
-
-
-def sparse_row(A: Any) -> tuple[list[str], list[float]]:
-    b = A @ np.ones(A.shape[0])
-    start = time.perf_counter()
-    laid_out = jcg.sparse_operator(A)
-    set_up = time.perf_counter() - start
-    # All take the same steps, and stop well before rounding sets them apart.
-    count = jax.jit(functools.partial(jcg.cg, rtol=1e-10, max_steps=SPARSE_STEPS))
-    steps = int(count(laid_out, b).steps)
-    bcoo, rhs = BCOO.from_scipy_sparse(A), jnp.asarray(b)
-    solve = functools.partial(fixed_steps, steps=steps)
-    ours, traced = compiled(solve, laid_out, rhs), compiled(solve, bcoo, rhs)
-    loss = eqx.filter_value_and_grad(lambda A, b: jnp.sum(solve(A, b) ** 2))
-    gradient = compiled(lambda A, b: loss(A, b), laid_out, rhs)
-    peers = [
-        compiled(
-            lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=0, maxiter=steps)[0],
-            bcoo,
-            rhs,
-        ),
-        compiled(functools.partial(with_lineax, steps=steps), bcoo, rhs),
-        Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=0, maxiter=steps)[0]),
-    ]
-    bare = products_alone(operator.matmul, laid_out, rhs)
-    race([ours, traced, gradient, bare, *peers[:2]])
-    again = race_apart(ours, peers[2], rounds=5)
-    errors = [e.result - 1.0 for e in (ours, traced, *peers)]
-    norms = [np.sqrt(error @ (A @ np.asarray(error))) for error in errors]
-    if not np.max(norms) <= 1.5 * np.min(norms):
-        raise SystemExit(f"The errors are not equal: {norms}")
-    ratios = [*map(ours.speedup_over, peers[:2]), again.speedup_over(peers[2])]
-    ratios.append(traced.speedup_over(peers[0]))
-    cells = [f"{A.nnz:,}", duration(set_up), duration(ours.seconds / steps)]
-    cells += [f"{ratio:.2f}×" for ratio in ratios]
-    cells += [f"{ours.speedup_over(gradient):.2f}", over_limit(ours, bare, steps)]
-    return cells, ratios
-
-
-def sparse_rows() -> Iterator[list[str]]:
-    ratios = []
-    for name in data_files("spd", ".mtx.gz"):
-        A = read_matrix(name)
-        if A.nnz > 50_000:
-            cells, row = sparse_row(A)
-            ratios.append(row)
-            yield [name, *cells]
-    means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
-    yield ["geometric mean", "", "", "", *(f"{mean:.2f}×" for mean in means), "", ""]
-
-
-def sparse() -> None:
-    header = ["matrix", "entries", "set-up", "a step", "vs jax.scipy", "vs lineax"]
-    header += ["vs SciPy", "traced BCOO vs jax.scipy", "with gradient ÷ without"]
-    header += ["÷ products alone"]
-    if have_data("spd"):
-        with jax.enable_x64():
-            table("Sparse, float64", header, sparse_rows())
-
-
-def growth_rows() -> Iterator[list[str]]:
-    for side in (100, 316, 1000):
-        A, n = jcg.sparse_operator(poisson(side, "f4")), side**2
-        solve = compiled(functools.partial(fixed_steps, steps=50), A, noise(n))
-        race([solve], rounds=3)
-        gradients = [
-            compiled(
-                jax.grad(lambda b, A, k=k: fixed_steps(A, b, k).sum()), noise(n), A
-            )
-            for k in (50, 5000)
-        ]
-        sizes = [f"{entrant.peak_bytes / n:.1f}" for entrant in (solve, *gradients)]
-        yield [f"{n:,}", f"{solve.seconds / 50 / n * 1e9:.2f}", *sizes]
-
-
-def growth() -> None:
-    header = ["unknowns", "ns a step", "bytes", "gradient, 50 steps", "5,000 steps"]
-    table("Cost for each unknown, sparse Poisson, float32", header, growth_rows())
 
 
 def through_network(solve: Callable[[Any, Any], Any]) -> Callable[..., Any]:
@@ -280,5 +202,5 @@ def first_call() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["dense", "sparse", "growth", "first_call"]:
+    for part in sys.argv[1:] or ["dense", "first_call"]:
         globals()[part]()

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse.linalg
 from jax import Array
 from scipy.optimize._trustregion_constr.projections import projections
 from scipy.optimize._trustregion_constr.qp_subproblem import projected_cg
@@ -24,6 +25,7 @@ from benchmarks.harness import (
     products_alone,
     race,
     table,
+    times,
 )
 from benchmarks.workloads import with_conditions
 
@@ -42,15 +44,17 @@ def with_scipy(p: Program, tolerance: float) -> np.ndarray:
     return projected_cg(p.H, p.q, Z, Y, -p.d, tol=tolerance**2, max_iter=steps)[0]
 
 
+def with_superlu(p: Program) -> np.ndarray:
+    """The whole KKT system, shifted a little since redundant rows make it singular."""
+    (m, n), eye = p.B.shape, scipy.sparse.eye_array
+    blocks = [[p.H + 1e-12 * eye(n), p.B.T], [p.B, -1e-12 * eye(m)]]
+    matrix = scipy.sparse.block_array(blocks, format="csc")
+    return scipy.sparse.linalg.splu(matrix).solve(np.r_[-p.q, p.d])[:n]
+
+
 def objective_error(p: Program, x: np.ndarray) -> float:
     value = x @ p.H @ x / 2 + p.q @ x + p.constant
     return abs(value - p.optimum) / max(1, abs(p.optimum))
-
-
-def step_products(matrices: Any, v: Array) -> Array:
-    """The least that a step can do: H, then a projection without its solve."""
-    H, B, transpose = matrices
-    return transpose @ (B @ (H @ v))
 
 
 def program_rows() -> Iterator[list[Any]]:
@@ -66,24 +70,25 @@ def program_rows() -> Iterator[list[Any]]:
         size = max(np.linalg.norm(p.q), np.linalg.norm(p.H @ nearest))
         ours = Entrant(lambda p=p, H=H: with_jcg(p, H))
         theirs = Entrant(lambda p=p, size=size: with_scipy(p, RTOL * size))
-        B = jcg.sparse_operator(p.B)
-        bare = products_alone(step_products, (H, B, B.T), solution.x)
-        race([ours, bare, theirs], rounds=5, pause=0.02)
+        exact = Entrant(functools.partial(with_superlu, p))
+        race([ours, theirs, exact], rounds=7, pause=0.02)
         x, multipliers = np.asarray(solution.x), np.asarray(solution.multipliers)
         stationarity = np.linalg.norm(p.H @ x + p.q + p.B.T @ multipliers) / size
-        ratios.append(ours.speedup_over(theirs))
+        ratios.append([ours.speedup_over(peer) for peer in (theirs, exact)])
         yield [
             f"{name}, {p.B.shape[0]:,} × {p.B.shape[1]:,}",
             int(solution.steps),
-            f"{objective_error(p, x):.0e} / {objective_error(p, theirs.result):.0e}",
+            ", ".join(
+                f"{objective_error(p, y):.0e}" for y in (x, theirs.result, exact.result)
+            ),
             f"{abs(p.B @ x - p.d).max() / max(1, abs(p.d).max()):.0e}",
             f"{stationarity:.0e}",
             f"{first - ours.seconds:.1f} s",
             duration(ours.seconds),
-            f"{ratios[-1]:.2f}×",
-            over_limit(ours, bare, solution.steps),
+            *map(times, ratios[-1]),
         ]
-    yield ["geometric mean", *6 * [""], f"{statistics.geometric_mean(ratios):.2f}×", ""]
+    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+    yield ["geometric mean", *6 * [""], *map(times, means)]
 
 
 def batch_rows() -> Iterator[list[Any]]:
@@ -129,17 +134,17 @@ def batch_rows() -> Iterator[list[Any]]:
             f"{abs(got - want).max() / abs(want).max():.0e}" for got, want in pairs
         ]
         speedup = entrants["jcg"].speedup_over(entrant)
-        times = f"{entrant.compile_seconds:.1f} s", duration(entrant.seconds)
+        cells = f"{entrant.compile_seconds:.1f} s", duration(entrant.seconds)
         limit = over_limit(entrant, bare, products) if name == "jcg" else ""
-        yield [name, *errors, *times, f"{speedup:.2f}×", limit]
+        yield [name, *errors, *cells, f"{speedup:.2f}×", limit]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if have_data("eqp"):
-        header = ["problem", "steps", "objective error, jcg / SciPy", "violation"]
+        header = ["problem", "steps", "objective error of each", "violation"]
         header += ["KKT residual", "compile", "set-up and solve", "vs SciPy"]
-        header += ["÷ products alone"]
+        header += ["vs SuperLU"]
         table("Maros-Mészáros problems, float64", header, program_rows())
     header = ["solver", "error in x", "in the gradient", "compile", "time"]
     header += ["jcg's gain", "÷ products alone"]

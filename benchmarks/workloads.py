@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from benchmarks.data import read_regression
+
 
 @dataclasses.dataclass
 class Workload:
@@ -74,10 +76,28 @@ def stencil(side: int) -> Workload:
     return Workload(f"{side:,}² stencil", centre, b, [matrix], five_point)
 
 
+def squared_distances(X: Array, Y: Array) -> Array:
+    return sum((x[:, None] - y) ** 2 for x, y in zip(X.T, Y.T, strict=True))
+
+
+def kernel(squares: Array, log_length: Array | float) -> Array:
+    return jnp.exp(-squares / (2 * jnp.exp(2 * log_length)))
+
+
+def power_plant(start: int, stop: int) -> tuple[Array, Array]:
+    X, y = read_regression("power_plant")
+    return jnp.asarray(X[start:stop]), jnp.asarray(y[start:stop])
+
+
 def batch(name: str, conditions: np.ndarray, n: int) -> Workload:
     A = with_conditions(conditions, n)
     name = f"vmap {len(A):,} × {n}², {name}"
     return Workload(name, jnp.asarray(A), noise(len(A), n), A, axes=(0, 0))
+
+
+def mixed_batch(count: int, n: int) -> Workload:
+    spread = np.random.default_rng(3).random(count)
+    return batch("κ in 3..1000", 3 * (1000 / 3) ** spread, n)
 
 
 def many_leaves() -> Workload:
@@ -96,7 +116,7 @@ def many_leaves() -> Workload:
 def workloads() -> Iterator[Workload]:
     rng = np.random.default_rng(3)
     yield batch("κ = 100", np.full(2048, 100.0), 64)
-    yield batch("κ in 3..1000", 3 * (1000 / 3) ** rng.random(2048), 64)
+    yield mixed_batch(2048, 64)
     yield batch("κ = 10, 2% at 1000", np.where(rng.random(2048) < 0.02, 1e3, 10), 64)
     yield batch("κ = 100", np.full(8192, 100.0), 16)
     A = with_conditions(np.array([100.0]), 4000)[0]

@@ -143,7 +143,9 @@ def multiplied_shapes(text):
 def layered(A, v):
     """A v, by way of a loop, a branch, a custom rule, a gather and a constant."""
     back = np.arange(len(v))[::-1]
-    v = lax.fori_loop(0, 2, lambda _, v: v[back], v * jax.nn.relu(np.ones(len(v), "f4")))
+    v = lax.fori_loop(
+        0, 2, lambda _, v: v[back], v * jax.nn.relu(np.ones(len(v), "f4"))
+    )
     return lax.cond(True, lambda: A @ jnp.pad(v, 1)[1:-1], lambda: A @ -v)
 
 
@@ -191,7 +193,9 @@ def test_batch_with_a_shared_matrix_shrinks_within_each_shard(is_seen):
 def test_batch_of_systems_that_are_each_split():
     mesh = mesh_of(AxisType.Auto)
     a = jax.device_put(SPECTRUM, jax.NamedSharding(mesh, P("i")))
-    b = jax.device_put(normal(128, N, dtype="f4"), jax.NamedSharding(mesh, P(None, "i")))
+    b = jax.device_put(
+        normal(128, N, dtype="f4"), jax.NamedSharding(mesh, P(None, "i"))
+    )
     solve = jax.vmap(lambda a, b: jcg.cg(lambda v: a * v, b, rtol=1e-5).x, (None, 0))
     compiled = jax.jit(solve).lower(a, b).compile()
     assert_close(compiled(a, b), b / a, 1e-3)

@@ -157,7 +157,7 @@ class AffineSet(eqx.Module):
         return dataclasses.replace(self, nearest=_Differentiable(self))
 
     def for_steps(self) -> "AffineSet":
-        """This set with projections that are quicker, and exact to a negligible error."""
+        """This set with projections that are quicker, and have a negligible error."""
         return dataclasses.replace(self, nearest=roughened(self.nearest))
 
     def _split(self, v: Vector) -> tuple[Vector, Vector]:

@@ -22,7 +22,7 @@ from jcg._core.vectors.vec import matmul
 
 # Narrower blocks spend their time on the overhead of the scan.
 _MIN_BLOCK, _NARROW = 16, 32
-# A scan copies each block before it multiplies. Up to this many are written out instead.
+# A scan copies each block before it multiplies. Up to this many are kept apart.
 _FEW = 4
 # Past these, the factor is too slow to make or too large to hold.
 _MAX_BLOCK = 1000
@@ -134,4 +134,6 @@ def _factorise(
         return inverse, (inverse, below)
 
     _, rows = lax.scan(eliminate, jnp.zeros_like(band[0, :, :width]), band)
-    return BandedCholesky(order, list(zip(*rows, strict=True)) if count <= _FEW else rows)
+    return BandedCholesky(
+        order, list(zip(*rows, strict=True)) if count <= _FEW else rows
+    )

@@ -100,7 +100,9 @@ class NormalEquations(eqx.Module):
             return unit * jnp.sqrt(vec.dot(u, u))
 
         least = norm(scaled) + eps * norm(v)
-        slack = max(8, negligible(float(eps)) / (2 * float(eps))) if self.is_rough else 8
+        slack = (
+            max(8, negligible(float(eps)) / (2 * float(eps))) if self.is_rough else 8
+        )
 
         def rounding(x: Vector) -> Array:
             return 2 * eps * (norm(x) + least)
@@ -110,7 +112,9 @@ class NormalEquations(eqx.Module):
             return _Refinement(x, mu, violation, norm(violation), passes)
 
         def unfinished(old: _Refinement) -> Array:
-            return (old.size > slack * rounding(old.x)) & (old.passes < _MAX_REFINEMENTS)
+            return (old.size > slack * rounding(old.x)) & (
+                old.passes < _MAX_REFINEMENTS
+            )
 
         def refine(old: _Refinement) -> _Refinement:
             change = self._solve(old.violation, rounding(old.x))

@@ -9,11 +9,7 @@ from jax import Array
 
 from jcg._core.operators.kinds import as_function, is_matrix, on_entries
 from jcg._core.operators.lifted import Lifted
-from jcg._core.operators.sparse import (
-    has_traced_pattern,
-    is_sparse,
-    sparse_operator,
-)
+from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 
 
 class OnEntries(eqx.Module):

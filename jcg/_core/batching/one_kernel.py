@@ -50,13 +50,17 @@ def in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def _is_emitted(eqn: core.JaxprEqn) -> bool:
-    name, shapes = eqn.primitive.name, [getattr(v.aval, "shape", ()) for v in eqn.invars]
+    name, shapes = (
+        eqn.primitive.name,
+        [getattr(v.aval, "shape", ()) for v in eqn.invars],
+    )
     if name in _REDUCTIONS.split():
         return math.prod(shapes[0]) < _LONG_REDUCTION
     if name == "dot_general":  # One factor must be a vector, and a short one.
         pairs = zip(shapes, *eqn.params["dimension_numbers"], strict=True)
         return any(
-            len(shape) == len(summed) + len(batch) and math.prod(shape) < _LONG_REDUCTION
+            len(shape) == len(summed) + len(batch)
+            and math.prod(shape) < _LONG_REDUCTION
             for shape, summed, batch in pairs
         )
     return name in _PLAIN.split()

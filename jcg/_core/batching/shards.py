@@ -17,7 +17,7 @@ from jcg._core.tracing.replay import can_replay, replayed
 from jcg._core.tracing.staging import nbytes
 
 # Under automatic axes a type does not say which axis of an array is split. A member up
-# to this size is taken to be whole on its device, and costs little to move if it is not.
+# to this size is taken to be whole on its device, and is cheap to move if it is not.
 _MEMBER_BYTES = 4_000_000
 # Data that the members share goes whole to every device, so it must be next to nothing.
 _SHARED_BYTES = 1_000

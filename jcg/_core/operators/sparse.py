@@ -12,7 +12,13 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jcg._core.operators.sparse_kernels import add_to_rows, banded_terms, gathered_terms, stored, total
+from jcg._core.operators.sparse_kernels import (
+    add_to_rows,
+    banded_terms,
+    gathered_terms,
+    stored,
+    total,
+)
 from jcg._core.operators.sparse_layout import plan
 from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import (

@@ -34,7 +34,9 @@ def gathered_terms(values: Array, columns: Array, v: Array) -> Iterator[Array]:
         fetched = (v.at[c].get(mode="fill", fill_value=0) for c in _unsigned(columns))
     else:
         fetched = rows_at(_window(v, 0, len(v) + 1), columns)
-    return (_beside(a, v) * x for a, x in zip(jnp.unstack(values), fetched, strict=True))
+    return (
+        _beside(a, v) * x for a, x in zip(jnp.unstack(values), fetched, strict=True)
+    )
 
 
 def finite_terms(values: Array, columns: Iterable[Array], V: Array) -> Iterator[Array]:

@@ -83,7 +83,9 @@ def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layou
 
 def cost_of(bands: Any, head: Any, tail: Any) -> float:
     """The model's time for a product with parts of these shapes."""
-    return _BAND_COST * bands.size + head.size + tail.size + SCATTER_COST * tail.shape[1]
+    return (
+        _BAND_COST * bands.size + head.size + tail.size + SCATTER_COST * tail.shape[1]
+    )
 
 
 def _find_bands(

@@ -1,8 +1,9 @@
 """The product with a sparse matrix that a solve will take again and again.
 
-It may do what `A @ v` may not. It copies the values into blocks, which only many products
-repay. It lets a NaN in a vector spread, which fails the solve in any case. And under `jax.vmap` it takes the members as columns, by a rule
-that JAX cannot transpose, so its derivatives are those of `A @ v`.
+It may do what `A @ v` may not. It copies the values into blocks, which only many
+products repay. It lets a NaN in a vector spread, which fails the solve in any case.
+And under `jax.vmap` it takes the members as columns, by a rule that JAX cannot
+transpose, so its derivatives are those of `A @ v`.
 """
 
 import functools
@@ -92,7 +93,10 @@ def _gathers(A: SparseOperator) -> bool:
 
 def _by_rows(A: SparseOperator, V: Array) -> Array:
     """Several columns, with no padded copy of them: the bands are gathered too."""
-    rows, bands = jnp.arange(len(V), dtype="int32"), zip(A._offsets, A._band_mask, strict=True)
+    rows, bands = (
+        jnp.arange(len(V), dtype="int32"),
+        zip(A._offsets, A._band_mask, strict=True),
+    )
     shifted = [jnp.where(used, rows + offset, len(V)) for offset, used in bands]
     result = total(
         finite_terms(A._bands, shifted, V),

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jcg._core import recurrence
+from jcg._core.batching.members import anywhere
 from jcg._core.recurrence import Course, Move, Operators, State
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block, Conjugate
@@ -19,6 +20,8 @@ from jcg._linear.subspaces.segments import Segment, Segmented
 
 # An eigenvalue below this many eps of the mean one cannot be told from zero.
 _ROUNDING = 100
+# A segment is short if it takes one in this many of its steps.
+_FEW = 4
 
 
 class Remembered(NamedTuple):
@@ -110,8 +113,18 @@ class Recycling(Segmented):
 
     def fold(self, operators: Operators, state: Segment) -> Segment:
         cg, directions, filled, _, learned = state
-        ritz = compress(learned, directions, filled, operators.M, operators.axis)
-        return self.new_segment(cg, ritz)
+        M, axis = operators.M, operators.axis
+        # A few steps teach little, and they show that a full memory serves as it is.
+        is_full = jax.vmap(lambda w: vec.max_abs(w, axis) > 0)(learned.W).all()
+        learns = ~is_full | (filled > self.period // _FEW)
+
+        def improved() -> Conjugate:
+            ritz = compress(learned, directions, filled, M, axis)
+            return vec.where(learns, ritz, learned)
+
+        return self.new_segment(
+            cg, lax.cond(anywhere(learns), improved, lambda: learned)
+        )
 
     def finish(
         self, operators: Operators, kept: Conjugate, x: Vector, is_sound: Array

@@ -123,3 +123,10 @@ def test_values_of_a_dia_matrix_follow_its_data():
     A = jcg.sparse_operator(matrix)
     assert A.values.tolist() == [2, 3, 4, 5, 6, 7, 9, 10, 11, 12]
     assert_close(A.todense(), matrix.toarray(), 0)
+
+
+@pytest.mark.parametrize("shape", [(200,), (200, 2)])
+def test_a_nan_reaches_only_the_rows_that_use_it(shape):
+    A, v = MATRICES["wide"], np.ones(shape)
+    v[[0, -1]] = np.nan
+    np.testing.assert_allclose(jcg.sparse_operator(A) @ v, A @ v)
