@@ -55,13 +55,13 @@ def within_unseen_shards(
     if jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
         return solve(*args)
     given, structure = jax.tree.flatten(args)
-    flags, has_x64 = jax.tree.leaves(batched), jax.config.jax_enable_x64
+    flags, has_x64 = jax.tree.leaves(batched), jax.enable_x64.value
     key_types = [x.dtype if _is_key(x) else None for x in given]
 
     def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
         pairs = zip(arrays, key_types, strict=True)
         leaves = [jax.random.wrap_key_data(x, dtype=t) if t else x for x, t in pairs]
-        return jax.jit(function)(*structure.unflatten(leaves))
+        return jax.jit(function)(*jax.tree.unflatten(structure, leaves))
 
     def partition(mesh: Any, inputs: Any, outputs: Any) -> tuple[Any, ...]:
         pairs = zip(flags, inputs, strict=True)
@@ -95,7 +95,7 @@ def _is_key(leaf: Any) -> bool:
 
 def _stated_axes(leaves: list[tuple[bool, Any]]) -> Hashable:
     """The explicit axes that split the batch, if they split nothing else."""
-    found = set()
+    found: set[Hashable] = set()
     for flag, leaf in leaves:
         sharding = jax.typeof(leaf).sharding
         if sharding.mesh.auto_axes or any(sharding.spec[int(flag) :]):

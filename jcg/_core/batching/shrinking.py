@@ -113,8 +113,11 @@ def _repeat_batch(
             def put(old: Array, new: Array) -> Array:
                 return in_groups(lambda x, k, y: x.at[k].set(y), old, chosen, new)
 
-            few = jax.tree.map(take, flags, (running, body, carry))
-            return jax.tree.map(put, carry, finish(*few, sizes=sizes[1:]))
+            few_running, few_body, few = jax.tree.map(
+                take, flags, (running, body, carry)
+            )
+            done = finish(few_running, few_body, few, sizes[1:])
+            return jax.tree.map(put, carry, done)
 
         state = carry, left(carry), jnp.int32(0)
         carry, count, _ = repeat(keep_all, advance_all, state)

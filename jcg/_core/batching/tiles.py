@@ -1,7 +1,8 @@
 """How a whole solve runs under `jax.vmap`.
 
 On CPU a large batch is bound by memory traffic, since every step reads every member.
-So it is solved in tiles that fit the cache, each of which stops by itself.
+So it is solved in tiles that fit the cache, each of which stops by itself. A batch that
+is split over devices is first handed to each of them, by `shards`.
 """
 
 import functools
@@ -73,7 +74,7 @@ def _solve_batch(
 ) -> Any:
     """Solve in tiles on CPU, and all at once elsewhere."""
     # Inside a shard the programs are new, and with them the structure of the tree.
-    batched = jax.tree.structure(args).unflatten(jax.tree.leaves(batched))
+    batched = jax.tree.unflatten(jax.tree.structure(args), jax.tree.leaves(batched))
     whole = _vmapped(solve, batched)
     if is_symbolic(args) or may_be_spread(args) or _size(batched, args) < 2:
         return whole(*args)

@@ -30,6 +30,7 @@ def banded_terms(
 
 def gathered_terms(values: Array, columns: Array, v: Array) -> Iterator[Array]:
     """values[j] * v[columns[j]] for each j. A column of `len(v)` stands for zero."""
+    fetched: Iterator[Array]
     if may_be_spread(v):  # A longer copy would be split over devices at other places.
         fetched = (v.at[c].get(mode="fill", fill_value=0) for c in _unsigned(columns))
     else:
