@@ -151,23 +151,34 @@ def layered(A, v):
 
 @pytest.mark.parametrize("product", [jnp.matmul, layered])
 @pytest.mark.parametrize(
-    "placement", ["nowhere", "automatic", "explicit", "two axes", "in_shardings", "own"]
+    "placement",
+    [
+        "nowhere",
+        "automatic",
+        "explicit",
+        "two axes",
+        "in_shardings",
+        "own",
+        "mesh set",
+        "whole",
+    ],
 )
 def test_batch_is_tiled_wherever_it_is(placement, product):
     A, b = args = mixed_batch()
     solve = jax.vmap(lambda A, b: jcg.cg(functools.partial(product, A), b, rtol=1e-5).x)
-    kind = AxisType.Explicit if placement == "explicit" else AxisType.Auto
+    kind = AxisType.Explicit if placement in ("explicit", "whole") else AxisType.Auto
     mesh, options = mesh_of(kind), {}
     if placement == "two axes":
         mesh = jax.make_mesh((2, 2), ("i", "j"), axis_types=(kind, kind))
     rows = jax.NamedSharding(mesh, P("i"))
     if placement == "in_shardings":
         options = {"in_shardings": rows}
-    elif placement != "nowhere":
+    elif placement not in ("nowhere", "mesh set", "whole"):
         args = jax.device_put(args, rows)
     if placement == "own":
         solve = jax.shard_map(solve, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
-    with jax.set_mesh(mesh) if placement == "explicit" else contextlib.nullcontext():
+    is_set = placement in ("explicit", "mesh set", "whole")
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
         compiled = jax.jit(solve, **options).lower(*args).compile()
     truth = np.linalg.solve(A.astype("f8"), b[..., None])[..., 0]
     assert_close(compiled(*args), truth, 1e-3)
@@ -188,6 +199,23 @@ def test_batch_with_a_shared_matrix_shrinks_within_each_shard(is_seen):
     assert {"24,40", "40,24"} & multiplied_shapes(compiled.as_text())
     for shape, operation in itertools.chain(*collectives(compiled.as_text())):
         assert operation == "all-reduce" and not re.search(r"\[\d", shape)
+
+
+@pytest.mark.parametrize("shardy", [True, False])
+@pytest.mark.parametrize("is_given", [True, False])
+def test_batch_split_where_no_type_shows_it(shardy, is_given):
+    rows, (A, b) = jax.NamedSharding(mesh_of(AxisType.Auto), P("i")), mixed_batch()
+
+    def solve(A, b):
+        x = jax.vmap(lambda A, b: jcg.cg(A, b, rtol=1e-5).x)(A, b)
+        return lax.with_sharding_constraint(x, rows)
+
+    jax.config.update("jax_use_shardy_partitioner", shardy)
+    try:
+        x = jax.jit(solve, **{"in_shardings": rows} if is_given else {})(A, b)
+    finally:
+        jax.config.update("jax_use_shardy_partitioner", True)
+    assert_close(x, np.linalg.solve(A, b[..., None])[..., 0], 1e-3)
 
 
 def test_batch_of_systems_that_are_each_split():

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -38,15 +39,23 @@ _PLAIN = """
 
 def fits_one_kernel(function: Callable[..., Any], *args: Any) -> bool:
     """Whether `in_one_kernel` can take a loop over `function`."""
-    if not _CAN_BE_ASKED_FOR:
+    if not (_CAN_BE_ASKED_FOR and all(x.size for x in jax.tree.leaves(args))):
         return False
     return all(map(_is_emitted, equations(jax.make_jaxpr(function)(*args).jaxpr)))
 
 
 def in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """Call `function` as one kernel. This must not be vmapped."""
-    result = jax.jit(lambda *args: function(*args))(*args)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    # XLA aborts if it finds that an argument of the kernel is never read. So an entry
+    # of each is a further result, and the barrier keeps JAX from dropping those.
+    @jax.jit
+    def kernel(*args: Any) -> Any:
+        corners = [x[x.ndim * (0,)] for x in jax.tree.leaves(args)]
+        return function(*args), corners
+
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return lax.optimization_barrier(set_xla_metadata(kernel(*args), **marks))[0]
 
 
 def _is_emitted(eqn: core.JaxprEqn) -> bool:

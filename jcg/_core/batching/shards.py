@@ -4,7 +4,6 @@ No device then waits for another, and each can cut its share into tiles.
 """
 
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -32,14 +31,14 @@ def within_shards(solve: Callable[..., Any], batched: Any, *args: Any) -> Any:
     mesh, *others = meshes(args) or [None]
     if mesh is None or others or mesh.manual_axes or not can_replay(args):
         return solve(*args)
-    if not (axes := (_stated_axes if mesh.explicit_axes else _assumed_axes)(leaves)):
+    if (split := (_stated if mesh.explicit_axes else _assumed)(mesh, leaves)) is None:
         return solve(*args)
-    specs = jax.tree.map(lambda flag: jax.P(axes) if flag else jax.P(), batched)
+    specs = jax.tree.map(lambda flag: split if flag else jax.P(), batched)
     return jax.shard_map(
         lambda *args: solve(*replayed(args)),
         mesh=mesh,
         in_specs=specs,
-        out_specs=jax.P(axes),
+        out_specs=split,
         check_vma=False,
     )(*args)
 
@@ -63,17 +62,23 @@ def within_unseen_shards(
         leaves = [jax.random.wrap_key_data(x, dtype=t) if t else x for x, t in pairs]
         return jax.jit(function)(*jax.tree.unflatten(structure, leaves))
 
+    def placed(mesh: Any, inputs: Any) -> tuple[Any, Any]:
+        """The shardings of the members' arrays and of the shared ones."""
+        if mesh.empty:  # Nothing that the program was given is split.
+            whole = jax.NamedSharding(jax.make_mesh((1,), ("any",)), jax.P())
+            return whole, whole
+        own = (x.sharding for flag, x in zip(flags, inputs, strict=True) if flag)
+        axes = next(filter(None, (x and x.spec[0] for x in own)), None)
+        return jax.NamedSharding(mesh, jax.P(axes)), jax.NamedSharding(mesh, jax.P())
+
+    def infer(mesh: Any, inputs: Any, outputs: Any) -> Any:
+        return jax.tree.map(lambda _: placed(mesh, inputs)[0], outputs)
+
     def partition(mesh: Any, inputs: Any, outputs: Any) -> tuple[Any, ...]:
-        pairs = zip(flags, inputs, strict=True)
-        stated = [x.sharding.spec[0] for flag, x in pairs if flag]
-        axes = next(filter(None, stated), None)
-        split, whole = (jax.NamedSharding(mesh, p) for p in (jax.P(axes), jax.P()))
-        return (
-            mesh,
-            jax.enable_x64(has_x64)(functools.partial(on_arrays, solve_shard)),
-            jax.tree.map(lambda _: split, outputs),
-            tuple(split if flag else whole for flag in flags),
-        )
+        split, whole = placed(mesh, inputs)
+        run = jax.enable_x64(has_x64)(functools.partial(on_arrays, solve_shard))
+        wanted = tuple(split if flag else whole for flag in flags)
+        return mesh, run, infer(mesh, inputs, outputs), wanted
 
     def rule(mesh: Any, inputs: Any, outputs: Any) -> str:
         """In the notation of einsum: the arrays have only the batch axis in common."""
@@ -85,7 +90,7 @@ def within_unseen_shards(
         return " -> ".join(map(",".join, (terms[: len(flags)], terms[len(flags) :])))
 
     partitioned = custom_partitioning(lambda *arrays: on_arrays(solve, *arrays))
-    partitioned.def_partition(partition, sharding_rule=rule)
+    partitioned.def_partition(partition, infer, sharding_rule=rule)
     return partitioned(*(jax.random.key_data(x) if _is_key(x) else x for x in given))
 
 
@@ -93,27 +98,27 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _stated_axes(leaves: list[tuple[bool, Any]]) -> Hashable:
-    """The explicit axes that split the batch, if they split nothing else."""
+def _stated(mesh: Any, leaves: list[tuple[bool, Any]]) -> jax.P | None:
+    """How explicit axes split the batch, or None if they split anything else."""
     found: set[Hashable] = set()
     for flag, leaf in leaves:
-        sharding = jax.typeof(leaf).sharding
-        if sharding.mesh.auto_axes or any(sharding.spec[int(flag) :]):
+        spec = jax.typeof(leaf).sharding.spec
+        if any(spec[int(flag) :]):
             return None
-        found.update(filter(None, sharding.spec[:1]))
-    return found.pop() if len(found) == 1 else None
+        found.update(filter(None, spec[:1]))
+    return None if mesh.auto_axes or len(found) > 1 else jax.P(*found)
 
 
-def _assumed_axes(leaves: list[tuple[bool, Any]]) -> Hashable:
-    """The automatic axes to split the batch over, as many as divide it."""
+def _assumed(mesh: Any, leaves: list[tuple[bool, Any]]) -> jax.P | None:
+    """The batch split over as many automatic axes as divide it, or None if in doubt."""
     own = [leaf for flag, leaf in leaves if flag]
     shared = [leaf for flag, leaf in leaves if not flag and may_be_spread(leaf)]
-    size, (mesh,) = len(own[0]), meshes([*own, *shared])
-    if sum(map(nbytes, own)) > size * _MEMBER_BYTES:
+    left, axes = len(own[0]), []
+    if sum(map(nbytes, own)) > left * _MEMBER_BYTES:
         return None
     if sum(map(nbytes, shared)) > _SHARED_BYTES:
         return None
-    axes = mesh.axis_names
-    while size % math.prod(mesh.shape[axis] for axis in axes):
-        axes = axes[:-1]
-    return axes
+    for axis, size in mesh.shape.items():
+        if left % size == 0:
+            left, axes = left // size, [*axes, axis]
+    return jax.P(tuple(axes)) if left < len(own[0]) else None

@@ -23,7 +23,7 @@ from jcg._core.tracing.staging import nbytes, programs_in
 # A tile should fit a core's cache, and the smaller it is, the less it waits for its
 # slowest member. These are its most bytes and members. Where each operation is a kernel
 # of its own, it takes a large tile to repay their launches.
-_FUSED_TILE, _LARGE_TILE = (18_000, 64), (1_100_000, 256)
+_FUSED_TILE, _LARGE_TILE = (18_000, 16), (1_100_000, 256)
 # A larger member gains more from threads, which one kernel does not have.
 _FUSED_BYTES = 1_000_000
 # Shared data that is no matrix is worth reading again for each tile up to this size.

@@ -6,6 +6,7 @@ And under `jax.vmap` it takes the members as columns, by a rule that JAX cannot
 transpose, so its derivatives are those of `A @ v`.
 """
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from jcg._core.operators.sparse import Pattern, SparseOperator
 from jcg._core.operators.sparse_blocks import Blocks, plan_blocks
 from jcg._core.operators.sparse_kernels import add_to_rows, finite_terms, stored, total
 from jcg._core.operators.sparse_layout import cost_of
-from jcg._core.tracing.placement import may_be_spread, most_shards
+from jcg._core.tracing.placement import is_traced, may_be_spread, most_shards
 
 # Blocks must promise this share of the time, or less, to be worth their copy.
 _GAIN = 0.9
@@ -41,20 +42,24 @@ def _in_blocks(A: SparseOperator) -> Blocked:
         return None
     parts, itemsize = A._parts, A.dtype.itemsize
     plans = _plans.setdefault(A._pattern, {})
-    with jax.ensure_compile_time_eval():
-        if itemsize not in plans:
-            slots, cost = sum(part.size for part in parts), cost_of(*parts)
+    if itemsize not in plans:
+        slots, cost = sum(part.size for part in parts), cost_of(*parts)
+        with jax.ensure_compile_time_eval():
             plan = plan_blocks(A._pattern, slots, itemsize, _GAIN * cost)
             plans[itemsize] = jax.device_put(plan)
-        if (blocks := plans[itemsize]) is None:
-            return None
+    if (blocks := plans[itemsize]) is None:
+        return None
+    # Known values are copied now, since the compiler would do it very slowly.
+    with (
+        contextlib.nullcontext() if is_traced(parts) else jax.ensure_compile_time_eval()
+    ):
         return blocks._replace(sources=None), _collect(parts, blocks.sources)
 
 
 @jax.jit
 def _collect(parts: tuple[Array, ...], sources: Array) -> Array:
-    flat = [*(part.ravel() for part in parts), jnp.zeros(1, parts[0].dtype)]
-    return lax.stop_gradient(jnp.concatenate(flat))[sources]
+    flat = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
+    return flat.at[sources].get(mode="fill", fill_value=0)
 
 
 def _product(A: SparseOperator, blocked: Blocked, v: Array) -> Array:

@@ -28,10 +28,13 @@ def is_symbolic(tree: Any, *sizes: Any) -> bool:
 def meshes(tree: Any) -> list[Any]:
     """The meshes over which the leaves could be split, as far as their types say.
 
-    Within a `shard_map` an array is whole along the axes that are mapped.
+    An array with none may yet be split over the mesh that is set. Within a `shard_map`
+    it is whole along the axes that are mapped.
     """
     arrays = filter(eqx.is_array, jax.tree.leaves(tree))
-    found = dict.fromkeys(jax.typeof(array).sharding.mesh for array in arrays)
+    stated = (jax.typeof(array).sharding.mesh for array in arrays)
+    present = jax.sharding.get_abstract_mesh()
+    found = dict.fromkeys(present if mesh.empty else mesh for mesh in stated)
     return [
         mesh
         for mesh in found

@@ -75,3 +75,10 @@ def test_products_that_one_kernel_can_and_cannot_hold(name, n):
 def test_the_loop_over_small_matrices_is_one_kernel():
     solve = jax.jit(jax.vmap(lambda A, b: jcg.cg(A, b, rtol=1e-9).x))
     assert "xla_cpu_small_call" in solve.lower(*batch(70, 24)).compile().as_text()
+
+
+@pytest.mark.slow
+def test_one_kernel_with_arguments_that_are_never_read():
+    c = normal(200, 5, dtype="f4")
+    fit = jax.vmap(lambda c: jcg.nonlinear_cg(lambda w: ((w - c) ** 2).sum(), 0 * c).x)
+    assert_close(fit(c), c, 1e-5)

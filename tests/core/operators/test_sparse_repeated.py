@@ -59,6 +59,13 @@ def test_products_agree_with_scipy(name):
     assert_close(products(jcg.sparse_operator(A)), expected, limit)
 
 
+def test_blocks_need_no_hidden_transfer():
+    args = jcg.sparse_operator(elastic(50)), jax.device_put(np.ones(150))
+    with jax.transfer_guard("disallow"):
+        product = jax.jit(lambda op, v: repeated_product(op)(v))(*args)
+    assert_close(product, elastic(50).sum(1), 1e-12)
+
+
 def test_blocks_are_for_the_cpu_and_for_matrices_that_have_them():
     def has_blocks(name, platform):
         op = jcg.sparse_operator(MATRICES[name])
