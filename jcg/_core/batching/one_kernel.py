@@ -13,11 +13,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jcg._core.tracing.capturing import equations
+from jcg._core.tracing.placement import varying_axes
 
 IS_AUTOMATIC = jax.__version_info__ >= (0, 12)
 _CAN_BE_ASKED_FOR = jax.__version_info__[:2] == (0, 10)
@@ -39,23 +41,46 @@ _PLAIN = """
 
 def fits_one_kernel(function: Callable[..., Any], *args: Any) -> bool:
     """Whether `in_one_kernel` can take a loop over `function`."""
-    if not (_CAN_BE_ASKED_FOR and all(x.size for x in jax.tree.leaves(args))):
+    if not (_CAN_BE_ASKED_FOR and all(map(_has_a_number, jax.tree.leaves(args)))):
+        return False
+    if varying_axes(args):  # In a shard_map it would change the types of results.
         return False
     return all(map(_is_emitted, equations(jax.make_jaxpr(function)(*args).jaxpr)))
 
 
 def in_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function` as one kernel. This must not be vmapped."""
+    """Call `function` as one kernel. This must not be vmapped.
 
-    # XLA aborts if it finds that an argument of the kernel is never read. So an entry
-    # of each is a further result, and the barrier keeps JAX from dropping those.
+    XLA aborts if the kernel has an argument that it never reads, which can come about
+    in two ways. Its use may be simplified away, so every result is made to depend on an
+    entry of each argument. Or it may be a constant that is copied into the kernel, so
+    the call is hidden from constants behind a branch.
+    """
+
     @jax.jit
     def kernel(*args: Any) -> Any:
-        corners = [x[x.ndim * (0,)] for x in jax.tree.leaves(args)]
-        return function(*args), corners
+        corners = (x[x.ndim * (0,)] == 0 for x in jax.tree.leaves(args))
+        never = sum(corner.astype("int32") for corner in corners) < 0
+        return jax.tree.map(
+            lambda x: jnp.where(never, jnp.zeros_like(x), x), function(*args)
+        )
 
-    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    return lax.optimization_barrier(set_xla_metadata(kernel(*args), **marks))[0]
+    def marked(*args: Any) -> Any:
+        return set_xla_metadata(
+            kernel(*args), xla_cpu_small_call="true", inlineable="false"
+        )
+
+    def blank(*args: Any) -> Any:
+        types = kernel.eval_shape(*args)
+        return jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), types)
+
+    # XLA does not work out the result of a loop of several passes.
+    always = lax.while_loop(lambda k: k < 9, lambda k: 2 * k, jnp.int32(1)) > 0
+    return lax.cond(always, marked, blank, *args)
+
+
+def _has_a_number(x: Any) -> bool:
+    return x.size > 0 and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
 
 
 def _is_emitted(eqn: core.JaxprEqn) -> bool:

@@ -82,3 +82,10 @@ def test_one_kernel_with_arguments_that_are_never_read():
     c = normal(200, 5, dtype="f4")
     fit = jax.vmap(lambda c: jcg.nonlinear_cg(lambda w: ((w - c) ** 2).sum(), 0 * c).x)
     assert_close(fit(c), c, 1e-5)
+
+
+@pytest.mark.slow
+def test_one_kernel_with_large_constants():
+    A, b = batch(3, 130)
+    gradient = jax.jit(jax.grad(lambda b: jax.vmap(jcg.cg)(A, b).x.sum()))(b)
+    assert_close(gradient, np.linalg.solve(A, np.ones((3, 130, 1)))[..., 0], 1e-7)
