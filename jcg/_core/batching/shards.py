@@ -113,12 +113,14 @@ def _assumed(mesh: Any, leaves: list[tuple[bool, Any]]) -> jax.P | None:
     """The batch split over as many automatic axes as divide it, or None if in doubt."""
     own = [leaf for flag, leaf in leaves if flag]
     shared = [leaf for flag, leaf in leaves if not flag and may_be_spread(leaf)]
-    left, axes = len(own[0]), []
-    if sum(map(nbytes, own)) > left * _MEMBER_BYTES:
+    if sum(map(nbytes, own)) > len(own[0]) * _MEMBER_BYTES:
         return None
     if sum(map(nbytes, shared)) > _SHARED_BYTES:
         return None
+    left = len(own[0])
+    axes: list[Hashable] = []
     for axis, size in mesh.shape.items():
         if left % size == 0:
-            left, axes = left // size, [*axes, axis]
+            left //= size
+            axes.append(axis)
     return jax.P(tuple(axes)) if left < len(own[0]) else None
