@@ -109,6 +109,8 @@ def devices() -> None:
         one, *more = raced(*((count, name) for count in pipes))
         rows.append([name, *(f"{one.speedup_over(e):.2f}" for e in more)])
     table("Not sharded: time ÷ that with one device", ["work", "2", "4"], rows)
+    for process in PROCESSES.active_children():
+        process.terminate()
 
 
 if __name__ == "__main__":

@@ -48,7 +48,8 @@ def check_equal_errors(A: Any, truth: np.ndarray, answers: list[Any]) -> None:
 def one_column(A: Any) -> Row:
     b, laid_out = A @ np.ones(A.shape[0]), jcg.sparse_operator(A)
     # All take the same steps, and stop well before rounding sets them apart.
-    steps = int(jcg.cg(laid_out, b, rtol=1e-10, max_steps=200).steps)
+    count = jax.jit(lambda A, b: jcg.cg(A, b, rtol=1e-10, max_steps=200).steps)
+    steps = int(count(laid_out, b))
     bcoo, rhs = BCOO.from_scipy_sparse(A), jnp.asarray(b)
     solve = functools.partial(fixed_steps, steps=steps)
     ours, traced = compiled(solve, laid_out, rhs), compiled(solve, bcoo, rhs)
