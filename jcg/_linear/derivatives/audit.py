@@ -33,8 +33,9 @@ def audit(
     system, rhs, _ = problem
     settings, (_, _, size, at_rounding, signs) = system.settings, outcome.extras
     count, eps, norm = len(settings.dtypes), settings.eps, outcome.residual_norm
-    # A long step along a null vector brings rounding enough to explain anything.
-    is_honest = settings.second_try | ~signs.flat
+    # A long step along a null vector brings rounding enough to explain anything. An
+    # adjoint solve gives up before that, unless the residual has hardly fallen.
+    is_honest = ~signs.flat | (settings.second_try & (norm <= eps**0.5 * size))
     at_rounding &= is_honest
     aim = stopping.rtol if stopping.aim is None else stopping.aim
     near = ~failed(outcome.status, stopping.fixed)
