@@ -6,17 +6,22 @@ from typing import TYPE_CHECKING, Any
 from jcg import _moved, compat, diagnostics, nn, plot, precond  # noqa: F401
 from jcg._constraints.kinds import Equality, Projector, Subspace
 from jcg._core.differentiation.modes import Implicit, Unrolled
+from jcg._core.operators.kernel import KernelOperator, kernel_operator
 from jcg._core.operators.sparse import SparseOperator, sparse_operator
 from jcg._core.results.failure import ConvergenceWarning
 from jcg._core.results.progress import Progress, progress_bar
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import Status
 from jcg._linear.history import History
+from jcg._linear.methods.block import block_cg
 from jcg._linear.methods.cg import cg
 from jcg._linear.methods.directions import conjugate_directions
+from jcg._linear.methods.logdet import LogdetSolution, logdet
 from jcg._linear.methods.projected import ProjectedSolution, projected_cg
 from jcg._linear.methods.recycled import Memory, RecycledSolution, recycled_cg
 from jcg._linear.methods.restarted import restarted_cg
+from jcg._linear.methods.shifted import shifted_cg
+from jcg._linear.methods.sqrt import sqrt_product
 from jcg._linear.methods.steepest import steepest_descent
 from jcg._linear.methods.stepper import CGState, cg_init, cg_step
 from jcg._linear.methods.trust_region import TrustRegionSolution, trust_region_cg
@@ -36,7 +41,9 @@ __all__ = [
     "History",
     "Implicit",
     "InnerProducts",
+    "KernelOperator",
     "LineSearch",
+    "LogdetSolution",
     "Memory",
     "NonlinearHistory",
     "NonlinearSolution",
@@ -50,6 +57,7 @@ __all__ = [
     "Subspace",
     "TrustRegionSolution",
     "Unrolled",
+    "block_cg",
     "cg",
     "cg_init",
     "cg_step",
@@ -57,6 +65,8 @@ __all__ = [
     "conjugate_directions",
     "diagnostics",
     "gram_schmidt",
+    "kernel_operator",
+    "logdet",
     "nn",
     "nonlinear_cg",
     "oblique_projection",
@@ -67,7 +77,9 @@ __all__ = [
     "projected_cg",
     "recycled_cg",
     "restarted_cg",
+    "shifted_cg",
     "sparse_operator",
+    "sqrt_product",
     "steepest_descent",
     "trust_region_cg",
 ]

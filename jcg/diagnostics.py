@@ -194,7 +194,7 @@ def check_operator(
     space, vector, _, apply, _ = stage_problem(
         A, example_vector(A, like, "check_operator"), None, None
     )
-    keys = jax.random.split(jax.random.key(0) if key is None else key, 4)
+    keys = jax.random.split(vec.private_key() if key is None else key, 4)
     u, v, w, z = (vec.random_like(k, vector) for k in keys)
     Au, Av, Aw, Az = map(apply, (u, v, w, z))
     size = float(vec.norm(Au) + vec.norm(Av)) or 1.0

@@ -53,6 +53,12 @@ def constrained(a, b, **options):
     return jcg.projected_cg(lambda v: a * v, b, constraint, **options)
 
 
+def first_of(solution, axis):
+    return jax.tree.map(
+        lambda leaf: jax.lax.index_in_dim(leaf, 0, axis, False), solution
+    )
+
+
 SOLVERS = {
     "cg": lambda a, b, **options: jcg.cg(
         lambda v: a * v, b, history=True, max_steps=99, **options
@@ -62,6 +68,18 @@ SOLVERS = {
     ),
     "recycled_cg": lambda a, b, **options: jcg.recycled_cg(
         lambda v: a * v, b, jcg.Memory.empty(b, 3), **options
+    ),
+    "block_cg": lambda a, b, **options: first_of(
+        jcg.block_cg(lambda v: a * v, jnp.stack([b, b**2], -1), **options), -1
+    ),
+    "shifted_cg": lambda a, b, **options: first_of(
+        jcg.shifted_cg(lambda v: a * v, b, np.float32([0, 1]), **options), 0
+    ),
+    "sqrt_product": lambda a, b, **options: jcg.sqrt_product(
+        lambda v: a**2 * v, b, inverse=True, **options | {"rtol": 1e-4}
+    ),
+    "logdet": lambda a, b, **options: jcg.logdet(
+        lambda v: a * v, b, key=jax.random.key(0), probes=2, **options
     ),
     "projector": centred,
     "equality": constrained,

@@ -48,6 +48,36 @@ def directions(A, b, x0=None, **options):
     return jcg.conjugate_directions(A, b, columns, x0, **options)
 
 
+def _taken(solution, take):
+    return jax.tree.map(lambda x: take(x) if eqx.is_array(x) else x, solution)
+
+
+def block(A, b, x0=None, **options):
+    """Beside a multiple of b, so that the block fails only where b alone would."""
+
+    def columns(v):
+        return _taken(v, lambda x: jnp.stack([x, -x / 2], -1))
+
+    solution = jcg.block_cg(A, columns(b), columns(x0), **options)
+    return _taken(solution, lambda x: x[..., 0])
+
+
+def shifted(A, b, **options):
+    solution = jcg.shifted_cg(A, b, np.float32([0.5, 0]), **options)
+    return _taken(solution, lambda x: x[1])
+
+
+def two_roots(A, b, **options):
+    half = jcg.sqrt_product(A, b, inverse=True, **options)
+    solution = jcg.sqrt_product(A, half.x, inverse=True, **options)
+    first = jnp.where(half.converged, solution.status, half.status)
+    return eqx.tree_at(lambda s: s.status, solution, first)
+
+
+def with_logdet(A, b, **options):
+    return jcg.logdet(A, b, key=jax.random.key(0), probes=2, **options)
+
+
 def nonlinear(A, b, x0=None, **options):
     def energy(x):
         Ax = A(x) if callable(A) else jnp.matmul(A, x, precision="highest")
@@ -61,6 +91,7 @@ def nonlinear(A, b, x0=None, **options):
 
 # Each solver, with what it lacks. "residual" stands for the linear stopping rule and
 # statuses, and for operators as arguments. "Krylov" is for steps along residuals.
+# "b alone" is for a status that depends on the solve for b, and on no other.
 SOLVERS = {
     "cg": (jcg.cg, set()),
     "single_reduction": (functools.partial(jcg.cg, variant="single_reduction"), set()),
@@ -70,6 +101,10 @@ SOLVERS = {
     "recycled_cg": (recycled, {"Unrolled"}),
     "trust_region_cg": (trust_region, {"x0"}),
     "conjugate_directions": (directions, {"M", "Krylov"}),
+    "block_cg": (block, {"b", "rtol", "Unrolled"}),
+    "shifted_cg": (shifted, {"x0"}),
+    "sqrt_product": (two_roots, {"x0", "M", "Krylov", "residual", "b alone"}),
+    "logdet": (with_logdet, {"x0", "M", "Krylov", "residual", "b alone", "Unrolled"}),
     "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
 }

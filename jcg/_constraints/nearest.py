@@ -210,7 +210,7 @@ def _probe_rows(C: Operator, adjoint: Operator, v: Vector, d: Vector) -> Nearest
     """Estimate the length of each row from products with random vectors."""
 
     def add_probe(index: int, total: Vector) -> Vector:
-        image = C(vec.random_like(jax.random.key(index), v))
+        image = C(vec.random_like(vec.private_key(index), v))
         return [
             t + jnp.abs(part) / _PROBES for t, part in zip(total, image, strict=True)
         ]

@@ -34,7 +34,7 @@ def is_projection(P: Operator, zero: Vector, eps: float, axis: Axis) -> Array:
         # Adding twice the second keeps the two from cancelling for the usual clips.
         return vec.add(oblique, 2, bent), jnp.fmax(size, carry[1]), carry[2] + 1
 
-    probe = vec.random_like(jax.random.key(0), zero)
+    probe = vec.random_like(vec.private_key(), zero)
     start = probe, jnp.zeros((), vec.real_dtype(zero)), jnp.int32(0)
     _, size, _ = while_loop(lambda carry: carry[2] < 2, defect, start)
     moves_zero = vec.max_abs(P(zero), axis)

@@ -26,6 +26,21 @@ def check_tolerance(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be zero or positive; got {value}.")
 
 
+def check_diagonal(value: Any, name: str, n: int) -> None:
+    """Require a scalar or n entries, which are real and, if known, not negative."""
+    if not isinstance(value, np.ndarray | jax.Array) or not value.ndim:
+        return check_tolerance(value, name)
+    if value.shape != (n,) or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"{name} must be a real scalar or have shape ({n},); got {value.dtype} "
+            f"with shape {value.shape}."
+        )
+    if not is_traced(value) and len(bad := np.flatnonzero(~(np.asarray(value) >= 0))):
+        raise ValueError(
+            f"{name} must be zero or positive, but entry {bad[0]} is {value[bad[0]]}."
+        )
+
+
 def as_count(value: Any, name: str) -> Any:
     """A limit on steps or evaluations as an int32, which may be traced."""
     if jax.export.is_symbolic_dim(value):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, Literal, TypeVar
 
+import equinox as eqx
 import jax
 
 from jcg._core.arguments import as_scalar, check_choice
@@ -11,13 +12,19 @@ from jcg._core.differentiation.modes import Unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solver
-from jcg._core.operators.kinds import for_solve, is_matrix
+from jcg._core.operators.kinds import for_solve, has_entries
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
 from jcg._core.results.solution import Solution
 from jcg._core.results.stopping import Stopping, static_steps
-from jcg._core.tracing.placement import agreed, check_axis, is_traced
+from jcg._core.tracing.placement import (
+    agreed,
+    check_axis,
+    is_traced,
+    vary,
+    varying_axes,
+)
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged
 from jcg._core.vectors.space import Space
@@ -73,7 +80,7 @@ class Request:
         axis = options["axis_name"]
         check_choice(options["variant"], Literal["standard"], f"In {name}, variant")
         policy = Policy.of(name, options["on_failure"], derivative)
-        shards, linear = check_axis(axis), is_matrix(A)
+        shards, linear = check_axis(axis), has_entries(A)
         A, M = for_solve(A, "A"), for_solve(options["M"], "M")
         space, b, x0, A, M = stage_problem(A, b, x0, M, (options, others), axis)
         if not is_traced((space, b, x0, A, M, options, others)):
@@ -107,18 +114,35 @@ class Request:
         self, method: Method, solver: Solver = solve_implicitly
     ) -> tuple[Vector, Outcome]:
         """Solve by `method`. Another `solver` gives the answer another derivative."""
-        system = System(self.A, self.M, method, self.settings)
-        return self.run(Problem(system, self.b, self.x0), solver)
+        return self.run(self.problem(method), solver)
+
+    def problem(self, method: Method) -> Problem:
+        return Problem(System(self.A, self.M, method, self.settings), self.b, self.x0)
 
     def run(
         self, problem: Problem, solver: Solver = solve_implicitly
     ) -> tuple[Vector, Outcome]:
         """The same, for a system that the caller has made of this request."""
-        if self.settings.unrolled is not None:
-            solver = _unrolled
-        elif not is_traced((problem, self.rules)):
-            solver = solve_for_values
+        solver = self.solver_for(problem, solver)
         return run(solver, self.policy, problem, self.rules, self.settings.axis)
+
+    def solver_for(self, problem: Any, implicit: Solver = solve_implicitly) -> Solver:
+        """The solver with the derivative that was asked for, if one can be wanted."""
+        if self.settings.unrolled is not None:
+            return _unrolled
+        return implicit if is_traced((problem, self.rules)) else solve_for_values
+
+    def pack(self, vector: Any) -> Vector:
+        """Another vector like b, packed as that is."""
+        return vary(self.space.pack(vector, "b"), varying_axes(self.b))
+
+    def solutions(self, x: Vector, outcome: Outcome, axis: int) -> Solution:
+        """The `Solution` of many systems, whose first axis is moved to `axis`."""
+        bare = dataclasses.replace(self, space=self.space.without_passengers())
+        many = jax.vmap(functools.partial(bare.solution, Solution), out_axes=axis)
+        solution = many(x, outcome)
+        passengers = self.space.treedef.unflatten(self.space.passengers)
+        return dataclasses.replace(solution, x=eqx.combine(solution.x, passengers))
 
     def solution(self, kind: type[S], x: Vector, outcome: Outcome, *more: Any) -> S:
         """A `Solution` of some `kind`, which has `more` fields than the usual ones."""

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jcg._constraints.binding import Constraint, check_constraint
 from jcg._core.arguments import as_count
-from jcg._core.differentiation.modes import Implicit, Unrolled
+from jcg._core.differentiation.modes import Implicit, Unrolled, refuse_unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.operators.kinds import packed
@@ -191,11 +191,7 @@ def nonlinear_cg(
 
 
 def _check(fun: Any, args: Any, max_evaluations: Any, derivative: Any) -> None:
-    if isinstance(derivative, Unrolled):
-        raise ValueError(
-            "nonlinear_cg does not take derivative=jcg.Unrolled(): a line search is "
-            "not a smooth function of the problem. Use jcg.Implicit()."
-        )
+    refuse_unrolled(derivative, "nonlinear_cg", "a line search is not smooth")
     if not callable(fun):
         raise TypeError(f"fun must be a function; got {type(fun).__name__}.")
     if not isinstance(args, tuple | list):

@@ -1,15 +1,34 @@
 """What the preconditioners share."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 from jax import Array
 
-from jcg._core.operators.kinds import as_function, is_matrix, on_entries
+from jcg._core.operators.kinds import as_function, has_entries, on_entries
 from jcg._core.operators.lifted import Lifted
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.vectors.blocks import Block
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
+
+
+class Draws(NamedTuple):
+    """Samples with covariance M⁻¹, with log det M⁻¹ and the rounding error in that."""
+
+    samples: Block
+    logdet: Array
+    rounding: Array
+
+
+class Precision(eqx.Module):
+    """A preconditioner that can serve as the inverse covariance of a normal law."""
+
+    @abc.abstractmethod
+    def _draw(self, key: Array, count: int, space: Space, like: Vector) -> Draws:
+        """`count` samples, each packed as `like` is in its `space`."""
 
 
 class OnEntries(eqx.Module):
@@ -34,6 +53,6 @@ def as_pytree(A: Any, name: str, like: Any) -> Any:
     """An operator in a form whose leaves are all arrays, so that it can be kept."""
     if is_sparse(A) and not has_traced_pattern(A):
         return sparse_operator(A)
-    if is_matrix(A):
+    if has_entries(A):
         return A
     return Lifted.of(as_function(A, name), like)

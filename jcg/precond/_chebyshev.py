@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -97,7 +96,7 @@ def chebyshev(
 @factorising
 def _spectrum_ends(A: Staged, like: Vector) -> tuple[Array, Array]:
     """The extreme Ritz values, the largest raised by its residual and a margin."""
-    start = vec.random_like(jax.random.key(0), like)
+    start = vec.random_like(vec.private_key(), like)
     eps = jnp.finfo(vec.real_dtype(like)).eps
 
     def step(state: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:

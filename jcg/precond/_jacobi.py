@@ -5,21 +5,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jcg._core.operators.kinds import is_lineax, is_matrix, on_entries, unboxed
+from jcg._core.operators.kinds import has_entries, is_lineax, on_entries, unboxed
 from jcg._core.optional import require
+from jcg._core.vectors import blocks, vec
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
+from jcg.precond._base import Draws, Precision
 from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
 
 
-class Jacobi(eqx.Module):
+class Jacobi(Precision):
     """Multiplication by the inverse of a diagonal, which is a vector or a pytree."""
 
     inverse: Any
 
     def __call__(self, r: Any) -> Any:
         if eqx.is_array(self.inverse) and self.inverse.ndim == 1:
-            scale = jax.tree_util.Partial(_scale_rows, self.inverse)
+            scale = jax.tree_util.Partial(vec.scale_rows, self.inverse)
             return on_entries(scale, self.inverse.size, "M")(r)
         arrays, rest = eqx.partition(r, eqx.is_inexact_array)
         shapes = [jax.tree.map(jnp.shape, x) for x in (self.inverse, arrays)]
@@ -30,9 +34,13 @@ class Jacobi(eqx.Module):
             )
         return eqx.combine(jax.tree.map(jnp.multiply, self.inverse, arrays), rest)
 
-
-def _scale_rows(factors: Array, v: Array) -> Array:
-    return (v.T * factors).T
+    def _draw(self, key: Array, count: int, space: Space, like: Vector) -> Draws:
+        ones = space.unpack([jnp.ones_like(part) for part in like])
+        inverse = [part.real for part in space.pack(self(ones), "The result of M")]
+        deviations = [lax.rsqrt(part) for part in inverse]
+        samples = vec.multiply(deviations, blocks.random_like(key, count, like))
+        logdet = -jnp.stack([jnp.log(part).sum() for part in inverse]).sum()
+        return Draws(samples, logdet, jnp.zeros_like(logdet))
 
 
 def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
@@ -42,7 +50,8 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     the solve ends with `INDEFINITE_PRECONDITIONER`.
 
     Args:
-        A: A dense or sparse matrix, or its diagonal as a vector or a pytree like b.
+        A: A dense or sparse matrix or a `kernel_operator`, or its diagonal as a vector
+            or a pytree like b.
         diagonal: The diagonal, in place of A. Use this for a b with two dimensions,
             or a callable model, whose diagonal would be taken for an operator.
 
@@ -54,7 +63,7 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     """
     if (A is None) == (diagonal is None):
         raise TypeError("jacobi takes either A or diagonal, and exactly one of them.")
-    if callable(A := unboxed(A)) and not is_matrix(A):
+    if callable(A := unboxed(A)) and not has_entries(A):
         raise TypeError(
             f"jacobi needs the entries of A, but got a function, {type(A).__name__}. "
             "Pass a matrix, or the diagonal as diagonal=."
@@ -62,7 +71,7 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     if is_lineax(A):
         diagonal = require("lineax", "lineax").diagonal(A)
     elif diagonal is None:
-        diagonal = diagonal_of(A) if is_matrix(A) and len(A.shape) > 1 else A
+        diagonal = diagonal_of(A) if has_entries(A) and len(A.shape) > 1 else A
     entries = eqx.filter(diagonal, eqx.is_array)
     if not jax.tree.leaves(entries):
         raise TypeError(

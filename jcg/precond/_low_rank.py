@@ -1,4 +1,4 @@
-"""Preconditioners for A + shift·I, from a low-rank approximation of A."""
+"""Preconditioners for A + diag(shift), from a low-rank approximation of A."""
 
 from typing import Any
 
@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jcg._core.arguments import check_size, check_tolerance
+from jcg._core.arguments import check_diagonal, check_size
 from jcg._core.batching.preparation import set_up
-from jcg._core.operators.kinds import packed, product
+from jcg._core.operators.kernel import KernelOperator, row_of, without_noise
+from jcg._core.operators.kinds import packed, product, square_size
 from jcg._core.operators.sparse import is_sparse
 from jcg._core.vectors import blocks
 from jcg._core.vectors.space import Space, from_row, to_row
-from jcg._core.vectors.vec import matmul
-from jcg.precond._base import OnEntries, as_pytree
+from jcg._core.vectors.vec import Vector, matmul
+from jcg.precond._base import Draws, OnEntries, Precision, as_pytree
 from jcg.precond._checks import (
     NOT_DEFINITE,
     checked,
@@ -26,14 +27,30 @@ from jcg.precond._checks import (
 )
 
 
-class LowRank(OnEntries):
-    """Multiplication by `gain` (I - Σ u u'), a sum over the rows of U."""
+class LowRank(OnEntries, Precision):
+    """Multiplication by √gain (I - Σ u u') √gain, a sum over the rows of U.
+
+    The gain is a scalar, or a diagonal.
+    """
 
     U: Array
     gain: Array
 
     def _multiply(self, v: Array) -> Array:
-        return self.gain * (v - matmul(matmul(self.U.conj(), v), self.U))
+        root = jnp.sqrt(self.gain)
+        v = root * v
+        return root * (v - matmul(matmul(self.U.conj(), v), self.U))
+
+    def _draw(self, key: Array, count: int, space: Space, like: Vector) -> Draws:
+        """By Woodbury, (I - Σ u u')⁻¹ = I + Σ w w' for certain combinations w."""
+        U, gain = self.U, jnp.broadcast_to(self.gain, self.n)
+        (W,), logdet, rounding = _inverse_of_update(U)
+        dtype = jnp.result_type(U, *like)
+        white = jax.random.normal(key, (count, self.n + len(U)), dtype)
+        rows = (white[:, : self.n] + matmul(white[:, self.n :], W)) * lax.rsqrt(gain)
+        samples = jax.vmap(lambda row: from_row(space.groups, row, like))(rows)
+        samples = [a.astype(b.dtype) for a, b in zip(samples, like, strict=True)]
+        return Draws(samples, logdet - jnp.log(gain).sum(), rounding)
 
 
 def nystrom(
@@ -48,7 +65,8 @@ def nystrom(
         A: The positive semidefinite part, *without* the shift, in any form.
         rank: Ideally a little more than the number of eigenvalues above `shift`.
         key: A `jax.random` key.
-        shift: The multiple of the identity that is added to A in the solve.
+        shift: What is added to the diagonal of A in the solve: a scalar or a vector.
+            The noise of a `kernel_operator` is counted without being given here.
         like: If A is a function, an example of its argument.
 
     Example:
@@ -64,9 +82,9 @@ def nystrom(
         Frangella, Tropp and Udell, Randomized Nyström preconditioning, SIAM J. Matrix
         Anal. Appl. 44 (2023), 718-752.
     """
-    check_tolerance(shift, "shift")
     like = example_vector(A, like, "nystrom")
     space = Space.of(like, "like")
+    A, shift = _apart(A, shift, space.size)
     rank = check_size(rank, "rank", space.size)
     vector, apply = space.pack(like, "like"), packed(A, "A", space)
 
@@ -86,9 +104,10 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
     products and no randomness. It works under jit.
 
     Args:
-        A: The positive semidefinite matrix, *without* the shift.
+        A: The positive semidefinite matrix or `kernel_operator`, *without* the shift.
         rank: The number of columns to use.
-        shift: The multiple of the identity that is added to A in the solve.
+        shift: What is added to the diagonal of A in the solve: a scalar or a vector.
+            The noise of a `kernel_operator` is counted without being given here.
 
     Example:
         >>> import jax.numpy as jnp, jcg
@@ -101,12 +120,22 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
         Harbrecht, Peters and Schneider, On the low-rank approximation by the pivoted
         Cholesky decomposition, Appl. Numer. Math. 62 (2012), 428-440.
     """
-    check_tolerance(shift, "shift")
-    rank = check_size(rank, "rank", require_entries(A, "pivoted_cholesky"))
+    is_kernel = isinstance(A, KernelOperator)
+    n = square_size(A, "A") if is_kernel else require_entries(A, "pivoted_cholesky")
+    rank, (A, shift) = check_size(rank, "rank", n), _apart(A, shift, n)
     diagonal = wide(diagonal_of(A))
     valid = require_positive(diagonal + shift * (diagonal == 0).astype(diagonal.dtype))
     factor, remainder = _pivot(as_pytree(A, "A", None), diagonal, rank)
     return _inverse(factor, shift + remainder, valid)
+
+
+def _apart(A: Any, shift: Any, n: int) -> tuple[Any, Any]:
+    """The part of A + shift that may be of low rank, and the diagonal that is left."""
+    check_diagonal(shift, "shift", n)
+    if not isinstance(A, KernelOperator):
+        return A, shift
+    A, noise = without_noise(A)
+    return A, shift + noise
 
 
 # Both methods write A as Σ f f', over the rows f of a factor, and a remainder, of which
@@ -135,6 +164,8 @@ def _pivot(A: Any, diagonal: Array, rank: int) -> tuple[Array, Array]:
     negligible = 10 * jnp.finfo(diagonal.dtype).eps * diagonal.real.max()
 
     def column(i: Array) -> Array:
+        if isinstance(A, KernelOperator):
+            return row_of(A, i).conj()
         unit = jax.nn.one_hot(i, n, dtype=diagonal.dtype)
         return multiply(unit) if is_sparse(A) else A[i].conj()
 
@@ -151,16 +182,32 @@ def _pivot(A: Any, diagonal: Array, rank: int) -> tuple[Array, Array]:
 
 
 def _inverse(factor: Array, level: ArrayLike, valid: Array) -> LowRank:
-    U = _woodbury(factor, jnp.asarray(level, factor.real.dtype))
-    factors = U, jnp.ones((), U.real.dtype)
-    return LowRank(U.shape[1], *checked(valid, factors, NOT_DEFINITE))
+    factors = _woodbury(factor, jnp.asarray(level, factor.real.dtype))
+    return LowRank(factor.shape[1], *checked(valid, factors, NOT_DEFINITE))
 
 
 @set_up
-def _woodbury(factor: Array, level: Array) -> Array:
-    """U with I - Σ u u' = level (Σ f f' + level I)⁻¹."""
-    G, eps = blocks.gram([factor], [factor]), float(jnp.finfo(level.dtype).eps)
+def _woodbury(factor: Array, level: Array) -> tuple[Array, Array]:
+    """The U and gain of a multiple of (Σ f f' + diag(level))⁻¹."""
+    G, info = blocks.gram([factor], [factor]), jnp.finfo(level.dtype)
+    eps, gain = float(info.eps), jnp.ones_like(level)
     # The least eigenvalue of the result is level / ‖G‖, and must stay above rounding.
     level = jnp.maximum(level, eps**0.75 * jnp.abs(G).sum(0).max())
+    if level.ndim:
+        level = jnp.maximum(level, info.tiny)
+        gain, level = level.min() / level, level.min()
+        factor = factor * jnp.sqrt(gain)
+        G = blocks.gram([factor], [factor])
     C = blocks.orthonormaliser(G + level * jnp.eye(len(G), dtype=G.dtype), eps)
-    return blocks.combine(C, [factor])[0]
+    return blocks.combine(C, [factor])[0], gain
+
+
+@set_up
+def _inverse_of_update(U: Array) -> tuple[Vector, Array, Array]:
+    """The rows w, the log-determinant of I + Σ w w', and its rounding error."""
+    eps = float(jnp.finfo(U.dtype).eps)
+    G = jnp.eye(len(U), dtype=U.dtype) - blocks.gram([U], [U])
+    C = blocks.orthonormaliser(G, eps)
+    # An error of eps in each entry of G changes its log-determinant by eps ‖G⁻¹‖.
+    rounding = eps * jnp.linalg.norm(matmul(C, C.conj().T))
+    return blocks.combine(C, [U]), 2 * jnp.log(jnp.diagonal(C).real).sum(), rounding

@@ -8,7 +8,7 @@ import scipy.linalg
 
 KINDS = ["definite", "scaled rows", "singular", "unsymmetric", "indefinite"]
 # These leave the Krylov space of b, so their answer need not be the shortest one.
-REMEMBERING = {"conjugate_directions", "recycled_cg", "restarted_cg"}
+REMEMBERING = {"block_cg", "conjugate_directions", "recycled_cg", "restarted_cg"}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 A *silent fault* is `CONVERGED` with an error in x, or in a finite derivative, above ten
 times what the aim and the condition number explain. A *false alarm* is a failure status
 at a condition number up to 1e3, or a NaN derivative at one up to 1e4, in a problem that
-CG is meant for. Only released names are used, so that any release can be tried.
+CG is meant for. The first 40 families use only what the first release had.
 """
 
 import collections
@@ -18,7 +18,7 @@ from tests.stress import minima
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
-LINEAR, FAMILIES = 32, 40
+LINEAR, MINIMA, FAMILIES = 32, 40, 50
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
@@ -40,6 +40,39 @@ def _drop_in(A, b, x0, M):
     return jcg.Solution(x, jnp.where(info == 0, 0, 1), 0 * info, 0 * info, None)
 
 
+def _in_a_block(A, b, x0, M):
+    """Beside other vectors in the range of A, one of them nearly b."""
+    others = A @ jnp.stack([b[::-1], jnp.roll(b, 1)], 1) / jnp.abs(A).max()
+    B = jnp.column_stack([b, others, b + 1e-4 * others[:, 0]])
+    X0 = None if x0 is None else jnp.zeros_like(B).at[:, 0].set(x0)
+    return jax.tree.map(lambda x: x[..., 0], jcg.block_cg(A, B, X0, M=M))
+
+
+def _among_shifts(A, b, x0, M):
+    """Beside a shift that is lower, and may leave A indefinite."""
+    size = jnp.abs(jax.lax.stop_gradient(A)).max()
+    solution = jcg.shifted_cg(A, b, size * np.float32([1, 0, -1e-3, 1e-2]), M=M)
+    return jax.tree.map(lambda x: x[1], solution)
+
+
+def _by_roots(A, b, x0, M):
+    """A⁻¹ is A^-½ twice."""
+    half = jcg.sqrt_product(A, b, inverse=True)
+    whole = jcg.sqrt_product(A, half.x, inverse=True)
+    status = jnp.maximum(half.status, whole.status)
+    return jcg.Solution(whole.x, status, whole.steps, whole.residual_norm, None)
+
+
+def _beside_probes(A, b, x0, M):
+    return jcg.logdet(A, b, key=jax.random.key(0), probes=4)
+
+
+MANY = {
+    "block_cg": _in_a_block,
+    "shifted_cg": _among_shifts,
+    "sqrt_product": _by_roots,
+    "logdet": _beside_probes,
+}
 SOLVERS = {
     "cg": jcg.cg,
     "cg of a function": lambda A, *args, M: jcg.cg(lambda v: A @ v, *args, M=M),
@@ -57,24 +90,31 @@ SOLVERS = {
 }
 # One has an eigenproblem at each restart, and the other differentiates its steps.
 SLOW = {"restarted_cg", "trust_region_cg"}
+WITHOUT_GUESS = {"trust_region_cg", "shifted_cg", "sqrt_product", "logdet"}
+WITHOUT_M = {"conjugate_directions", "sqrt_product", "logdet"}
+# These are about the whole of A, and a singular A is not for them.
+DEFINITE = {"sqrt_product", "logdet"}
 
 
 def family_number(index, seed=0):
     """Solvers and constraints take turns, and the rest is drawn at random."""
-    if index >= LINEAR:
+    if LINEAR <= index < MINIMA:
         return minima.family_number(index, seed)
     rng = np.random.default_rng([seed, index])
     turns = ["cg", *CONSTRAINTS, "cg", *SOLVERS, "cg"]
+    if index >= MINIMA:
+        turns = [*MANY, "block_cg"]
     name = turns[index % len(turns)]
     constraint = name if name in CONSTRAINTS else None
     guess, preconditioner, forward = rng.random(3) < [0.5, 0.5, 0.25]
-    n = int(rng.choice(SIZES[1:-2] if constraint else SIZES))
+    sizes = SIZES[3:] if name in MANY else SIZES
+    n = int(rng.choice(SIZES[1:-2] if constraint else sizes))
     return Family(
         solver="projected_cg" if constraint else name,
         n=min(n, 21) if name in SLOW else n,
         dtype=DTYPES[index % len(DTYPES)],
-        guess=bool(guess and name != "trust_region_cg"),
-        preconditioner=bool(preconditioner and name != "conjugate_directions"),
+        guess=bool(guess and name not in WITHOUT_GUESS),
+        preconditioner=bool(preconditioner and name not in WITHOUT_M),
         constraint=constraint,
         forward=bool(forward),
     )
@@ -86,7 +126,7 @@ def solve(family, p):
 
     def x_of(A, b):
         if family.constraint is None:
-            solution = SOLVERS[family.solver](A, b, x0, M=M)
+            solution = (SOLVERS | MANY)[family.solver](A, b, x0, M=M)
         else:
             constraint = CONSTRAINTS[family.constraint](p.rows, p.data)
             solution = jcg.projected_cg(A, b, constraint, x0, M=M)
@@ -109,7 +149,8 @@ def findings(family, truth, solution, derivative, in_A):
     if solution.status != jcg.Status.CONVERGED:
         # The drop-in has the threshold of jax.scipy, which float32 soon cannot reach.
         limit = 1e3 * (min(1, 1e-5 / eps**0.5) if family.solver == "compat" else 1)
-        if truth.solvable and truth.condition <= limit:
+        is_fair = family.solver not in DEFINITE or truth.kind == "definite"
+        if is_fair and truth.solvable and truth.condition <= limit:
             yield "false alarm: status", truth.condition
         return
     yield "converged", 1
@@ -147,7 +188,9 @@ def findings(family, truth, solution, derivative, in_A):
 def trial(index, count, seed=0):
     """The tally of findings in one family, and a line about each fault."""
     family = family_number(index, seed)
-    make, run = (problems, solve) if index < LINEAR else (minima.problems, minima.solve)
+    make, run = problems, solve
+    if LINEAR <= index < MINIMA:
+        make, run = minima.problems, minima.solve
     inputs, truths = make(family, np.random.default_rng([seed, index, 1]), count)
     with jax.enable_x64(np.finfo(family.dtype).bits == 64):
         results = jax.device_get(

@@ -55,3 +55,12 @@ class Unrolled(eqx.Module):
     here `max_steps` defaults to at most 1,000, and a limit that would need more than
     16 GiB is refused.
     """
+
+
+def refuse_unrolled(derivative: Any, name: str, reason: str) -> None:
+    """Require an implicit derivative of the solver `name`."""
+    if isinstance(derivative, Unrolled):
+        raise ValueError(
+            f"{name} does not take derivative=jcg.Unrolled(): {reason}. Use "
+            "jcg.Implicit()."
+        )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core.operators.kernel import KernelOperator
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.operators.sparse_repeated import repeated_product
 from jcg._core.operators.sparse_traced import traced_product
@@ -33,6 +34,11 @@ def is_matrix(A: Any) -> bool:
     return eqx.is_array(A) or is_sparse(A)
 
 
+def has_entries(A: Any) -> bool:
+    """Whether they are at hand, or can be made."""
+    return is_matrix(A) or isinstance(A, KernelOperator)
+
+
 def is_lineax(A: Any) -> bool:
     return is_instance(A, "lineax", "AbstractLinearOperator")
 
@@ -49,7 +55,9 @@ def square_size(A: Any, name: str) -> int:
 
 
 def product(matrix: Any) -> Callable[[Array], Array]:
-    """The fastest way to multiply an array by a dense or sparse matrix."""
+    """The fastest way to multiply an array by a matrix that `has_entries`."""
+    if isinstance(matrix, KernelOperator):
+        return matrix
     if is_sparse(matrix):
         return (traced_product if has_traced_pattern(matrix) else sparse_operator)(
             matrix
@@ -65,7 +73,7 @@ def unboxed(A: Any) -> Any:
 
 def as_function(A: Any, name: str) -> Callable[[Any], Any]:
     """The square operator `A` as a function on the user's pytrees."""
-    if is_matrix(A := unboxed(A)):
+    if has_entries(A := unboxed(A)):
         return on_entries(product(A), square_size(A, name), name)
     if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
         raise TypeError(f"{name} is a SciPy LinearOperator. {_ON_THE_HOST}")

@@ -69,21 +69,27 @@ def enforce(
         return eqx.branched_error_if(
             (x, outcome), failure, index, messages, on_error="raise"
         )
-    if failure:
-        raise RuntimeError(_describe(outcome, what))
+    if failure.any():
+        raise RuntimeError(_describe(outcome, failure, what))
     return x, outcome
 
 
 def warn_if_eager(x: Any, outcome: Outcome, fixed: Any, what: str) -> None:
     """Issue a `ConvergenceWarning` for a failure outside any transformation."""
-    if is_traced((x, outcome, fixed)) or int(outcome.status) == Status.CONVERGED:
+    if is_traced((x, outcome, fixed)) or not np.asarray(outcome.status).any():
         return
-    if failed(*jax.device_get((outcome.status, fixed))):
-        level = _frames_in_package()
-        warnings.warn(_describe(outcome, what), ConvergenceWarning, stacklevel=level)
+    if (failure := failed(*jax.device_get((outcome.status, fixed)))).any():
+        message = _describe(outcome, failure, what)
+        warnings.warn(message, ConvergenceWarning, stacklevel=_frames_in_package())
 
 
-def _describe(outcome: Outcome, what: str) -> str:
+def _describe(outcome: Outcome, failure: Array, what: str) -> str:
+    """Why a solve failed, or the first of many that did."""
+    if failure.ndim:
+        first, *_ = failures = np.flatnonzero(failure)
+        outcome = Outcome(*(field[first] for field in outcome[:4]))
+        what = f"Of the {failure.size} systems of {what}, {len(failures)} did not "
+        what += f"converge. Number {first}"
     status = Status(int(outcome.status))
     return (
         f"{what} failed: {status.name} after {outcome.steps} steps, with a residual "

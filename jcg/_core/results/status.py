@@ -50,6 +50,8 @@ class Cause(enum.IntEnum):
     INEXACT_PROJECTION = 6
     CURVED_TO_BOUNDARY = 7
     UNDETERMINED = 8
+    BIASED = 9
+    NO_SPECTRUM = 10
 
 
 def explain(status: int, cause: int) -> str:
@@ -142,6 +144,16 @@ _CAUSES = {
         "is a minimiser. The problem may be too ill-conditioned for this dtype, or "
         "have its infimum at infinity. Rescale the unknowns, use a wider dtype, or "
         "give atol if a small gradient is all that you need."
+    ),
+    Cause.BIASED: (
+        "The tolerance, step limit or budget stopped the probes so early that the "
+        "log-determinant may be too high by more than its sampling error. Lower rtol, "
+        "raise max_steps, or pass a better M."
+    ),
+    Cause.NO_SPECTRUM: (
+        "The lower end of the spectrum was not found, so A is singular or too "
+        "ill-conditioned for its dtype and the step limit. Add a multiple of the "
+        "identity, such as the noise of a kernel, use a wider dtype or raise max_steps."
     ),
 }
 

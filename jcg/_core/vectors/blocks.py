@@ -37,6 +37,10 @@ def zeros(count: int, like: Vector) -> Block:
     return [lax.broadcast(part, (count,)) for part in vec.zeros_like(like)]
 
 
+def random_like(key: Array, count: int, like: Vector) -> Block:
+    return vec.random_like(key, zeros(count, like))
+
+
 def single(v: Vector) -> Block:
     return [part[None] for part in v]
 

@@ -211,6 +211,13 @@ def representable(vector: Vector, dtypes: tuple[np.dtype, ...]) -> Vector:
     ]
 
 
+def partition(tree: Any) -> tuple[Any, Any]:
+    """The leaves that hold unknowns and the rest, as `eqx.combine` joins them."""
+    return eqx.partition(
+        tree, jax.tree.unflatten(jax.tree.structure(tree), _unknowns(tree))
+    )
+
+
 def _unknowns(tree: Any) -> Iterator[bool]:
     """For each leaf, whether it holds unknowns.
 

@@ -66,6 +66,11 @@ def multiply(u: Vector, v: Vector) -> Vector:
     return [p * q for p, q in zip(u, v, strict=True)]
 
 
+def private_key(index: Any = 0) -> Array:
+    """A key for a probe. Users make their matrices of small seeds, so it has none."""
+    return jax.random.fold_in(jax.random.key(0x5EED_CAFE), index)
+
+
 def random_like(key: Array, v: Vector) -> Vector:
     """Independent standard normal entries."""
     keys = jax.random.split(key, len(v))
@@ -98,6 +103,11 @@ def scrambled(v: Vector, seed: int = 0) -> Vector:
 def matmul(a: Array, b: Array) -> Array:
     """a @ b, at full precision on every platform."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def scale_rows(factors: Array, v: Array) -> Array:
+    """diag(factors) @ v, for an array of shape (n,) or (n, k)."""
+    return (v.T * factors).T
 
 
 def where(condition: Array | bool, a: T, b: T) -> T:

@@ -61,7 +61,7 @@ class _Probe(NamedTuple):
 
     @classmethod
     def of(cls, M: Operator | None, like: Vector, axis: Axis) -> "_Probe":
-        r = vec.random_like(jax.random.key(0), like)
+        r = vec.random_like(vec.private_key(), like)
         p, unit = vec.normalise(r if M is None else M(r), axis)
         return cls(p, vec.dot(r, p, axis) / unit)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core.arguments import check_size
-from jcg._core.differentiation.modes import Unrolled
+from jcg._core.differentiation.modes import refuse_unrolled
 from jcg._core.results.solution import Solution
 from jcg._core.tracing.placement import vary, varying_axes
 from jcg._core.vectors import blocks
@@ -112,11 +112,7 @@ def recycled_cg(
             f"memory must be a jcg.Memory; got {type(memory).__name__}. Start with "
             "jcg.Memory.empty(b, rank)."
         )
-    if isinstance(options["derivative"], Unrolled):
-        raise ValueError(
-            "recycled_cg does not take derivative=jcg.Unrolled(): its steps are not a "
-            "smooth function of A. Use jcg.Implicit(), or jcg.cg."
-        )
+    refuse_unrolled(options["derivative"], "recycled_cg", "its steps are not smooth")
     request = Request.of("jcg.recycled_cg", A, b, x0, options, others=memory)
     space, memory = request.space.without_passengers(), lax.stop_gradient(memory)
     pack = jax.vmap(lambda w: space.pack(w, "Each direction of memory"))

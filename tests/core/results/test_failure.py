@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 import jcg
 from jcg import Status
 from tests.problems import ONES, RAMP, ROOT, K
-from tests.solvers import SOLVERS, every_solver
+from tests.solvers import SOLVERS, every_solver, every_solver_with
 
 
 @every_solver
@@ -19,7 +19,7 @@ def test_warns_only_outside_transformations(solve):
     assert jax.jit(lambda: solve(K, RAMP, max_steps=2))().status == Status.MAX_STEPS
 
 
-@every_solver
+@every_solver_with("b alone")
 def test_nan_policy(solve):
     solutions = jax.vmap(lambda b: solve(K, b, max_steps=2, on_failure="nan"))
     x = solutions(np.stack([RAMP, 0 * RAMP])).x

@@ -8,14 +8,14 @@ import pytest
 
 import jcg
 from tests.problems import RAMP, D, assert_close, conditioned
-from tests.solvers import every_solver
+from tests.solvers import every_solver, every_solver_with
 
 
 def double(v):
     return jax.tree.map(lambda x: 2 * x if eqx.is_inexact_array(x) else x, v)
 
 
-@every_solver
+@every_solver_with("b alone")
 @pytest.mark.parametrize("other", ["c8", jnp.bfloat16, "f8"])
 def test_leaves_keep_their_dtypes(x64, solve, other):
     b = {
@@ -25,7 +25,9 @@ def test_leaves_keep_their_dtypes(x64, solve, other):
     }
     x = solve(double, b).x
     assert jax.tree.map(jax.typeof, x) == jax.tree.map(jax.typeof, b)
-    assert_close(x, jax.tree.map(lambda leaf: leaf / 2, b), 1e-6)
+    # The coarsest leaf sets the aim of the solve.
+    error = 1e-4 if other == jnp.bfloat16 else 1e-6
+    assert_close(x, jax.tree.map(lambda leaf: leaf / 2, b), error)
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])

@@ -183,7 +183,7 @@ def test_unsymmetric_matrix_does_not_converge_falsely():
     assert not jcg.cg(A, RAMP).converged
 
 
-@every_solver
+@every_solver_with("b alone")
 def test_one_member_does_not_spoil_a_batch(solve):
     s = np.array([0, 1e-6, 1e3, np.nan], "f4")
     solution = jax.vmap(lambda b: solve(D, b, rtol=1e-6))(s[:, None] * np.diag(D))

@@ -1,0 +1,1 @@
+"""What the solvers of many systems at once have in common."""

@@ -1,0 +1,142 @@
+"""Systems that are solved as the members of one named `jax.vmap`.
+
+Each member is a whole solve, with its own check, status and derivative. What makes them
+a team is their method, which builds one Krylov space for all. That space is the same in
+every member, so JAX keeps one copy of it.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core import recurrence
+from jcg._core.batching.members import anywhere
+from jcg._core.differentiation.policy import Policy, run
+from jcg._core.differentiation.rules import Rules
+from jcg._core.recurrence import Course, Line, Move, Operators, State
+from jcg._core.results.failure import Outcome
+from jcg._core.tracing.placement import on_one_mesh, vary, varying_axes
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.request import Request
+from jcg._linear.system import Problem
+
+TEAM = "jcg.team"
+T = TypeVar("T")
+
+
+def gathered(tree: T) -> T:
+    """What each member has, along a new first axis."""
+    return lax.all_gather(tree, TEAM)
+
+
+def solve_as_team(
+    request: Request,
+    pose: Callable[[Any, Any], Problem],
+    shared: Any,
+    own: Any,
+    rules: Rules | None = None,
+    is_one: bool = False,
+) -> tuple[Vector, Outcome]:
+    """Solve `pose(shared, member)` for each member along the first axis of `own`.
+
+    Any `rules` have that axis too, and replace those of the request. If the team
+    `is_one` solve, its members have agreed on the outcome, which is returned once.
+    """
+    solver = request.solver_for((shared, own, rules))
+    axis = TEAM, len(jax.tree.leaves(own)[0])
+
+    def solve(policy: Policy, _: Any, limits: Rules) -> tuple[Vector, Outcome]:
+        policy = dataclasses.replace(policy, axes=(*policy.axes, axis))
+
+        def member(own: Any, rules: Rules | None) -> tuple[Vector, Outcome]:
+            return solver(policy, pose(shared, own), rules or limits)
+
+        x, outcome = jax.vmap(member, axis_name=TEAM)(own, rules)
+        return x, jax.tree.map(lambda leaf: leaf[0], outcome) if is_one else outcome
+
+    problem, limits = (shared, own), rules or request.rules
+    return run(solve, request.policy, problem, limits, request.settings.axis)
+
+
+class Turn(NamedTuple):
+    """A member's next step in the team's Krylov space.
+
+    Attributes:
+        space: That space, one product larger.
+        r: The member's residual, as the space has it.
+        is_sound: Whether the space is fit to go on with. It is the same for all.
+    """
+
+    space: Any
+    r: Vector
+    line: Line
+    is_sound: Array
+
+
+class _Member(NamedTuple):
+    cg: State
+    space: Any
+    together: Array
+
+
+class Teamwork(Method):
+    """CG whose lines come from a shared space, for as long as that is sound.
+
+    After that each member goes on alone, by the standard recurrence. So whatever is
+    wrong with A or M is diagnosed as `cg` would diagnose it, member by member.
+    """
+
+    @abc.abstractmethod
+    def open(self, operators: Operators, opening: Opening) -> tuple[Any, Array]:
+        """The space before the first step, and whether this cycle can use it."""
+
+    @abc.abstractmethod
+    def turn(self, operators: Operators, space: Any, cg: State, live: Array) -> Turn:
+        """Extend the space. Nothing is asked of a member that is not `live`."""
+
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Array]:
+        return self, jnp.bool_(True)
+
+    def start(self, operators: Operators, opening: Opening) -> _Member:
+        space, usable = self.open(operators, opening)
+        together = gathered(opening.kept & usable).all()
+        return _Member(recurrence.start(opening.r, opening.rr), space, together)
+
+    def step(
+        self, operators: Operators, state: _Member, course: Course
+    ) -> tuple[_Member, Move]:
+        (cg, space, together), live = state, course.is_running
+        nowhere = Line(cg.d, cg.d, cg.rho, cg.rr, cg.rr, cg.r)
+        idle = Turn(space, cg.r, nowhere, together)
+        turn = _if(together, lambda: self.turn(operators, space, cg, live), idle)
+        # A step that looks across the members also keeps their batch from shrinking.
+        restarts = live & (False if course.restarts is None else course.restarts)
+        # An unsymmetric A skews the residuals of most members, and rounding of a few.
+        stays = turn.is_sound & (2 * gathered(restarts).sum() <= gathered(live).sum())
+
+        cg = cg.restarted(together & ~stays)
+        line = _if(~stays, lambda: recurrence.turn(operators, cg, course), turn.line)
+        cg = cg._replace(r=vec.where(stays & live, turn.r, cg.r))
+        status = recurrence.diagnose(cg.rr, line, course)
+        cg, move = recurrence.advance(operators, cg, line, status)
+        return _Member(cg, turn.space, stays), move
+
+    def read(self, state: _Member) -> Iterate:
+        return Iterate(state.cg.x, state.cg.rr, state.cg.r, state.together)
+
+
+def _if(condition: Array, function: Callable[[], T], otherwise: T) -> T:
+    """A branch that is skipped, under a caller's vmap too, unless someone takes it."""
+    axes = varying_axes((condition, otherwise))
+    return lax.cond(
+        anywhere(condition),
+        lambda: vary(on_one_mesh(vec.where(condition, function(), otherwise)), axes),
+        lambda: vary(on_one_mesh(otherwise), axes),
+    )
