@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 import scipy.io
 
-from examples import conservation, hessian_free, hypergradient, implicit_layer, plate
+from examples import (
+    conservation,
+    gaussian_process,
+    hessian_free,
+    hypergradient,
+    implicit_layer,
+    plate,
+)
 from tests.problems import ROOT, poisson
 
 
@@ -64,3 +71,11 @@ def test_hessian_free():
     """It runs on the clock, so only what holds after any number of steps is checked."""
     for losses in hessian_free.main(seconds=0.3).values():
         assert np.isfinite(losses).all() and losses[-1] < losses[0]
+
+
+@pytest.mark.slow
+def test_gaussian_process(tmp_path):
+    ours, exact = gaussian_process.main(300, 20, tmp_path / "picture.png")
+    assert ours["error"] == pytest.approx(exact["error"], rel=0.02)
+    assert ours["log likelihood"] == pytest.approx(exact["log likelihood"], abs=0.03)
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
