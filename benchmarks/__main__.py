@@ -18,6 +18,8 @@ SUITES = [
     "no_tolerance",
     "preconditioners",
     "recycling",
+    "many",
+    "gaussian",
     "scaling",
 ]
 
