@@ -124,7 +124,8 @@ def test_a_budget_never_leaves_the_answer_of_a_singular_system(solve):
     x = jax.jit(jax.vmap(jax.vmap(run, (0, 0, None)), (None, None, 0)))(
         matrices, b, budgets
     )
-    if solve is solvers()["recycled_cg"]:  # Its memory adds null vectors to the start.
+    # A memory adds null vectors to the answer, and so do the other columns of a block.
+    if solve in (solvers()["recycled_cg"], solvers()["block_cg"]):
         assert_close(np.einsum("kij,kj->ki", matrices, x[0]), b, 1e-4)
         truth = x[0]
     assert_close(x, np.broadcast_to(truth, x.shape), 1e-4)
