@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jcg._core import recurrence
 from jcg._core.batching.members import anywhere
@@ -32,8 +33,22 @@ T = TypeVar("T")
 
 
 def gathered(tree: T) -> T:
-    """What each member has, along a new first axis."""
-    return lax.all_gather(tree, TEAM)
+    """What each member has, along a new first axis. No other vmap may be nearer.
+
+    `lax.all_gather` over a vmap fails inside a `shard_map`, and under explicit axes.
+    """
+    lax.axis_index(TEAM)  # Its effect keeps the team from being cut into tiles.
+    size = lax.axis_size(TEAM)
+    gather = custom_vmap(lambda x: lax.broadcast(x, (size,)))
+    gather.def_vmap(lambda size, batched, x: (x, False))
+    return jax.tree.map(gather, tree)
+
+
+def place_in_team(own: Array) -> Array:
+    """The index of the member that has `own`, or zero if all have the same."""
+    place = custom_vmap(lambda _: jnp.int32(0))
+    place.def_vmap(lambda size, batched, _: (jnp.arange(size, dtype="int32"), True))
+    return place(own)
 
 
 def solve_as_team(

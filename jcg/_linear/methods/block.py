@@ -25,7 +25,7 @@ from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
 from jcg._core.vectors.space import partition
 from jcg._core.vectors.vec import matmul
-from jcg._linear.many.team import TEAM, Teamwork, Turn, gathered, solve_as_team
+from jcg._linear.many.team import Teamwork, Turn, gathered, place_in_team, solve_as_team
 from jcg._linear.method import Opening
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -56,7 +56,7 @@ class BlockCG(Teamwork):
         r = vec.where(jnp.isfinite(opening.rr), opening.r, vec.zeros_like(opening.r))
         V = gathered(r)
         nothing = jnp.zeros_like(blocks.gram(V, V, operators.axis))
-        c = jax.nn.one_hot(lax.axis_index(TEAM), len(nothing), dtype=nothing.dtype)
+        c = jax.nn.one_hot(place_in_team(r[0]), len(nothing), dtype=nothing.dtype)
         space = _Space(V, vec.zeros_like(V), c, nothing, nothing[0, 0].real)
         return space, jnp.bool_(True)
 

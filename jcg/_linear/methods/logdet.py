@@ -25,7 +25,7 @@ from jcg._core.differentiation.tangents import Solved, push_forward, with_tangen
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.stopping import Stopping
-from jcg._core.tracing.placement import agreed, mesh_of
+from jcg._core.tracing.placement import agreed, mesh_of, vary, varying_axes
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
 from jcg._linear.many.log_quadrature import LogQuadrature
@@ -174,7 +174,8 @@ def _solve(
         *lax.stop_gradient((system, draws, X, outcomes))
     )
     b, x = ([part[-1] for part in block] for block in (rhs, X))
-    found = _Found(system, rhs, X, U, (value, vec.dot(b, x, axis)), outcome)
+    values = vary((value, vec.dot(b, x, axis)), varying_axes(outcome))
+    found = _Found(system, rhs, X, U, values, outcome)
     (value, quadratic), outcome = _with_derivatives(policy, found, rules)
     return policy.enforce((x, (value, error, quadratic)), outcome, rules.primal)
 
