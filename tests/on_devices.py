@@ -66,6 +66,9 @@ SOLVERS = {
     "single_reduction": lambda a, b, **options: jcg.cg(
         lambda v: a * v, b, variant="single_reduction", **options
     ),
+    "flexible": lambda a, b, **options: jcg.cg(
+        lambda v: a * v, b, M=lambda r: r / a**0.5, variant="flexible", **options
+    ),
     "recycled_cg": lambda a, b, **options: jcg.recycled_cg(
         lambda v: a * v, b, jcg.Memory.empty(b, 3), **options
     ),

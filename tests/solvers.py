@@ -95,6 +95,7 @@ def nonlinear(A, b, x0=None, **options):
 SOLVERS = {
     "cg": (jcg.cg, set()),
     "single_reduction": (functools.partial(jcg.cg, variant="single_reduction"), set()),
+    "flexible": (functools.partial(jcg.cg, variant="flexible"), set()),
     "steepest_descent": (jcg.steepest_descent, set()),
     "projected_cg": (projected, set()),
     "restarted_cg": (restarted, set()),

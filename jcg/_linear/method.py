@@ -52,11 +52,15 @@ class Traits(NamedTuple):
         period: The number of steps after which it must `fold`.
         keeps_guess: Whether x0 is part of the problem, and so is never dropped.
         enough_steps: Steps after which only an unsymmetric A is short of its aim.
+        takes_any_M: Whether M may be unsymmetric, or not linear.
+        infers_curvature: Whether d'Ad comes from a recurrence, which relies on M.
     """
 
     period: int | None = None
     keeps_guess: bool = False
     enough_steps: int | None = None
+    takes_any_M: bool = False
+    infers_curvature: bool = False
 
 
 class Method(eqx.Module):

@@ -13,7 +13,7 @@ from jcg._core.results.failure import OnFailure
 from jcg._core.results.progress import Progress
 
 F = TypeVar("F", bound=Callable[..., Any])
-Variant = Literal["standard", "single_reduction"]
+Variant = Literal["standard", "single_reduction", "flexible"]
 
 
 class Options(TypedDict, total=False):

@@ -12,7 +12,7 @@ from jcg._core.differentiation.modes import Unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solver
-from jcg._core.operators.kinds import for_solve, has_entries
+from jcg._core.operators.kinds import SelfAdjoint, for_solve, has_entries
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
@@ -101,6 +101,7 @@ class Request:
             space.dtypes,
             axis,
             linear,
+            doubts_M=not isinstance(options["M"], SelfAdjoint | None),
             history=_history_steps(history, stopping, space),
             iterates=history == "iterates",
             unrolled=bound,

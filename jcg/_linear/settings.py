@@ -16,6 +16,7 @@ class Settings:
     Attributes:
         dtypes: The user's dtype for each array of the answer.
         linear: Whether A is known to be linear, as a matrix is.
+        doubts_M: Whether M is the user's own, and so may be the cause of a failure.
         transposed: Whether residuals are taken with the adjoint of A.
         second_try: Whether conjugate residuals take over if the solve fails.
         history: The number of steps to leave room for, if they are recorded.
@@ -26,6 +27,7 @@ class Settings:
     dtypes: tuple[np.dtype, ...]
     axis: Axis = None
     linear: bool = True
+    doubts_M: bool = False
     transposed: bool = False
     second_try: bool = False
     history: int | None = None

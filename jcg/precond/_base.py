@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from jcg._core.operators.kinds import as_function, has_entries, on_entries
+from jcg._core.operators.kinds import SelfAdjoint, as_function, has_entries, on_entries
 from jcg._core.operators.lifted import Lifted
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.vectors.blocks import Block
@@ -23,7 +23,7 @@ class Draws(NamedTuple):
     rounding: Array
 
 
-class Precision(eqx.Module):
+class Precision(SelfAdjoint):
     """A preconditioner that can serve as the inverse covariance of a normal law."""
 
     @abc.abstractmethod
@@ -31,7 +31,7 @@ class Precision(eqx.Module):
         """`count` samples, each packed as `like` is in its `space`."""
 
 
-class OnEntries(eqx.Module):
+class OnEntries(SelfAdjoint):
     """A preconditioner that is an n×n matrix, and acts on pytrees as matrices do."""
 
     n: int = eqx.field(static=True)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jcg._core.arguments import check_size
 from jcg._core.batching.preparation import factorising
-from jcg._core.operators.kinds import packed
+from jcg._core.operators.kinds import SelfAdjoint, packed
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space
@@ -19,7 +19,7 @@ from jcg.precond._checks import checked, example_vector
 _LANCZOS_STEPS = 16
 
 
-class Chebyshev(eqx.Module):
+class Chebyshev(SelfAdjoint):
     """Chebyshev iteration for A z = r from zero, on the interval `centre ± radius`."""
 
     A: Any

@@ -18,7 +18,7 @@ from tests.stress import minima
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
-LINEAR, MINIMA, FAMILIES = 32, 40, 50
+LINEAR, MINIMA, SHARED, FAMILIES = 32, 40, 50, 54
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
@@ -67,6 +67,17 @@ def _beside_probes(A, b, x0, M):
     return jcg.logdet(A, b, key=jax.random.key(0), probes=4)
 
 
+def _flexibly(A, b, x0, M):
+    """With an M whose scale jumps from step to step."""
+
+    def varying(r):
+        z = r if M is None else M @ r
+        return z * (1.5 + jnp.sin(1e3 * abs(r[0]) / abs(r).max()))
+
+    return jcg.cg(A, b, x0, M=varying, variant="flexible")
+
+
+LATER = {"flexible": _flexibly}
 MANY = {
     "block_cg": _in_a_block,
     "shifted_cg": _among_shifts,
@@ -103,7 +114,7 @@ def family_number(index, seed=0):
     rng = np.random.default_rng([seed, index])
     turns = ["cg", *CONSTRAINTS, "cg", *SOLVERS, "cg"]
     if index >= MINIMA:
-        turns = [*MANY, "block_cg"]
+        turns = [*MANY, "block_cg"] if index < SHARED else [*LATER]
     name = turns[index % len(turns)]
     constraint = name if name in CONSTRAINTS else None
     guess, preconditioner, forward = rng.random(3) < [0.5, 0.5, 0.25]
@@ -126,7 +137,7 @@ def solve(family, p):
 
     def x_of(A, b):
         if family.constraint is None:
-            solution = (SOLVERS | MANY)[family.solver](A, b, x0, M=M)
+            solution = (SOLVERS | MANY | LATER)[family.solver](A, b, x0, M=M)
         else:
             constraint = CONSTRAINTS[family.constraint](p.rows, p.data)
             solution = jcg.projected_cg(A, b, constraint, x0, M=M)

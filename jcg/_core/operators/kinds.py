@@ -29,6 +29,10 @@ _ON_THE_HOST = (
 )
 
 
+class SelfAdjoint(eqx.Module):
+    """An operator that is linear and symmetric by construction, and needs no test."""
+
+
 def is_matrix(A: Any) -> bool:
     """Whether the entries of `A` are at hand, dense or sparse."""
     return eqx.is_array(A) or is_sparse(A)

@@ -52,6 +52,7 @@ class Cause(enum.IntEnum):
     UNDETERMINED = 8
     BIASED = 9
     NO_SPECTRUM = 10
+    UNSYMMETRIC_M = 11
 
 
 def explain(status: int, cause: int) -> str:
@@ -149,6 +150,10 @@ _CAUSES = {
         "The tolerance, step limit or budget stopped the probes so early that the "
         "log-determinant may be too high by more than its sampling error. Lower rtol, "
         "raise max_steps, or pass a better M."
+    ),
+    Cause.UNSYMMETRIC_M: (
+        "The preconditioner M is not symmetric, or not linear, and this method needs "
+        'it to be both. Use jcg.cg(..., variant="flexible"), or make M symmetric.'
     ),
     Cause.NO_SPECTRUM: (
         "The lower end of the spectrum was not found, so A is singular or too "

@@ -46,7 +46,8 @@ class Point(NamedTuple):
     def scaled(cls, x: Vector, r: Vector, M: Operator | None, axis: Axis) -> "Point":
         """The point with a residual that is near 1 already."""
         rr = vec.dot(r, r, axis)
-        weighted = M and vec.norm(lax.stop_gradient(M(r)), axis)
+        # An M that is not linear may give 0 / 0 for no residual.
+        weighted = M and jnp.where(rr == 0, 0, vec.norm(lax.stop_gradient(M(r)), axis))
         return cls(x, r, jnp.ones_like(rr), rr, weighted)
 
     @property

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jcg._core.batching.loops import repeat
 from jcg._core.batching.members import anywhere
 from jcg._core.results.status import (
     COMPLETED,
@@ -15,6 +16,7 @@ from jcg._core.results.status import (
     first_status,
 )
 from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.cycle import Cycle, Record
 from jcg._linear.checking.goal import Goal, Point
 from jcg._linear.checking.signs import Signs
@@ -38,6 +40,8 @@ class Standing(NamedTuple):
 _PROGRESS = 0.9
 # A residual this many times its aim has fallen short of it.
 _SHORT = 10
+# An M whose asymmetry is below this fraction is not why a solve failed.
+_ASYMMETRY = 1e-2
 
 
 def judge(old: Standing, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Array]:
@@ -95,7 +99,8 @@ def conclude(
     short = ~at_rounding & (norm > _SHORT * goal.aim) & ~stopping.is_lenient
     short &= stopping.aims & ~final
     curved = solve.signs.curved | (solve.status == Status.NEGATIVE_CURVATURE)
-    enough = system.method.traits.enough_steps
+    traits = system.method.traits
+    enough = traits.enough_steps
     skewed = short & (
         solve.signs.skewed | (enough is not None and solve.steps > enough)
     )
@@ -115,8 +120,15 @@ def conclude(
         status = jnp.where(affine, jnp.int32(Status.STAGNATED), status)
 
     stagnated = status == Status.STAGNATED
+    blames_M = jnp.bool_(False)
+    if system.settings.doubts_M and not traits.takes_any_M:
+        is_far = skewed | (norm > system.settings.eps**0.5 * goal.size)
+        wanted = (status == Status.MAX_STEPS) | (stagnated & is_far & ~at_rounding)
+        wanted |= traits.infers_curvature & (status == Status.NEGATIVE_CURVATURE)
+        blames_M = _is_M_unsymmetric(system, solve.point.x, wanted & ~stopping.fixed)
     cause = first_cause(
         (affine, Cause.NOT_LINEAR),
+        (blames_M, Cause.UNSYMMETRIC_M),
         (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
         (stagnated & at_rounding, Cause.ROUNDING),
         (stagnated & (solve.signs.diverged | skewed), Cause.DIVERGED),
@@ -141,3 +153,21 @@ def _is_affine(
     return affine, jnp.where(
         affine & task.is_cold & (x_size == 0), from_zero, point.norm
     )
+
+
+def _is_M_unsymmetric(system: System, like: Vector, wanted: Array) -> Array:
+    """Whether u'M v differs from v'M u for v = A M u, if that is `wanted`."""
+    A, M, like = lax.stop_gradient((system.A, system.M, like))
+    assert M is not None
+    axis, zero = system.settings.axis, vec.zeros_like(like)
+
+    def compare(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        u, Mu, v, found, count = carry
+        Mv = M(v)
+        uMv, vMu, uMu, vMv = vec.dots([(u, Mv), (v, Mu), (u, Mu), (v, Mv)], axis)
+        found |= abs(uMv - vMu) > _ASYMMETRY * jnp.sqrt(uMu) * jnp.sqrt(vMv)
+        return v, Mv, vec.normalise(A(Mv), axis)[0], found, count + 1
+
+    probe = vec.scrambled([part + 1 for part in zero])
+    start = zero, zero, probe, wanted & False, jnp.int32(0)
+    return wanted & repeat(lambda c: wanted & (c[-1] < 4), compare, start)[3]

@@ -40,9 +40,12 @@ def audit(
     aim = stopping.rtol if stopping.aim is None else stopping.aim
     near = ~failed(outcome.status, stopping.fixed)
     near |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
-    # The threshold is not enough if the aim was missed because A is unfit for CG.
+    # The threshold is not enough if the aim was missed because A is unfit for CG. An M
+    # that varies would hide the signs of that.
+    may_vary = system.M is not None and system.method.traits.takes_any_M
     short = stopping.aims & (norm > _NEAR * aim * size)
-    accurate = at_rounding | (near & ~(short & (signs.curved | signs.skewed)))
+    is_unfit = signs.curved | signs.skewed | may_vary
+    accurate = at_rounding | (near & ~(short & is_unfit))
     doubtful = wanted & ~stopping.fixed & ~at_rounding & (short | ~near)
 
     def look_closer() -> tuple[Vector, Array]:
@@ -54,6 +57,8 @@ def audit(
         x, solved, is_partial = _second_try(system, rhs, u, aim, limit)
         # If CG stalled at its own rounding, A is ill-conditioned and not singular.
         may_drop = is_fixed & ~is_rounding(norm, noise, jnp.inf * size, eps)
+        # The null part of x is a linear function of b only for a fixed, symmetric M.
+        may_drop &= not may_vary
         mended = (limit > 0) & solved & (may_drop | ~is_partial)
         return vec.where(mended, x, u), accurate | stalled | mended
 

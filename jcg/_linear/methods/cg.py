@@ -7,6 +7,7 @@ from jcg._core.arguments import check_choice
 from jcg._core.recurrence import Course, Move, Operators, State
 from jcg._core.results.solution import Solution
 from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.methods.flexible import Flexible
 from jcg._linear.methods.single_reduction import SingleReduction
 from jcg._linear.options import Options, Variant, shares_options
 from jcg._linear.request import Request
@@ -26,6 +27,14 @@ class Standard(Method):
 
     def read(self, state: State) -> Iterate:
         return Iterate(state.x, state.rr, state.r)
+
+
+# Each with the number of vectors that `Unrolled()` keeps for one of its steps.
+_VARIANTS = {
+    "standard": (Standard(), 3),
+    "single_reduction": (SingleReduction(), 6),
+    "flexible": (Flexible(), 5),
+}
 
 
 @with_shortcut
@@ -52,8 +61,10 @@ def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
         atol: The absolute tolerance.
         max_steps: The step limit, by default ten times the number of unknowns. With
             `rtol=0` and `atol=0` it is a fixed budget, and using it up is no failure.
-        variant: "standard", or "single_reduction", which needs one all-reduce a step
-            when vectors are split over devices. It stores more, and rounds worse.
+        variant: "standard", "flexible" or "single_reduction". The second takes any M
+            with r'M(r) > 0, such as an inner solve, for one more inner product a step.
+            The third needs one all-reduce a step when vectors are split over devices.
+            It stores more, and rounds worse.
         history: Whether to record each step in a `History`. "iterates" adds x and the
             directions, and then `max_steps` defaults to at most 1,000.
         derivative: `Implicit()` differentiates the exact solution in b and in all that
@@ -81,12 +92,11 @@ def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
 
     Reference:
         Hestenes and Stiefel, Methods of conjugate gradients for solving linear
-        systems, J. Res. Nat. Bur. Standards 49 (1952), 409-436.
+        systems, J. Res. Nat. Bur. Standards 49 (1952), 409-436. Notay, Flexible
+        conjugate gradients, SIAM J. Sci. Comput. 22 (2000), 1444-1460.
     """
     variant, options["variant"] = options["variant"], "standard"
     check_choice(variant, Variant, "variant")
-    method, stored = (
-        (Standard(), 3) if variant == "standard" else (SingleReduction(), 6)
-    )
+    method, stored = _VARIANTS[variant]
     request = Request.of("jcg.cg", A, b, x0, options, stored=stored)
     return request.solution(Solution, *request.solve(method))

@@ -14,7 +14,7 @@ from jcg._core.recurrence import Course, Line, Move, Operators, State
 from jcg._core.results.status import COMPLETED, RUNNING, Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Opening, Traits
 
 
 class _Ahead(NamedTuple):
@@ -31,6 +31,10 @@ class _Ahead(NamedTuple):
 
 
 class SingleReduction(Method):
+    @property
+    def traits(self) -> Traits:
+        return Traits(infers_curvature=True)
+
     def start(self, operators: Operators, opening: Opening) -> _Ahead:
         cg = recurrence.start(opening.r, opening.rr)
         return _look_ahead(operators, cg, cg.d, jnp.zeros_like(cg.rr))._replace(cg=cg)
