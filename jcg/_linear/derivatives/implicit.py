@@ -3,7 +3,7 @@
 For A x = b the tangent solves A dx = db - dA x. Three layers make that hold under
 every transformation. Innermost is the checking loop with its batching rule. Around it,
 `as_linear_map` lets JAX transpose it. Outermost, `with_tangent` starts each derivative
-solve from zero with no absolute tolerance: the warm start and `atol` belong to b, and
+solve afresh with no absolute tolerance: the warm start and `atol` belong to b, and
 say nothing of the size of a tangent.
 
 A derivative solve has no status to return, so one that fails gives NaN. In reverse mode
@@ -38,6 +38,9 @@ from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.loop import converge
 from jcg._linear.derivatives.audit import audit
 from jcg._linear.system import Problem, System
+
+# A right-hand side that has been solved for, with its answer.
+Known = tuple[Vector, Vector] | None
 
 _solve = jax.jit(tiled(converge))
 
@@ -90,7 +93,9 @@ def implicit_tangent(
     # Both ends are masked, so that neither mode solves where the system does not apply.
     system = problem.system.for_derivatives(solved.outcome.extras.notes)
     fixed = is_constant(change.system)
-    return masked(solve_tangent(solved, system, masked(drift), is_fixed=fixed))
+    known = (problem.rhs, u) if _may_repeat(problem, system) else None
+    du = solve_tangent(solved, system, masked(drift), is_fixed=fixed, known=known)
+    return masked(du)
 
 
 solve_implicitly = with_tangent(solve_transposably, implicit_tangent)
@@ -103,6 +108,7 @@ def solve_tangent(
     *,
     is_fixed: bool = False,
     is_symmetric: bool = False,
+    known: Known = None,
 ) -> Vector:
     """A derivative solve, which can itself be transposed and differentiated.
 
@@ -114,7 +120,8 @@ def solve_tangent(
     solve = functools.partial(_solve_derivative, *args)
     if is_symmetric:
         return as_linear_map(system.product, rhs, solve, solve)[0]
-    parts = system.product, rhs, solve, functools.partial(_solve_cotangent, *args)
+    adjoint = functools.partial(_solve_cotangent, *args, known=known)
+    parts = system.product, rhs, solve, adjoint
     # A higher derivative needs that of the true transpose, if JAX can give it. It has
     # no one error for a product that it cannot transpose.
     if not system.A.program.vmap_axes:
@@ -124,11 +131,11 @@ def solve_tangent(
 
 
 def _solve_cotangent(
-    policy: Policy, is_fixed: bool, system: System, *args: Any
+    policy: Policy, is_fixed: bool, system: System, *args: Any, known: Known = None
 ) -> tuple[Vector, Outcome]:
     if policy.for_derivatives != "status":
         system = system.transposed()
-    return _solve_derivative(policy, is_fixed, system, *args)
+    return _solve_derivative(policy, is_fixed, system, *args, known)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -140,9 +147,12 @@ def _solve_derivative(
     rules: Rules,
     converged: Array,
     rhs: Vector,
+    known: Known = None,
 ) -> tuple[Vector, Outcome]:
-    """Solve from zero, for a derivative of a solve that has `converged` or not."""
-    problem, stopping = Problem(system, rhs, None), rules.derivative(converged)
+    """Solve for a derivative of a solve that has `converged` or not."""
+    stopping = rules.derivative(converged)
+    guess = known and _multiple(*known, rhs, converged & ~stopping.fixed, system)
+    problem = Problem(system, rhs, guess)
     u, outcome = _solve(problem, stopping)
     if (report := policy.report) is not None:
         call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
@@ -154,6 +164,30 @@ def _solve_derivative(
     return enforce(
         policy.for_derivatives or "nan", u, outcome, checked & ~accurate, what
     )
+
+
+def _may_repeat(problem: Problem, system: System) -> bool:
+    """Whether to look for a cotangent that would only make `system` solve for b again.
+
+    That costs a product, which is worth it where the steps are dear. A guess or another
+    method could have left null vectors in the answer.
+    """
+    is_same = problem.x0 is None and system.method is problem.system.method
+    return is_same and type(system) is System and system.M is not None
+
+
+def _multiple(b: Vector, x: Vector, g: Vector, wanted: Array, system: System) -> Vector:
+    """The answer for g if that is a multiple of b, and otherwise zero.
+
+    The cotangent of b'x, a compliance or a quadratic form, is b itself.
+    """
+    axis, eps = system.settings.axis, system.settings.eps
+    (b, b_unit), (g, g_unit) = (vec.normalise(v, axis) for v in (b, g))
+    bb, bg = vec.dots([(b, b), (b, g)], axis)
+    rest = vec.add(g, -bg / bb, b)
+    is_multiple = wanted & (vec.dot(rest, rest, axis) * bb < eps * bg**2)
+    guess = vec.scale(bg / bb * g_unit, vec.divide(x, b_unit))
+    return vec.where(is_multiple, guess, vec.zeros_like(x))
 
 
 def _shape_of(x: Array) -> jax.ShapeDtypeStruct:

@@ -369,3 +369,18 @@ def test_unrolled_conjugate_directions_differentiate_the_steps_taken():
         return (U @ jnp.linalg.solve(U.T @ (A + A.T) @ U, U.T @ RAMP)).sum()
 
     assert_close(jax.grad(ours, (0, 1))(K, U), jax.grad(truth, (0, 1))(K, U), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("skew", [0, 0.02])
+def test_a_cotangent_along_b_reuses_the_answer_if_that_is_right(skew, x64):
+    A, b, steps = tridiagonal(20) + np.eye(20) + skew * np.eye(20, k=1), normal(20), []
+    derivative = jcg.Implicit(report=lambda status, count, norm: steps.append(count))
+
+    def loss(load):
+        M = jcg.precond.jacobi(A)
+        return -3 * b @ jcg.cg(A, load, M=M, rtol=1e-9, derivative=derivative).x
+
+    assert_close(jax.grad(loss)(b), np.linalg.solve(A.T, -3 * b), 1e-8)
+    jax.effects_barrier()
+    assert (steps == [0]) == (skew == 0)
