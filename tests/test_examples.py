@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from benchmarks.cantilever import optimise_directly
 from examples import (
     conservation,
     gaussian_process,
@@ -15,8 +16,9 @@ from examples import (
     hypergradient,
     implicit_layer,
     plate,
+    topology,
 )
-from tests.problems import ROOT, poisson
+from tests.problems import ROOT, assert_close, poisson
 
 
 @pytest.mark.slow
@@ -79,3 +81,11 @@ def test_gaussian_process(tmp_path):
     assert ours["error"] == pytest.approx(exact["error"], rel=0.02)
     assert ours["log likelihood"] == pytest.approx(exact["log likelihood"], abs=0.03)
     assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_topology(tmp_path, x64):
+    compliances = topology.main((30, 10), tmp_path / "design.png")
+    assert_close(compliances / optimise_directly(topology.Cantilever(30, 10)), 1, 1e-3)
+    assert compliances[-1] < compliances[0] / 3 and (tmp_path / "design.png").exists()

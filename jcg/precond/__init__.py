@@ -10,7 +10,8 @@ from jcg.precond._chebyshev import chebyshev
 from jcg.precond._fsai import fsai
 from jcg.precond._jacobi import jacobi
 from jcg.precond._low_rank import nystrom, pivoted_cholesky
-from jcg.precond._multigrid import multigrid
+from jcg.precond._multigrid.modes import rigid_body_modes
+from jcg.precond._multigrid.multigrid import multigrid
 from jcg.precond._remember import remember
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "nystrom",
     "pivoted_cholesky",
     "remember",
+    "rigid_body_modes",
 ]

@@ -17,7 +17,7 @@ from jcg._core.operators.sparse import (
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors.vec import matmul
 from jcg.precond._base import OnEntries
-from jcg.precond._checks import NOT_DEFINITE, checked, require_entries, wide
+from jcg.precond._checks import NOT_DEFINITE, checked, filler, require_entries, wide
 
 
 class BlockJacobi(OnEntries):
@@ -56,7 +56,10 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
         where = index[:, :, None], index[:, None, :]
         blocks = wide(A).at[where].get(mode="fill", fill_value=0)
     identity = jnp.eye(size, dtype=blocks.dtype)
-    factors = jnp.linalg.cholesky(jnp.where((index < n)[:, None], blocks, identity))
+    # An empty row is that of a masked unknown, or lies past the end of A.
+    is_empty = (blocks == 0).all(2, keepdims=True)
+    fill = filler(blocks.diagonal(axis1=1, axis2=2)) * identity
+    factors = jnp.linalg.cholesky(jnp.where(is_empty, fill, blocks))
     roots = solve_triangular(factors, identity + 0 * factors, lower=True)
     valid = jnp.isfinite(roots).all() | ~jnp.isfinite(blocks).all()
     return BlockJacobi(n, checked(valid, matmul(roots.conj().mT, roots), NOT_DEFINITE))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._core.operators.kinds import is_matrix, square_size
-from jcg._core.operators.sparse import coordinates, is_jax_sparse
+from jcg._core.operators.kinds import is_lineax, is_matrix, square_size
+from jcg._core.operators.lifted import Lifted
+from jcg._core.operators.sparse import coordinates, is_jax_sparse, sparse_operator
 from jcg._core.tracing.placement import is_traced
 
 T = TypeVar("T")
@@ -27,16 +28,38 @@ def diagonal_of(A: Any) -> Any:
     return jnp.zeros(n, values.dtype).at[rows].add(on_diagonal, mode="drop")
 
 
-def require_positive(diagonal: Any) -> Array:
-    """Whether no entry of a diagonal is zero or negative. Raises if that is known."""
+def require_semidefinite(diagonal: Any, A: Any = None) -> Array:
+    """Whether no entry of a diagonal is negative. Raises if that is known.
+
+    A zero stands for a masked unknown. If A is known, its row must then be empty.
+    """
     leaves = jax.tree.leaves(diagonal)
     for leaf in (np.asarray(leaf) for leaf in leaves if not is_traced(leaf)):
-        if len(bad := np.flatnonzero(leaf.real <= 0)):
+        is_bad = leaf.real < 0
+        if is_matrix(A) and len(A.shape) > 1 and not is_traced(A) and not leaf.all():
+            is_bad |= (leaf == 0) & _is_occupied(A)
+        if len(bad := np.flatnonzero(is_bad)):
             raise ValueError(
-                f"The diagonal of A must be positive, but entry {bad[0]} is "
-                f"{leaf.flat[bad[0]]}. A is not positive definite."
+                "The diagonal of A must be positive, except in an empty row, but entry "
+                f"{bad[0]} is {leaf.flat[bad[0]]}. A is not positive definite."
             )
-    return ~jnp.any(jnp.stack([jnp.any(leaf.real <= 0) for leaf in leaves]))
+    return ~jnp.any(jnp.stack([jnp.any(leaf.real < 0) for leaf in leaves]))
+
+
+def _is_occupied(A: Any) -> np.ndarray:
+    with jax.ensure_compile_time_eval():
+        A = sparse_operator(A)
+        return np.bincount(A.rows, np.asarray(A.values) != 0, A.shape[0]) > 0
+
+
+def filler(diagonal: Any) -> Array:
+    """What to put on the diagonal for a masked unknown: its largest entry.
+
+    M is then definite, and does not magnify what a vector has there.
+    """
+    leaves = jax.tree.leaves(diagonal)
+    largest = jnp.stack([jnp.max(leaf.real, initial=0) for leaf in leaves]).max()
+    return jnp.where(largest > 0, largest, 1)
 
 
 def checked(valid: Array, factors: T, message: str) -> T:
@@ -64,6 +87,9 @@ def example_vector(A: Any, like: Any, who: str) -> Any:
     """A vector that A acts on."""
     if like is not None:
         return like
+    if isinstance(A, Lifted) or is_lineax(A):
+        types = A.function.out_types if isinstance(A, Lifted) else A.in_structure()
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
     if not hasattr(A, "shape"):
         raise TypeError(
             f"{who} cannot tell what vectors the function A takes. Pass an example, "

@@ -16,8 +16,9 @@ from jcg.precond._base import OnEntries
 from jcg.precond._checks import (
     NOT_DEFINITE,
     checked,
+    filler,
     require_entries,
-    require_positive,
+    require_semidefinite,
     wide,
 )
 
@@ -59,11 +60,12 @@ def fsai(A: Any, *, max_row: int = 48) -> FSAI:
     if isinstance(A, jax.core.Tracer):
         A = from_entries(*np.divmod(np.arange(n * n), n), A.ravel(), (n, n))
     A = sparse_operator(A)
-    valid = require_positive(A.diagonal())
+    valid = require_semidefinite(diagonal := A.diagonal(), A)
     # Entries are named by row * n + column. The diagonal is always among them.
     stored = A.rows.astype(np.int64) * n + A.columns
     keys, slots = np.unique(np.r_[stored, np.arange(n) * (n + 1)], return_inverse=True)
-    values = jax.ops.segment_sum(wide(A.values), slots[: len(stored)], len(keys))
+    fill = jnp.where(diagonal == 0, filler(diagonal).astype(A.dtype), 0)
+    values = jax.ops.segment_sum(wide(jnp.r_[A.values, fill]), slots, len(keys))
     rows, columns = _factor_pattern(keys, values, n, max_row)
 
     lengths = np.bincount(rows, minlength=n)

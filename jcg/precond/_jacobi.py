@@ -9,11 +9,18 @@ from jax import Array, lax
 
 from jcg._core.operators.kinds import has_entries, is_lineax, on_entries, unboxed
 from jcg._core.optional import require
+from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Vector
 from jcg.precond._base import Draws, Precision
-from jcg.precond._checks import NOT_DEFINITE, checked, diagonal_of, require_positive
+from jcg.precond._checks import (
+    NOT_DEFINITE,
+    checked,
+    diagonal_of,
+    filler,
+    require_semidefinite,
+)
 
 
 class Jacobi(Precision):
@@ -46,8 +53,9 @@ class Jacobi(Precision):
 def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     """Divide by the diagonal of A. It costs next to nothing and undoes bad scaling.
 
-    An entry that is not positive is an error. Under jit, where that cannot be raised,
-    the solve ends with `INDEFINITE_PRECONDITIONER`.
+    A zero stands for a masked unknown, whose row is empty. A negative entry is an
+    error. Under jit, where that cannot be raised, the solve ends with
+    `INDEFINITE_PRECONDITIONER`.
 
     Args:
         A: A dense or sparse matrix or a `kernel_operator`, or its diagonal as a vector
@@ -77,6 +85,11 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
         raise TypeError(
             f"The diagonal must be an array or a pytree of arrays; got {diagonal!r}."
         )
-    valid = require_positive(entries)
-    inverse = jax.tree.map(lambda d: 1 / jnp.asarray(d).real, entries)
+    valid = require_semidefinite(entries, A)
+    with usual_promotion():
+        entries = jax.tree.map(lambda d: jnp.asarray(d).real, entries)
+        fill = filler(entries)
+        inverse = jax.tree.map(
+            lambda d: 1 / jnp.where(d == 0, fill.astype(d.dtype), d), entries
+        )
     return Jacobi(checked(valid, inverse, NOT_DEFINITE))

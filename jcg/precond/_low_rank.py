@@ -10,7 +10,14 @@ from jax.typing import ArrayLike
 from jcg._core.arguments import check_diagonal, check_size
 from jcg._core.batching.preparation import set_up
 from jcg._core.operators.kernel import KernelOperator, row_of, without_noise
-from jcg._core.operators.kinds import packed, product, square_size
+from jcg._core.operators.kinds import (
+    as_function,
+    has_entries,
+    packed,
+    product,
+    ravel,
+    square_size,
+)
 from jcg._core.operators.sparse import is_sparse
 from jcg._core.vectors import blocks
 from jcg._core.vectors.space import Space, from_row, to_row
@@ -22,9 +29,10 @@ from jcg.precond._checks import (
     diagonal_of,
     example_vector,
     require_entries,
-    require_positive,
+    require_semidefinite,
     wide,
 )
+from jcg.precond._over_reals import Halves, OverReals
 
 
 class LowRank(OnEntries, Precision):
@@ -55,7 +63,7 @@ class LowRank(OnEntries, Precision):
 
 def nystrom(
     A: Any, rank: int, *, key: Array, shift: ArrayLike = 0.0, like: Any = None
-) -> LowRank:
+) -> LowRank | OverReals:
     """Precondition A + shift·I with a randomised Nyström approximation of A.
 
     It removes the `rank` largest eigenvalues, and so suits kernel and Gauss-Newton
@@ -67,7 +75,8 @@ def nystrom(
         key: A `jax.random` key.
         shift: What is added to the diagonal of A in the solve: a scalar or a vector.
             The noise of a `kernel_operator` is counted without being given here.
-        like: If A is a function, an example of its argument.
+        like: If A is a function, an example of its argument. If that is complex, A need
+            only be linear over the reals, and the work is twice that for a matrix.
 
     Example:
         >>> import jax, jax.numpy as jnp, jcg
@@ -86,6 +95,23 @@ def nystrom(
     space = Space.of(like, "like")
     A, shift = _apart(A, shift, space.size)
     rank = check_size(rank, "rank", space.size)
+    like = space.unpack(space.pack(like, "like"))
+    halves, function = Halves.of(like), as_function(A, "A")
+    if has_entries(A) or not any(halves.are_complex):
+        return _nystrom(A, rank, key, shift, like)
+    if jnp.ndim(shift):
+        each = ravel(like)[1](lax.complex(*2 * [wide(shift)]))
+        shift = ravel(halves.split(each))[0].real
+    parts = halves.split(like)
+    rank = min(2 * rank, sum(part.size for part in parts))
+    M = _nystrom(
+        lambda v: halves.split(function(halves.join(v, like))), rank, key, shift, parts
+    )
+    return OverReals(M, halves)
+
+
+def _nystrom(A: Any, rank: int, key: Array, shift: Any, like: Any) -> LowRank:
+    space = Space.of(like, "like")
     vector, apply = space.pack(like, "like"), packed(A, "A", space)
 
     def multiply(v: Array) -> Array:
@@ -124,7 +150,7 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
     n = square_size(A, "A") if is_kernel else require_entries(A, "pivoted_cholesky")
     rank, (A, shift) = check_size(rank, "rank", n), _apart(A, shift, n)
     diagonal = wide(diagonal_of(A))
-    valid = require_positive(diagonal + shift * (diagonal == 0).astype(diagonal.dtype))
+    valid = require_semidefinite(diagonal, A)
     factor, remainder = _pivot(as_pytree(A, "A", None), diagonal, rank)
     return _inverse(factor, shift + remainder, valid)
 

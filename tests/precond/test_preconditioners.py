@@ -1,11 +1,8 @@
 """Every preconditioner is positive definite, helps, and refuses what it cannot take."""
 
-import sys
-
 import equinox as eqx
 import jax
 import numpy as np
-import pyamg
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
@@ -13,6 +10,7 @@ from jax.experimental.sparse import BCOO
 import jcg
 from benchmarks.data import read_matrix
 from jcg import precond
+from tests.precond.dense import as_matrix, assert_definite
 from tests.problems import (
     K,
     assert_close,
@@ -34,17 +32,6 @@ BUILDERS = {
     "chebyshev": precond.chebyshev,
     "remember": lambda A: precond.remember(normal(20, 3), A @ normal(20, 3)),
 }
-
-
-def as_matrix(M, n, dtype="f8"):
-    return np.asarray(
-        jax.jit(lambda M: jax.vmap(lambda v: M(v), 1, 1)(np.eye(n, dtype=dtype)))(M)
-    )
-
-
-def assert_definite(matrix):
-    assert_close(matrix, matrix.conj().T, 1e-10)
-    assert np.linalg.eigvalsh(matrix).min() > 0
 
 
 @pytest.mark.sweep
@@ -178,20 +165,43 @@ def test_remember_is_the_block_bfgs_update():
     assert_definite(updated)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "build",
+    [
+        precond.jacobi,
+        precond.fsai,
+        precond.multigrid,
+        lambda A: precond.block_jacobi(A, 2),
+        lambda A: precond.pivoted_cholesky(A, 2),
+    ],
+)
+def test_an_empty_row_is_a_masked_unknown(build):
+    A = scipy.sparse.diags_array([2.0, 0, 4]).tocsr()
+    assert_close(jcg.cg(A, np.array([2.0, 0, 4]), M=build(A)).x, np.r_[1, 0, 1], 1e-9)
+    with pytest.raises(ValueError, match="positive"):
+        build(np.array([[2.0, 1, 0], [1, 0, 0], [0, 0, 4]]))
+
+
 @pytest.mark.slow
-def test_multigrid_is_definite_and_its_steps_are_flat():
-    A = poisson(20)
-    for source in (A, A @ A, pyamg.rootnode_solver(A), scipy.sparse.eye_array(400)):
-        assert_definite(as_matrix(precond.multigrid(source), 400))
-    for side in (32, 128):
-        A = poisson(side)
-        assert jcg.cg(A, normal(side**2), M=precond.multigrid(A), rtol=1e-8).steps <= 10
+def test_nystrom_of_a_function_that_is_linear_over_the_reals():
+    U, b = normal(30, 3, dtype="c16"), normal(30, dtype="c16")
+
+    def K(v):
+        return 100 * U @ (U.conj().T @ v).real
+
+    M = precond.nystrom(K, 3, key=KEY, shift=1.0, like=b)
+    solution = jcg.cg(lambda v: K(v) + v, b, M=M, rtol=1e-8)
+    assert solution.steps <= 2
+    assert_close(K(solution.x) + solution.x, b, 1e-7)
 
 
-def test_missing_pyamg(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyamg", None)
-    with pytest.raises(ImportError, match="pip install pyamg"):
-        precond.multigrid(K)
+@pytest.mark.slow
+def test_an_operator_that_knows_its_shapes_needs_no_example():
+    J, params = normal(4, 20), {"w": normal(20)}
+    A = jcg.optim.gauss_newton(lambda p: J @ p["w"], lambda y: y @ y / 2, params)
+    M = precond.nystrom(A, 6, key=KEY, shift=0.1)
+    assert jcg.cg(J.T @ J + 0.1 * np.eye(20), params, M=M, rtol=1e-6).steps <= 2
 
 
 @pytest.mark.parametrize(
@@ -200,7 +210,6 @@ def test_missing_pyamg(monkeypatch):
         (lambda: precond.fsai(abs), "needs the entries"),
         (lambda: precond.block_jacobi(abs, 2), "needs the entries"),
         (lambda: precond.pivoted_cholesky(abs, 2), "needs the entries"),
-        (lambda: precond.multigrid(abs), "needs the entries"),
         (lambda: precond.nystrom(abs, 2, key=KEY), "like=b"),
         (lambda: precond.chebyshev(abs), "like=b"),
         (lambda: precond.nystrom(K, 21, key=KEY), "no greater than the size of A, 20"),
@@ -209,7 +218,6 @@ def test_missing_pyamg(monkeypatch):
         (lambda: precond.block_jacobi(K, 0), "size must be a positive integer"),
         (lambda: precond.remember(K[:, :2], K[:, :3]), "same shapes"),
         (lambda: precond.remember(K[:2], K[:2]), "one column for each direction"),
-        (lambda: jax.jit(precond.multigrid)(K), "outside jit"),
     ],
 )
 def test_misuse(build, message):

@@ -44,17 +44,17 @@ def descending(optimiser):
     return (jax.tree.map(jnp.asarray, PARAMS), optimiser.init(PARAMS)), step
 
 
-def training(layer):
+def training(layer, b=GRID[:4]):
     """The parameters are set here, since random ones may vary with JAX."""
 
     def fixed(x):
         return jnp.cos(jnp.arange(x.size)).reshape(x.shape) / 2
 
     def step(layer):
-        error = eqx.filter_grad(lambda layer: jnp.sum(jnp.sin(layer(GRID[:4]))))
+        error = eqx.filter_grad(lambda layer: jnp.sum(jnp.sin(layer(b))))
         gradient = error(layer)
         updates = jax.tree.map(lambda g: -0.3 * g, gradient)
-        return eqx.apply_updates(layer, updates), (layer(GRID[:4]), gradient)
+        return eqx.apply_updates(layer, updates), (layer(b), gradient)
 
     return jax.tree.map(fixed, layer), step
 
@@ -72,6 +72,14 @@ def quadratic_layer():
     return training(jcg.nn.QuadraticLayer(4, 2, constraint=total, key=key, rtol=1e-5))
 
 
+def preconditioned_layer():
+    """Its pickle holds a multigrid of two levels."""
+    n = 320
+    M = jcg.precond.multigrid(2.1 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1))
+    layer = jcg.nn.QuadraticLayer(n, 1, M=M, key=jax.random.key(0), rtol=1e-5)
+    return training(layer, np.linspace(0, 1, n, dtype="f4"))
+
+
 JOBS = {
     "memory": recycling,
     "nonlinear_cg": lambda: descending(jcg.optim.nonlinear_cg(rank=3)),
@@ -79,6 +87,7 @@ JOBS = {
     "hessian_free": lambda: descending(jcg.optim.hessian_free(rank=2, rtol=1e-5)),
     "hessian_free_radius": lambda: descending(jcg.optim.hessian_free(radius=0.1)),
     "quadratic_layer": quadratic_layer,
+    "preconditioned_layer": preconditioned_layer,
     "argmin_layer": lambda: training(
         jcg.nn.ArgminLayer(Energy(jnp.zeros((3, 4))), rtol=1e-5)
     ),

@@ -110,14 +110,11 @@ class SparseOperator(eqx.Module):
                 f"entry; got {np.shape(values)}."
             )
         like = (self._band_mask, self._head_columns, self._tail_columns)
-        bands, head, tail = _fill(values, self._pattern.slots, like)
-        return dataclasses.replace(self, _bands=bands, _head=head, _tail=tail)
+        return self._with_parts(*_fill(values, self._pattern.slots, like))
 
     def diagonal(self) -> Array:
         """The main diagonal."""
-        (entries,) = np.nonzero(self.rows == self.columns)
-        zeros = jnp.zeros(min(self.shape), self.dtype)
-        return zeros.at[self.rows[entries]].add(self.values[entries])
+        return _diagonal(self)
 
     def todense(self) -> Array:
         """The matrix as a dense array."""
@@ -143,6 +140,19 @@ class SparseOperator(eqx.Module):
     @property
     def _parts(self) -> tuple[Array, Array, Array]:
         return self._bands, self._head, self._tail
+
+    def _with_parts(self, bands: Array, head: Array, tail: Array) -> "SparseOperator":
+        return dataclasses.replace(self, _bands=bands, _head=head, _tail=tail)
+
+    def _places(self) -> list[tuple[Array, Array]]:
+        """The rows and columns of each part. Padding has a column past the last."""
+        rows = jnp.arange(self.shape[0], dtype="int32")[None]
+        shifted = rows + np.array(self._offsets, "int32")[:, None]
+        return [
+            (rows, jnp.where(self._band_mask, shifted, self.shape[1])),
+            (rows, self._head_columns),
+            (self._tail_rows[None], self._tail_columns),
+        ]
 
     def _multiply(self, v: Array) -> Array:
         zeros = jnp.zeros((self.shape[0], *v.shape[1:]), jnp.result_type(self.dtype, v))
@@ -251,6 +261,15 @@ def coordinates(A: Any) -> tuple[Any, Any, Array]:
             coo = coo.update_layout(n_batch=0, n_dense=0)
         rows, columns = map(wrapped, coo.indices.T, A.shape)
         return rows, columns, coo.data
+
+
+@jax.jit
+def _diagonal(A: SparseOperator) -> Array:
+    bands, head, tail = (
+        jnp.where(rows == columns, values, 0).sum(0)
+        for (rows, columns), values in zip(A._places(), A._parts, strict=True)
+    )
+    return add_to_rows(bands + head, A._tail_rows, tail)[: min(A.shape)]
 
 
 @jax.jit

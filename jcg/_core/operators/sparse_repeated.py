@@ -12,6 +12,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -32,14 +33,29 @@ _plans: weakref.WeakKeyDictionary[Pattern, dict[int, Blocks | None]]
 _plans = weakref.WeakKeyDictionary()
 
 
-def repeated_product(A: SparseOperator) -> Callable[[Array], Array]:
+class Repeated(eqx.Module):
+    """The product with a matrix, which is a callable pytree."""
+
+    matrix: SparseOperator
+    blocked: Blocked
+
+    def __call__(self, v: Array) -> Array:
+        A = self.matrix
+        is_plain = may_be_spread((A, v)) or not (len(A.rows) and v.size)
+        return A @ v if is_plain else _jitted(A, self.blocked, v)
+
+    def with_matrix(self, A: SparseOperator) -> "Repeated":
+        """The same for another matrix of this pattern and dtype."""
+        return Repeated(A, self.blocked and _in_blocks(A))
+
+
+def repeated_product(A: SparseOperator) -> Repeated:
     """The product, with its set-up done once and for all."""
-    return jax.tree_util.Partial(_product, A, _in_blocks(A))
+    suits = A.dtype.kind == "f" and jax.default_backend() == "cpu"
+    return Repeated(A, _in_blocks(A) if suits and not may_be_spread(A) else None)
 
 
 def _in_blocks(A: SparseOperator) -> Blocked:
-    if A.dtype.kind != "f" or jax.default_backend() != "cpu" or may_be_spread(A):
-        return None
     parts, itemsize = A._parts, A.dtype.itemsize
     plans = _plans.setdefault(A._pattern, {})
     if itemsize not in plans:
@@ -60,11 +76,6 @@ def _in_blocks(A: SparseOperator) -> Blocked:
 def _collect(parts: tuple[Array, ...], sources: Array) -> Array:
     flat = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
     return flat.at[sources].get(mode="fill", fill_value=0)
-
-
-def _product(A: SparseOperator, blocked: Blocked, v: Array) -> Array:
-    is_plain = may_be_spread((A, v)) or not (len(A.rows) and v.size)
-    return A @ v if is_plain else _jitted(A, blocked, v)
 
 
 @custom_vmap
@@ -89,7 +100,7 @@ def _members_as_columns(
         return jax.vmap(SparseOperator.__matmul__, axes)(A, v), True
     members = jnp.moveaxis(v, 0, 1)
     result = _quickest(A, None, stored(lax.collapse(members, 1)))
-    return jnp.moveaxis(result.reshape(members.shape), 1, 0), True
+    return jnp.moveaxis(result.reshape(len(result), *members.shape[1:]), 1, 0), True
 
 
 def _gathers(A: SparseOperator) -> bool:
@@ -98,15 +109,11 @@ def _gathers(A: SparseOperator) -> bool:
 
 def _by_rows(A: SparseOperator, V: Array) -> Array:
     """Several columns, with no padded copy of them: the bands are gathered too."""
-    rows, bands = (
-        jnp.arange(len(V), dtype="int32"),
-        zip(A._offsets, A._band_mask, strict=True),
-    )
-    shifted = [jnp.where(used, rows + offset, len(V)) for offset, used in bands]
+    (_, shifted), *_ = A._places()
     result = total(
         finite_terms(A._bands, shifted, V),
         finite_terms(A._head, A._head_columns, V),
-        otherwise=jnp.zeros(V.shape, jnp.result_type(A.dtype, V)),
+        otherwise=jnp.zeros((A.shape[0], V.shape[1]), jnp.result_type(A.dtype, V)),
     )
     if not A._tail.size:
         return stored(result)
