@@ -17,6 +17,7 @@ SUITES = [
     "nonlinear",
     "no_tolerance",
     "preconditioners",
+    "design",
     "recycling",
     "many",
     "gaussian",
