@@ -1,7 +1,6 @@
 """The topology optimisation of the example, with SciPy's direct solver in its loop."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,18 +16,15 @@ def on_host(beam: Cantilever, density: Any) -> Any:
     return scipy.sparse.csr_array((np.asarray(A.values), (A.rows, A.columns)))
 
 
-def designs(
+def optimise_directly(
     beam: Cantilever, solve: Callable[..., Any] = scipy.sparse.linalg.spsolve
-) -> Iterator[float]:
-    """The compliance of each design in turn. Its sensitivity is that of -u'A u."""
+) -> np.ndarray:
+    """The compliance in each of 25 rounds. Its sensitivity is that of -u'A u."""
     sensitivity = jax.grad(lambda design, u: -u @ (beam.matrix(filtered(design)) @ u))
     step = jax.jit(lambda design, u: improved(design, sensitivity(design, u)))
-    design = np.full(beam.shape, VOLUME)
-    while True:
+    design, compliances = np.full(beam.shape, VOLUME), []
+    for _ in range(25):
         u = solve(on_host(beam, filtered(design)), beam.load)
-        yield beam.load @ u
+        compliances.append(beam.load @ u)
         design = step(design, u)
-
-
-def optimise_directly(beam: Cantilever, *solve: Callable[..., Any]) -> np.ndarray:
-    return np.array(list(itertools.islice(designs(beam, *solve), 25)))
+    return np.array(compliances)

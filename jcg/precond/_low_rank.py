@@ -96,13 +96,13 @@ def nystrom(
     A, shift = _apart(A, shift, space.size)
     rank = check_size(rank, "rank", space.size)
     like = space.unpack(space.pack(like, "like"))
-    halves, function = Halves.of(like), as_function(A, "A")
+    halves = Halves.of(like)
     if has_entries(A) or not any(halves.are_complex):
         return _nystrom(A, rank, key, shift, like)
     if jnp.ndim(shift):
         each = ravel(like)[1](lax.complex(*2 * [wide(shift)]))
         shift = ravel(halves.split(each))[0].real
-    parts = halves.split(like)
+    parts, function = halves.split(like), as_function(A, "A")
     rank = min(2 * rank, sum(part.size for part in parts))
     M = _nystrom(
         lambda v: halves.split(function(halves.join(v, like))), rank, key, shift, parts
