@@ -55,6 +55,9 @@ def test_the_steps_are_few_on_a_larger_grid():
     A = poisson(100)
     assert steps_of(A, multigrid(A)) <= 7
     assert steps_of(A, multigrid(pyamg.ruge_stuben_solver(A, max_levels=2))) <= 7
+    for side in (32, 128):
+        A = poisson(side)
+        assert jcg.cg(A, normal(side**2), M=multigrid(A), rtol=1e-8).steps <= 10
 
 
 @pytest.mark.slow
