@@ -14,6 +14,7 @@ SUITES = [
     "defaults",
     "calls",
     "projected",
+    "bounded",
     "nonlinear",
     "no_tolerance",
     "preconditioners",

@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems of sif2jax, and what other codes need for them."""
+"""The CUTEst problems of sif2jax, and what other codes need for them."""
 
 import csv
 import importlib
@@ -28,13 +28,13 @@ def peer_calls() -> dict[str, dict[str, float]]:
     }
 
 
-def load_problem(name: str) -> Any:
+def load_problem(name: str, kind: str = "unconstrained") -> Any:
     """One problem. Importing all of sif2jax takes minutes, so its parents are faked."""
     if "sif2jax" not in sys.modules:
         root = Path(importlib.util.find_spec("sif2jax").origin).parent
         for package, folder in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
             sys.modules[package] = types.ModuleType(package)
             sys.modules[package].__path__ = [str(folder)]
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    problems = module.unconstrained_minimisation_problems
+    module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
+    problems = getattr(module, f"{kind}_minimisation_problems")
     return next(problem for problem in problems if problem.name == name)

@@ -12,7 +12,7 @@ DATA = Path(os.environ.get("JCG_DATA", Path(__file__).parents[2] / "shared" / "d
 
 
 class Program(NamedTuple):
-    """Minimise x'Hx/2 + q'x + constant subject to B x = d."""
+    """Minimise x'Hx/2 + q'x + constant subject to B x = d, and any bounds."""
 
     H: Any
     q: np.ndarray
@@ -20,6 +20,12 @@ class Program(NamedTuple):
     d: np.ndarray
     constant: float
     optimum: float
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+
+    def objective_error(self, x: np.ndarray) -> float:
+        value = x @ self.H @ x / 2 + self.q @ x + self.constant
+        return abs(value - self.optimum) / max(1, abs(self.optimum))
 
 
 def data_files(folder: str, suffix: str) -> list[str]:
@@ -33,9 +39,9 @@ def read_matrix(name: str, folder: str = "spd") -> scipy.sparse.csr_array:
     return scipy.io.mmread(DATA / folder / f"{name}.mtx.gz", spmatrix=False).tocsr()
 
 
-def read_program(name: str) -> Program:
+def read_program(name: str, folder: str = "eqp") -> Program:
     """A quadratic program of Maros and Mészáros."""
-    with np.load(DATA / "eqp" / f"{name}.npz") as file:
+    with np.load(DATA / folder / f"{name}.npz") as file:
         n, m = int(file["n"]), int(file["m"])
 
         def matrix(key: str, rows: int) -> scipy.sparse.csr_array:
@@ -44,7 +50,8 @@ def read_program(name: str) -> Program:
 
         H, B = matrix("H", n), matrix("B", m)
         constant, optimum = float(file["const"]), float(file["reference"])
-        return Program(H, file["q"], B, file["d"], constant, optimum)
+        bounds = file.get("lower"), file.get("upper")
+        return Program(H, file["q"], B, file["d"], constant, optimum, *bounds)
 
 
 def read_regression(name: str) -> tuple[np.ndarray, np.ndarray]:

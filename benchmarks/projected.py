@@ -52,11 +52,6 @@ def with_superlu(p: Program) -> np.ndarray:
     return scipy.sparse.linalg.splu(matrix).solve(np.r_[-p.q, p.d])[:n]
 
 
-def objective_error(p: Program, x: np.ndarray) -> float:
-    value = x @ p.H @ x / 2 + p.q @ x + p.constant
-    return abs(value - p.optimum) / max(1, abs(p.optimum))
-
-
 def program_rows() -> Iterator[list[Any]]:
     ratios = []
     for name in data_files("eqp", ".npz"):
@@ -79,7 +74,7 @@ def program_rows() -> Iterator[list[Any]]:
             f"{name}, {p.B.shape[0]:,} × {p.B.shape[1]:,}",
             int(solution.steps),
             ", ".join(
-                f"{objective_error(p, y):.0e}" for y in (x, theirs.result, exact.result)
+                f"{p.objective_error(y):.0e}" for y in (x, theirs.result, exact.result)
             ),
             f"{abs(p.B @ x - p.d).max() / max(1, abs(p.d).max()):.0e}",
             f"{stationarity:.0e}",

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jcg import _moved, compat, diagnostics, nn, plot, precond  # noqa: F401
+from jcg._constraints.box import Box
 from jcg._constraints.kinds import Equality, Projector, Subspace
 from jcg._core.differentiation.modes import Implicit, Unrolled
 from jcg._core.operators.kernel import KernelOperator, kernel_operator
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jcg import optim
 
 __all__ = [
+    "Box",
     "CGState",
     "ConvergenceWarning",
     "Equality",

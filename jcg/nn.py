@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._constraints.binding import Constraint, check_constraint
+from jcg._constraints.binding import Constraint
+from jcg._constraints.box import Box, check_constraint
 from jcg._core.arguments import check_size, check_tolerance
 from jcg._core.optional import is_instance
 from jcg._core.results.solution import Solution
@@ -109,8 +110,9 @@ class QuadraticLayer(eqx.Module):
     Args:
         size: The length of b and of x.
         rank: The number of columns of `factor`. By default `size`.
-        constraint: An affine set that every output lies in. It is not trained. To have
-            one that is learned, or depends on the input, pass it to each call.
+        constraint: An affine set or a `Box` that every output lies in. It is not
+            trained. To have one that is learned, or depends on the input, pass it to
+            each call.
         floor: A bound below the eigenvalues of A.
         key: A `jax.random` key for the first `factor`.
         options: Keywords of `jcg.cg`, such as `rtol` and `on_failure`.
@@ -134,7 +136,7 @@ class QuadraticLayer(eqx.Module):
         size: int,
         rank: int | None = None,
         *,
-        constraint: Constraint | None = None,
+        constraint: Constraint | Box | None = None,
         floor: float = 1e-2,
         dtype: Any = float,
         key: Array,

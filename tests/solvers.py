@@ -21,6 +21,17 @@ def projected(A, b, x0=None, **options):
     return jcg.projected_cg(A, b, jcg.Projector(lambda v: v), x0, **options)
 
 
+def boxed(A, b, x0=None, **options):
+    """Within bounds that are too far off to be met."""
+    return jcg.projected_cg(A, b, _far_box(b), x0, **options)
+
+
+def _far_box(b):
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(eqx.filter(b, eqx.is_array)))):
+        pytest.skip("A Box refuses complex unknowns.")
+    return jcg.Box(-1e37, np.inf)
+
+
 def restarted(A, b, x0=None, **options):
     return jcg.restarted_cg(A, b, x0, period=4, rank=20, **options)
 
@@ -89,6 +100,10 @@ def nonlinear(A, b, x0=None, **options):
     return jcg.nonlinear_cg(energy, x0, **options)
 
 
+def nonlinear_boxed(A, b, x0=None, **options):
+    return nonlinear(A, b, x0, constraint=_far_box(b), **options)
+
+
 # Each solver, with what it lacks. "residual" stands for the linear stopping rule and
 # statuses, and for operators as arguments. "Krylov" is for steps along residuals.
 # "b alone" is for a status that depends on the solve for b, and on no other.
@@ -98,6 +113,7 @@ SOLVERS = {
     "flexible": (functools.partial(jcg.cg, variant="flexible"), set()),
     "steepest_descent": (jcg.steepest_descent, set()),
     "projected_cg": (projected, set()),
+    "projected_cg in a box": (boxed, {"Unrolled"}),
     "restarted_cg": (restarted, set()),
     "recycled_cg": (recycled, {"Unrolled"}),
     "trust_region_cg": (trust_region, {"x0"}),
@@ -108,6 +124,7 @@ SOLVERS = {
     "logdet": (with_logdet, {"x0", "M", "Krylov", "residual", "b alone", "Unrolled"}),
     "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
+    "nonlinear_cg in a box": (nonlinear_boxed, {"Unrolled", "residual"}),
 }
 
 

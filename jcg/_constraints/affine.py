@@ -216,6 +216,12 @@ class NullSpace(AffineSet):
         inexact |= outside & ~empty & ~idle
         return mu, Verdict(empty & outside, inexact)
 
+    def is_stale(self, like: Vector) -> Array:
+        """Whether the factorisation is seen not to be that of the matrix."""
+        v = vec.scrambled([1 + part for part in vec.zeros_like(like)])
+        out, mu = self._split(v)
+        return ~self._accounts_for(v, out, mu, adjoint(self.matrix, v)(mu))
+
     def forecast(self, nearest: Vector, data: Vector) -> Verdict:
         if self.nearest.is_direct:
             return Verdict()

@@ -94,12 +94,7 @@ class Factored(Constraint):
     def _factorise(self, matrix: Any, dtype: Any) -> _Factors | None:
         if not isinstance(matrix, Array | SparseOperator):
             return None
-        matrix = jax.tree.map(
-            lambda x: (
-                x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x
-            ),
-            matrix,
-        )
+        matrix = in_dtype(matrix, dtype)
         C, G = matrix.T.conj() if self._spans else matrix, self.G
         plain, weighted, inverse = for_matrix(C), None, None
         if metric.is_diagonal(G):
@@ -162,14 +157,6 @@ class Factored(Constraint):
         return affine, stage(metric.weighted(affine, nearest, weights), like)
 
 
-def check_constraint(constraint: Any) -> None:
-    if not isinstance(constraint, Constraint):
-        raise TypeError(
-            "constraint must be a jcg.Equality, jcg.Subspace or jcg.Projector; got "
-            f"{type(constraint).__name__}."
-        )
-
-
 def _within(affine: AffineSet, M: Operator | None, like: Vector) -> Staged | None:
     return None if M is None else stage(lambda r: affine.project(M(r)), like)
 
@@ -191,6 +178,13 @@ def at_precision(matrix: Any, other: Any) -> np.dtype:
         likeliest = jnp.result_type(matrix.dtype, *arrays_of(other), float)
         other = jnp.promote_types(jnp.finfo(likeliest).dtype, "float32")
     return jnp.result_type(other, 1j if matrix.dtype.kind == "c" else 1.0)
+
+
+def in_dtype(matrix: Any, dtype: Any) -> Any:
+    def cast(x: Any) -> Any:
+        return x.astype(dtype) if eqx.is_inexact_array(x) and x.dtype != dtype else x
+
+    return jax.tree.map(cast, matrix)
 
 
 def arrays_of(pytree: Any) -> list[Any]:

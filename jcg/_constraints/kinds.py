@@ -186,7 +186,7 @@ class Projector(Constraint):
     Args:
         P: An orthogonal projection, such as `lambda v: v - v.mean()`, in any of the
             forms that A can take. Any other map, such as one that clips, gives the
-            status `INFEASIBLE`.
+            status `INFEASIBLE`. For bounds, use a `Box`.
         offset: A pytree like x. Zero by default.
     """
 

@@ -192,6 +192,8 @@ def is_small(matrix: Any) -> bool:
 
 def for_matrix(C: Array | SparseOperator, weights: Array | None = None) -> Nearest:
     """The solver that suits C, with its columns multiplied by `weights`."""
+    if weights is not None and C.shape[0] == 1:
+        return _one_row(C, weights)
     if not isinstance(C, SparseOperator) or is_small(C):
         return _orthogonal(C, weights)
     solver, unit_rows = _scale_rows(C, C.T, weights)
@@ -241,6 +243,16 @@ class _OnRow(eqx.Module):
 
     def __call__(self, v: Vector) -> Vector:
         return [self.matrix @ v[0]]
+
+
+def _one_row(matrix: Array | SparseOperator, weights: Array) -> Orthogonal:
+    """A single row, such as a budget, needs no factorisation."""
+    C = matrix.todense() if isinstance(matrix, SparseOperator) else matrix
+    C = lax.stop_gradient(C * weights)
+    length = vec.norm([C])[None]
+    scaling = _inverse(length)
+    T = ((length != 0) * scaling).astype(C.dtype)[None]
+    return Orthogonal((scaling * C).conj().T, T, [scaling])
 
 
 @factorising

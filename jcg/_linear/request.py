@@ -68,12 +68,14 @@ class Request:
         *,
         others: Any = None,
         default_steps: int | None = None,
+        effort: int = 10,
         any_sign: bool = False,
         stored: int = 3,
     ) -> "Request":
         """The request that these arguments make to the solver `name`.
 
         `others` are the solver's own arguments, in case they vary inside `shard_map`.
+        Without `default_steps`, the limit is `effort` steps for each unknown.
         `stored` is about the number of vectors that `Unrolled()` keeps for each step.
         """
         derivative, history = options["derivative"], options["history"]
@@ -87,7 +89,7 @@ class Request:
             A, M = A.for_values_only(), M and M.for_values_only()
 
         unrolled = isinstance(derivative, Unrolled)
-        default_steps = default_steps or 10 * space.size * shards
+        default_steps = default_steps or effort * space.size * shards
         if unrolled or history == "iterates":
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
         limits = options["rtol"], options["atol"], options["max_steps"]

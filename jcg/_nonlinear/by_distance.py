@@ -24,7 +24,8 @@ from jcg._nonlinear import saddle
 from jcg._nonlinear.arrival import Trail, has_arrived, is_near_zero, vanishes
 from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
-from jcg._nonlinear.newton import newton_step
+from jcg._nonlinear.newton import Newton, newton_step
+from jcg._nonlinear.newton_on_face import newton_on_face
 from jcg._nonlinear.problem import Minimisation, Position
 from jcg._nonlinear.ruler import Ruler
 
@@ -110,7 +111,20 @@ def _review(
     patience = 10 + state.steps // 2
     has_room = (left > 0) & (state.evaluations + 1 < problem.max_evaluations)
     M = problem.preconditioner(state)
-    newton = newton_step(model, M, budget, patience, is_first | is_spent, has_room)
+    is_hasty, region = is_first | is_spent, problem.region
+
+    def on_face(model: Model, spent: Array) -> Newton:
+        along = model.project or (lambda v: v)
+        within = M and (lambda v: along(M(along(v))))
+        may_evaluate = has_room & (spent == 0)
+        return newton_step(
+            model, within, budget - spent, patience, is_hasty, may_evaluate
+        )
+
+    if region is None:
+        newton = newton_step(model, M, budget, patience, is_hasty, has_room)
+    else:
+        newton = newton_on_face(region, model, on_face)
 
     trail = old.trail.after(model.ruler, state.records[0], newton)
     arrived = has_arrived(model, old.trail, trail, is_spent)
@@ -118,7 +132,7 @@ def _review(
     # A way down that was tried in vain was no way down.
     looks = arrived & (old.proposal.fall == 0)
     most = jnp.minimum(left - newton.products, saddle.MOST_STEPS)
-    escape = saddle.escape(model, looks * most)
+    escape = saddle.escape(model, looks * most, region)
     is_saddle = escape.fall > 0
     status = first_status(
         (state.status != RUNNING, state.status),
@@ -161,6 +175,8 @@ def _products_left(
     left = 2 * limit + _SPARE_PRODUCTS - old.products
     calls = problem.max_evaluations - state.evaluations
     left = jnp.minimum(left, calls - PROBES - 4) if cost else left * (calls > 0)
+    if cost > 1:
+        left = jnp.minimum(left, calls // cost - PROBES - 12)
     return left * (state.status == RUNNING)
 
 

@@ -14,6 +14,8 @@ from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
+from jcg._linear.bounded.derivative import tangent_on_face
+from jcg._linear.bounded.loop import Minimum
 from jcg._linear.constrained import ConstrainedSystem
 from jcg._linear.derivatives.implicit import solve_tangent
 from jcg._linear.methods.cg import Standard
@@ -34,8 +36,13 @@ def _solve(
 
 
 def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
-    policy, (problem, _), _, (x, dual, _, _), _ = solved
+    policy, (problem, _), _, (x, dual, *_), _ = solved
     d_problem = change[0]
+    if policy.report is not None:
+        policy = dataclasses.replace(policy, report=_UnlessEmpty(policy.report))
+    solved = solved._replace(policy=policy)
+    if problem.region is not None:
+        return _tangent_within(solved, problem, d_problem)
 
     def optimality(problem: Minimisation) -> Vector:
         _, gradient, _ = problem.objective(x)
@@ -46,9 +53,6 @@ def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
 
     _, drift = push_forward(optimality, problem, d_problem)
     system = _hessian_system(problem, x)
-    if policy.report is not None:
-        policy = dataclasses.replace(policy, report=_UnlessEmpty(policy.report))
-    solved = solved._replace(policy=policy)
     du = solve_tangent(solved, system, vec.scale(-1, drift), is_symmetric=True)
     dx, d_dual = du[: len(x)], du[len(x) :]
 
@@ -61,14 +65,39 @@ def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
         coupling = vec.dot([*x, *dual], [*force, *rows], axis) / 2
         return value + coupling - vec.dot(dual, problem.data, axis)
 
+    # By the envelope theorem the value needs no dx, and so no definite Hessian.
+    _, d_value = push_forward(lagrangian, problem, d_problem)
+    return Answer(dx, d_dual, [], d_value, _aux_tangent(problem, d_problem, x, dx))
+
+
+def _tangent_within(solved: Solved, problem: Any, d_problem: Any) -> Answer:
+    x, dual, force, *_ = solved.answer
+    dx, d_dual, d_force = tangent_on_face(
+        solved,
+        problem,
+        d_problem,
+        Minimum(x, dual, force),
+        Minimisation.gradient,
+        _hessian_system(problem, x),
+        is_symmetric=True,
+    )
+    sides = problem.region.sides(x, force)
+
+    def lagrangian(problem: Any) -> Array:
+        placed = problem.region.placed(sides, x)
+        value, missed = problem.objective(placed)[0], problem.region.missed_by(placed)
+        return value - vec.dot(dual, missed) if dual else value
+
+    _, d_value = push_forward(lagrangian, problem, d_problem)
+    return Answer(dx, d_dual, d_force, d_value, _aux_tangent(problem, d_problem, x, dx))
+
+
+def _aux_tangent(problem: Minimisation, change: Any, x: Vector, dx: Vector) -> Any:
     def aux(inputs: Any) -> Any:
         objective, x = inputs
         return objective(x)[2]
 
-    # By the envelope theorem the value needs no dx, and so no definite Hessian.
-    _, d_value = push_forward(lagrangian, problem, d_problem)
-    _, d_aux = push_forward(aux, (problem.objective, x), (d_problem.objective, dx))
-    return Answer(dx, d_dual, d_value, d_aux)
+    return push_forward(aux, (problem.objective, x), (change.objective, dx))[1]
 
 
 minimise = with_tangent(_solve, _tangent)

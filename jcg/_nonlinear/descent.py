@@ -4,6 +4,7 @@ Both `jcg.nonlinear_cg` and the optax optimiser are loops over `descend`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._constraints.limits import only
 from jcg._core.arguments import at_most, check_choice, check_size
 from jcg._core.tracing.placement import check_axis, is_symbolic
 from jcg._core.vectors import vec
@@ -25,12 +27,15 @@ from jcg._nonlinear.beta import (
     Rule,
     must_restart,
 )
+from jcg._nonlinear.bounded import Face
 from jcg._nonlinear.line_search import Found, Kind, LineSearch, Trial, search, secant
 
 # The first trial moves x by this fraction of its size.
 _FIRST_MOVE = 0.01
 # The weight of the past in the running size of the objective.
 _DECAY = 0.7
+# Past a bend, a slope of this fraction of the first is no reason to go further.
+_SLACKENED = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,12 +79,16 @@ class Scheme:
 
 
 class Evaluation(NamedTuple):
-    """The objective at x. `extras` go along for the caller."""
+    """The objective at x. `extras` go along for the caller.
+
+    Within bounds the gradient is the projected one, which comes from the `pull`.
+    """
 
     x: Vector
     value: Array
     gradient: Vector
     extras: Any = None
+    pull: Any = None
 
 
 class Descent(NamedTuple):
@@ -134,34 +143,45 @@ def begin(scheme: Scheme, like: Vector) -> Descent:
 
 def descend(
     scheme: Scheme,
-    evaluate: Callable[[Vector], Evaluation],
+    evaluate: Callable[..., Evaluation],
     M: Operator | None,
     past: Descent,
     here: Evaluation,
     budget: Array,
     aim: Array | float,
     proposal: Proposal | None = None,
+    face: Face | None = None,
 ) -> tuple[Descent, Found]:
     """Take one step from `here`. The point found is `here` if none is lower.
 
-    The search ends early at a gradient no larger than `aim`.
+    The search ends early at a gradient no larger than `aim`. Within bounds, the step
+    starts from a `face`, to which M must be confined.
     """
     axis, fresh = scheme.axis, past.age == 0
     size = vec.power_of_two(vec.max_abs(here.gradient, axis))
     unit = jnp.where(fresh, size, past.unit)
-    g = vec.divide(here.gradient, unit)
-    pairs, z, d, age = _direction(scheme, M or (lambda v: v), past, here.x, g)
+    g = vec.divide(here.gradient if face is None else face.gradient, unit)
+    pairs, z, d, age = _direction(scheme, M or (lambda v: v), past, here.x, g, face)
     proposed, slack = jnp.bool_(False), None
     if proposal is not None:
         proposed = (vec.dot(proposal.step, g, axis) < 0) | (proposal.fall > 0)
         d = vec.where(proposed, proposal.step, d)
         slack = jnp.where(proposed, proposal.slack / unit, 0)
 
+    if face is not None:
+        d = face.admissible(d)
+        evaluate = functools.partial(evaluate, within=face.narrowed(d))
+
     def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
         slope = vec.dot(d, vec.divide(point.gradient, unit), axis)
         return Trial(t, point.value / unit, slope), point
 
+    def is_sufficient(point: Evaluation) -> Array:
+        return vec.max_abs(point.gradient, axis) <= aim
+
     zero, _ = trial(jnp.zeros_like(unit), here)
+    if face is not None:
+        zero = zero._replace(slope=vec.dot(d, g, axis))
     if proposal is not None:
         zero = zero._replace(slope=zero.slope - proposal.fall / unit)
     reach, stride = vec.max_abs(here.x, axis), 1 / vec.max_abs(d, axis)
@@ -177,15 +197,18 @@ def descend(
     curvature = jnp.where(fresh | (not scheme.remembers_last_step), strict, loose)
     level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)
     noise = max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level + past.noise
+    line = _Line(trial, is_sufficient)
+    if face is not None:
+        line = _bent(line, face, d, zero, unit, noise, scheme.line_search.decrease)
     found = search(
         scheme.line_search,
-        lambda t: trial(t, evaluate(vec.add(here.x, t, d))),
+        lambda t: line.trial(t, evaluate(vec.add(here.x, t, d))),
         (zero, here),
         t,
         curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
         exact_on_parabolas=scheme.can_span(here.x),
-        sufficient=lambda point: vec.max_abs(point.gradient, axis) <= aim,
+        sufficient=line.is_sufficient,
         noise=noise / unit,
         slack=slack,
         stride=stride,
@@ -214,20 +237,70 @@ def dimension(x: Vector, axis: Axis) -> int:
     return local * check_axis(axis)
 
 
+class _Line(NamedTuple):
+    """What a search makes of a point, and whether it takes it whatever its slope."""
+
+    trial: Callable[[Array, Evaluation], tuple[Trial, Evaluation]]
+    is_sufficient: Callable[[Evaluation], Array]
+
+
+def _bent(
+    straight: _Line,
+    face: Face,
+    d: Vector,
+    zero: Trial,
+    unit: Array,
+    noise: Array,
+    decrease: float,
+) -> _Line:
+    """The path along d within bounds.
+
+    Its minimum is often at a bend, where no slope is small. So past a bend a point is
+    taken if f is lower, and is no longer falling as it was.
+    """
+    eps, g = jnp.finfo(unit.dtype).eps, vec.divide(face.gradient, unit)
+
+    def slope_at(point: Evaluation) -> Array:
+        return face.path_slope(point.x, d, vec.divide(point.gradient, unit))
+
+    def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
+        plain, _ = straight.trial(t, point)
+        # A path that has ended in a corner must not be taken for a plateau.
+        slope = slope_at(point) + eps * zero.slope + 0 * plain.slope
+        slope = jnp.where(face.meets(point.x, d), slope, plain.slope)
+        return plain._replace(slope=slope), point
+
+    def is_sufficient(point: Evaluation) -> Array:
+        s = vec.subtract(point.x, face.x)
+        there = vec.divide(point.pull.whole, -unit)
+        before, after = vec.dots([(s, g), (s, there)], face.axis)
+        change = point.value / unit - zero.value
+        # Where values are lost to rounding, the slopes tell the change.
+        change = jnp.where(abs(change) <= noise / unit, (before + after) / 2, change)
+        is_lower = (before < 0) & (change <= decrease * before)
+        is_past = face.meets(point.x, d) & (slope_at(point) >= _SLACKENED * zero.slope)
+        return straight.is_sufficient(point) | (is_lower & is_past)
+
+    return _Line(trial, is_sufficient)
+
+
 def _direction(
-    scheme: Scheme, M: Operator, past: Descent, x: Vector, g: Vector
+    scheme: Scheme, M: Operator, past: Descent, x: Vector, g: Vector, face: Face | None
 ) -> tuple[quasi_newton.Pairs | None, Vector, Vector, Array]:
     """The new memory, P g, the direction, and its age."""
     axis, fresh = scheme.axis, past.age == 0
     s, y = vec.subtract(x, past.x), vec.subtract(g, past.g)
-    if past.pairs is None:
-        pairs, z = None, M(g)
-    else:
-        pairs = quasi_newton.remember(past.pairs, s, y, M, fresh, axis)
-        used = pairs
-        if not scheme.remembers_last_step:
-            used = pairs._replace(weights=pairs.weights.at[0].set(0))
-        z = quasi_newton.precondition(used, M, g, axis)
+    pairs = used = past.pairs and quasi_newton.remember(
+        past.pairs, s, y, M, fresh, axis
+    )
+    if face is not None:
+        g, y = only(face.free, g), only(face.free, y)
+        used = used and quasi_newton.confined(used, face.free, M, axis)
+    if used is not None and not scheme.remembers_last_step:
+        used = used._replace(weights=used.weights.at[0].set(0))
+    z = M(g) if used is None else quasi_newton.precondition(used, M, g, axis)
+    if face is not None:
+        z = face.along(z)
     Py = s if scheme.remembers_last_step else vec.subtract(z, past.z)
 
     def dot(u: Vector, v: Vector) -> Array:
@@ -247,6 +320,8 @@ def _direction(
         raise TypeError(f"beta must return a real scalar; got shape {beta.shape}.")
     period_over = past.age >= at_most(dimension(x, axis))
     restart = fresh | must_restart(scheme.restart, products, beta, period_over)
+    if face is not None:  # Conjugacy is lost when the face changes.
+        restart |= face.meets(x, past.d) | face.meets(x, g)
     d = vec.scale(-1, z)
     d = vec.where(restart, d, vec.add(d, beta, past.d))
     return pairs, z, d, jnp.where(restart, 0, past.age)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._constraints.affine import twice
+from jcg._constraints.region import Region
+from jcg._core.batching.loops import nested_loop
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.progress import announce_end
 from jcg._core.results.status import Cause, Status, first_cause, first_status
@@ -14,6 +16,7 @@ from jcg._core.results.stopping import Stopping
 from jcg._core.tracing.placement import agreed, on_one_mesh, varying_axes
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
+from jcg._nonlinear.bounded import inset
 from jcg._nonlinear.by_distance import until_distance_is_small
 from jcg._nonlinear.by_gradient import until_gradient_is_small
 from jcg._nonlinear.history import NonlinearHistory
@@ -21,10 +24,15 @@ from jcg._nonlinear.problem import Minimisation, Position
 
 
 class Answer(NamedTuple):
-    """The differentiable results. `dual` is empty without a constraint."""
+    """The differentiable results. Some are empty without a constraint.
+
+    Attributes:
+        dual, force: The multipliers of the equalities, and those of the bounds.
+    """
 
     x: Vector
     dual: Vector
+    force: Vector
     value: Array
     aux: Any
 
@@ -39,6 +47,8 @@ class Account(NamedTuple):
 def solve(
     problem: Minimisation, x0: Vector, stopping: Stopping
 ) -> tuple[Answer, Outcome]:
+    if problem.region is not None:
+        return _solve_within(problem, problem.region, x0, stopping)
     affine, data, axis = problem.affine, problem.data, problem.axis
     first, feasible = x0, jnp.bool_(True)
     if affine is not None:
@@ -49,15 +59,9 @@ def solve(
         outside = (affine.may_be_empty(x, data) for x in (nearest, state.here.x))
         forecast = affine.forecast(nearest, data)
         feasible &= ~forecast.is_hopeless & ~jnp.logical_and(*outside)
-    tolerance = jnp.maximum(stopping.rtol * state.norm, stopping.atol)
-    finite = jnp.isfinite(state.here.value + 0 * state.norm + 0 * vec.max_abs(x0, axis))
-    status = first_status(
-        (~finite | jnp.isnan(tolerance), Status.NONFINITE),
-        (~feasible, Status.INFEASIBLE),
-    )
-    state, outcome = _run(problem, state._replace(status=status), stopping, tolerance)
+    state, outcome = _run(problem, state, x0, feasible, stopping)
 
-    x, value, _, (aux, gradient) = state.here
+    x, value, _, (aux, gradient), _ = state.here
     dual: Vector = []
     if affine is not None:
         # A step that cancels most of x leaves its rounding across the set.
@@ -66,16 +70,54 @@ def solve(
         force = vec.scale(-1, gradient)
         dual, verdict = affine.conclude(inside, nearest, force, data, idle, axis)
         outcome = verdict.joined(forecast).overrule(outcome)
-    lost = state.status == Status.NONFINITE
-    answer, norm = poison((Answer(x, dual, value, aux), state.norm), lost)
+    return _reported(problem, state, Answer(x, dual, [], value, aux), outcome)
+
+
+def _solve_within(
+    problem: Minimisation, region: Region, x0: Vector, stopping: Stopping
+) -> tuple[Answer, Outcome]:
+    x, entry = region.enter(x0, problem.axis)
+
+    # The objective may be undefined on a bound, as x log x is at zero.
+    def is_lost(state: Position) -> Array:
+        tries_again = entry.is_feasible & (state.evaluations == 1)
+        return tries_again & ~jnp.isfinite(state.here.value + state.norm)
+
+    def start_inside(state: Position) -> Position:
+        return problem.start(inset(region, x))._replace(evaluations=jnp.int32(2))
+
+    state = nested_loop(is_lost, start_inside, problem.start(x))
+    state, outcome = _run(problem, state, x0, entry.is_feasible, stopping)
+    x, value, _, (aux, gradient), pull = state.here
+    taken = [jnp.where(jnp.isinf(p), 0, p) for p in vec.add(gradient, 1, pull.whole)]
+    dual, outcome = region.conclude(x, vec.scale(-1, taken), entry, outcome)
+    return _reported(problem, state, Answer(x, dual, pull.held, value, aux), outcome)
+
+
+def _reported(
+    problem: Minimisation, state: Position, answer: Answer, outcome: Outcome
+) -> tuple[Answer, Outcome]:
+    answer, norm = poison((answer, state.norm), outcome.status == Status.NONFINITE)
     announce_end(problem.settings.progress, state.steps, norm)
-    return _retyped(problem, answer), agreed(outcome._replace(residual_norm=norm), axis)
+    outcome = agreed(outcome._replace(residual_norm=norm), problem.axis)
+    return _retyped(problem, answer), outcome
 
 
 def _run(
-    problem: Minimisation, state: Position, stopping: Stopping, tolerance: Array
+    problem: Minimisation,
+    state: Position,
+    x0: Vector,
+    is_feasible: Array,
+    stopping: Stopping,
 ) -> tuple[Position, Outcome]:
-    """Descend under whichever rule the caller chose."""
+    """Descend from the start, if it is sound, under whichever rule the caller chose."""
+    tolerance = jnp.maximum(stopping.rtol * state.norm, stopping.atol)
+    lost = state.here.value + 0 * state.norm + 0 * vec.max_abs(x0, problem.axis)
+    status = first_status(
+        (~jnp.isfinite(lost) | jnp.isnan(tolerance), Status.NONFINITE),
+        (~is_feasible, Status.INFEASIBLE),
+    )
+    state = state._replace(status=status)
     if problem.settings.automatic:
         state, review = until_distance_is_small(problem, state, stopping)
         products, tolerance = review.products, jnp.maximum(review.tolerance, state.norm)

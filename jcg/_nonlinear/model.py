@@ -53,6 +53,8 @@ class Model(NamedTuple):
         ruler = ruler._replace(reach=jnp.where(is_idle, 1, ruler.reach))
         axis, (H, cost) = problem.axis, _hessian(problem, ruler)
         project = None if problem.affine is None else problem.affine.project
+        if problem.region is not None:
+            project = problem.region.along(here.pull.free)
         sizes, swing, energy = _swing(H, project, ruler)
         largest = vec.max_abs(swing, axis) / vec.max_abs(sizes, axis)
         stiffness = vec.power_of_two(jnp.where(largest > 0, largest, 1))
@@ -90,15 +92,18 @@ def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
         # A gradient that is supplied through `stop_gradient` seems to have no Hessian.
         if not (H.program.is_reverse_only or H.is_constant):
             return functools.partial(_call, H), 0
-    here = problem.gradient(ruler.x)
+    here, region = problem.gradient(ruler.x), problem.region
 
     def difference(v: Vector) -> Vector:
         length = ruler.coarse(v) / ruler.eps**0.5
         length = jnp.where((length > 0) & jnp.isfinite(length), length, 1)
-        there = problem.gradient(vec.add(ruler.x, 1 / length, v))
-        return vec.scale(length, vec.subtract(there, here))
+        ahead, start = vec.add(ruler.x, 1 / length, v), here
+        if region is not None:  # Both ends are shifted, to lie within the bounds.
+            ahead = region.limits.clip(ahead)
+            start = problem.gradient(region.limits.clip(vec.add(ahead, -1 / length, v)))
+        return vec.scale(length, vec.subtract(problem.gradient(ahead), start))
 
-    return difference, 1
+    return difference, 1 if region is None else 2
 
 
 # Jitted so that the loops that use H share one trace of it.

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jcg._constraints.binding import Constraint, check_constraint
+from jcg._constraints.binding import Constraint
+from jcg._constraints.box import Box, check_constraint
 from jcg._core.arguments import as_count
 from jcg._core.differentiation.modes import Implicit, Unrolled, refuse_unrolled
 from jcg._core.differentiation.policy import Policy, run
@@ -43,6 +44,7 @@ class NonlinearSolution(Solution):
         value: The objective at `x`.
         aux: The objective's second result at `x`, with `has_aux`.
         multipliers: With a constraint, as for `projected_cg`: ∇f + Bᴴ λ = 0.
+        active, bound_multipliers: With a `Box`, as for `projected_cg`.
     """
 
     evaluations: Array
@@ -51,6 +53,8 @@ class NonlinearSolution(Solution):
     aux: Any
     multipliers: Any
     hessian_products: Array = eqx.field(kw_only=True, default=np.int32(0))
+    active: Any = eqx.field(kw_only=True, default=None)
+    bound_multipliers: Any = eqx.field(kw_only=True, default=None)
 
 
 def nonlinear_cg(
@@ -63,7 +67,7 @@ def nonlinear_cg(
     restart: Restart | Collection[Restart] | None = ("periodic", "powell"),
     M: Any = None,
     rank: int | None = 12,
-    constraint: Constraint | None = None,
+    constraint: Constraint | Box | None = None,
     has_aux: bool = False,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
@@ -103,7 +107,8 @@ def nonlinear_cg(
         M: An approximate inverse of the Hessian, in any form that `cg` takes.
         rank: The number of recent steps that improve the preconditioner. None for the
             memoryless method, which needs least memory and more evaluations.
-        constraint: An `Equality`, a `Subspace` or a `Projector` to stay within.
+        constraint: An `Equality`, a `Subspace`, a `Projector` or a `Box` to stay
+            within. `fun` is never evaluated outside a box.
         has_aux: Whether `fun` returns a pair, (value, aux).
         rtol: √eps if only `atol` is given.
         atol: Zero if only `rtol` is given.
@@ -146,8 +151,10 @@ def nonlinear_cg(
         objective, _ = stage_objective(lambda x: fun(x, *args), space, start, has_aux)
     M = None if M is None else stage(packed(M, "M", space), start)
     data: Vector = []
-    affine = multipliers = None
-    if constraint is not None:
+    affine = region = multipliers = None
+    if isinstance(constraint, Box):
+        region, M, multipliers = constraint.bind(space, start, M, axis_name)
+    elif constraint is not None:
         affine, data, M, multipliers = constraint.bind(space, start, M, axis_name)
 
     unknowns = space.size * check_axis(axis_name)
@@ -166,10 +173,11 @@ def nonlinear_cg(
     limit = as_count(
         2**31 if max_evaluations is None else max_evaluations, "max_evaluations"
     )
-    if not is_traced((objective, start, M, affine, data, limit, stopping, derivative)):
+    within = affine, data, region
+    if not is_traced((objective, start, M, within, limit, stopping, derivative)):
         M = M and M.for_values_only()
         objective = objective if settings.automatic else objective.for_values_only()
-    problem = Minimisation(objective, M, affine, data, limit, settings)
+    problem = Minimisation(objective, M, *within, limit, settings)
     rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
     answer, (status, steps, norm, cause, extras) = run(
         minimise, policy, (problem, start), rules, axis_name
@@ -187,6 +195,7 @@ def nonlinear_cg(
         multipliers=multipliers and multipliers(answer.dual),
         hessian_products=extras.products,
         _cause=cause,
+        **({} if region is None else region.report(space, answer.x, answer.force)),
     )
 
 

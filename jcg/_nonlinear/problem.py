@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array
 
 from jcg._constraints.affine import AffineSet, twice
+from jcg._constraints.limits import only
+from jcg._constraints.region import Region
+from jcg._core.results.failure import poison
 from jcg._core.results.progress import Progress, announce_step
 from jcg._core.results.status import RUNNING, Status, first_status
 from jcg._core.results.stopping import Stopping
@@ -16,6 +19,7 @@ from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._nonlinear.bounded import Face, pull_of
 from jcg._nonlinear.descent import Descent, Evaluation, Proposal, Scheme, begin, descend
 from jcg._nonlinear.history import NonlinearHistory, first_record, record
 from jcg._nonlinear.scaling import Scaling
@@ -60,12 +64,13 @@ class Position(NamedTuple):
 
 
 class Minimisation(eqx.Module):
-    """A smooth objective, on an affine set or not."""
+    """A smooth objective, on an `affine` set, within a `region`, or neither."""
 
     objective: Staged
     M: Staged | None
     affine: AffineSet | None
     data: Vector
+    region: Region | None
     max_evaluations: Array
     settings: Plan = eqx.field(static=True)
 
@@ -77,8 +82,17 @@ class Minimisation(eqx.Module):
         """The gradient, with its part across the set."""
         return self.objective(x)[1]
 
-    def evaluate(self, x: Vector) -> Evaluation:
-        """The objective at the admissible point nearest to x, and its slope there."""
+    def evaluate(self, x: Vector, within: Region | None = None) -> Evaluation:
+        """The objective at the admissible point nearest to x, and its slope there.
+
+        That point may be looked for `within` a part of the region.
+        """
+        if (region := self.region) is not None:
+            x, is_feasible = (within or region).nearest(x)
+            value, gradient, aux = self.objective(x)
+            pull = pull_of(region, x, gradient)
+            value = poison(value, ~is_feasible)
+            return Evaluation(x, value, vec.scale(-1, pull.v), (aux, gradient), pull)
         affine = self.affine
         x = x if affine is None else affine.restore(x, self.data)
         x = representable(x, self.settings.dtypes)
@@ -129,15 +143,20 @@ class Minimisation(eqx.Module):
         # Under vmap, a member that has stopped must not hold up the others' searches.
         budget = self.max_evaluations - state.evaluations
         budget = jnp.where(state.status == RUNNING, budget, 0)
-        M = self.preconditioner(state)
+        M, old, face = self.preconditioner(state), state.here, None
+        if self.region is not None:
+            face = Face.at(self.region, old.x, old.pull, axis)
+            M = face.confine(M)
         past, found = descend(
-            scheme, self.evaluate, M, state.past, state.here, budget, aim, proposal
+            scheme, self.evaluate, M, state.past, old, budget, aim, proposal, face
         )
         here = found.point
         norm, moved = vec.max_abs(here.gradient, axis), found.trial.t > 0
         current = jnp.stack([here.value, norm])
-        s = vec.subtract(here.x, state.here.x)
-        y = vec.subtract(here.gradient, state.here.gradient)
+        s, y = vec.subtract(here.x, old.x), vec.subtract(here.gradient, old.gradient)
+        if self.region is not None:
+            moved_freely = self.region.limits.interior(here.x)
+            y = only(moved_freely, y)
         history = state.history
         if history is not None:
             distance = vec.norm(s, axis)
@@ -147,6 +166,8 @@ class Minimisation(eqx.Module):
             announce_step(self.settings.progress, moved, state.steps + 1, norm)
         gg = vec.dot(past.g, past.z, axis)
         tests_M = (state.past.age == 0) & (state.norm > 0)
+        if face is not None:  # On a face with no room, a gradient is only rounding.
+            tests_M &= (self.M is not None) & (vec.max_abs(past.z, axis) > 0)
         status = first_status(
             (tests_M & jnp.isnan(gg), Status.NONFINITE),
             (tests_M & (gg <= 0), Status.INDEFINITE_PRECONDITIONER),

@@ -1,12 +1,18 @@
 """Recent steps as a preconditioner: limited-memory BFGS (Nocedal, 1980)."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jcg._constraints.limits import Mask, only
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.vec import Axis, Operator, Vector
+
+# A part of a pair that has less than this share of its curvature may be rounding.
+_SHARE = 1e-6
 
 
 class Pairs(NamedTuple):
@@ -44,6 +50,17 @@ def remember(
         weights=weights,
         scale=jnp.where(usable, scale, jnp.where(forget, 1, pairs.scale)),
     )
+
+
+def confined(pairs: Pairs, free: Mask, M: Operator, axis: Axis) -> Pairs:
+    """The part of each pair that is `free`, if that still has positive curvature."""
+    s, y = only(free, pairs.s), only(free, pairs.y)
+    sy = jax.vmap(functools.partial(vec.dot, axis=axis))(s, y)
+    is_usable = (pairs.weights > 0) & (sy * pairs.weights > _SHARE)
+    newest = [part[0] for part in y]
+    scale = sy[0] / vec.dot(newest, M(newest), axis)
+    scale = jnp.where(is_usable[0] & jnp.isfinite(scale), scale, pairs.scale)
+    return Pairs(s, y, jnp.where(is_usable, 1 / sy, 0), scale)
 
 
 def precondition(pairs: Pairs, M: Operator, g: Vector, axis: Axis) -> Vector:

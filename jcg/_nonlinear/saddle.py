@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._constraints.region import Region
 from jcg._core import recurrence
 from jcg._core.batching.loops import nested_loop
 from jcg._core.recurrence import Course, Operators
@@ -29,7 +30,7 @@ class Escape(NamedTuple):
     products: Array
 
 
-def escape(model: Model, budget: Array) -> Escape:
+def escape(model: Model, budget: Array, region: Region | None) -> Escape:
     """Run CG on a random vector, for at most `budget` steps."""
     ruler, x, axis = model.ruler, model.here.x, model.ruler.axis
     project = model.project or (lambda v: v)
@@ -58,6 +59,10 @@ def escape(model: Model, budget: Array) -> Escape:
     found = course.status == Status.NEGATIVE_CURVATURE
     found &= curvature < -(ruler.eps**0.5) * scale
     is_uphill = vec.dot(cg.d, model.here.gradient, axis) > 0
+    if region is not None:  # From a bound, only one of the two ways may be open.
+        cone = region.limits.cone(x)
+        ahead, behind = (vec.norm(cone.clip(vec.scale(a, cg.d)), axis) for a in (1, -1))
+        is_uphill = jnp.where(ahead == behind, is_uphill, ahead < behind)
     t = vec.either(is_uphill, -HORIZON, HORIZON) / ruler.coarse(cg.d)
     fall = jnp.where(found, -(t * curvature) * (t * model.stiffness) / 2, 0)
     return Escape(vec.scale(t, cg.d), fall, course.steps + ~course.is_running)

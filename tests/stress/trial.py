@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcg
-from tests.stress import minima
+from tests.stress import bounded, minima
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
-LINEAR, MINIMA, SHARED, FAMILIES = 32, 40, 50, 54
+LINEAR, MINIMA, SHARED, LATE, FAMILIES = 32, 40, 50, 54, 66
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
@@ -111,6 +111,8 @@ def family_number(index, seed=0):
     """Solvers and constraints take turns, and the rest is drawn at random."""
     if LINEAR <= index < MINIMA:
         return minima.family_number(index, seed)
+    if index >= LATE:
+        return bounded.family_number(index, seed)
     rng = np.random.default_rng([seed, index])
     turns = ["cg", *CONSTRAINTS, "cg", *SOLVERS, "cg"]
     if index >= MINIMA:
@@ -199,9 +201,11 @@ def findings(family, truth, solution, derivative, in_A):
 def trial(index, count, seed=0):
     """The tally of findings in one family, and a line about each fault."""
     family = family_number(index, seed)
-    make, run = problems, solve
+    make, run, judge = problems, solve, findings
     if LINEAR <= index < MINIMA:
         make, run = minima.problems, minima.solve
+    if family.constraint == "box":
+        make, run, judge = bounded.problems, bounded.solve, bounded.findings
     inputs, truths = make(family, np.random.default_rng([seed, index, 1]), count)
     with jax.enable_x64(np.finfo(family.dtype).bits == 64):
         results = jax.device_get(
@@ -210,7 +214,7 @@ def trial(index, count, seed=0):
     tally, faults = collections.Counter(), []
     for member, truth in enumerate(truths):
         result = jax.tree.map(lambda leaf, member=member: leaf[member], results)
-        for finding, size in findings(family, truth, *result):
+        for finding, size in judge(family, truth, *result):
             tally[finding] += 1
             if finding in FAULTS:
                 faults.append(

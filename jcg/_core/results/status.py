@@ -53,6 +53,9 @@ class Cause(enum.IntEnum):
     BIASED = 9
     NO_SPECTRUM = 10
     UNSYMMETRIC_M = 11
+    CROSSED_BOUNDS = 12
+    MISSED_BOX = 13
+    UNBOUNDED = 14
 
 
 def explain(status: int, cause: int) -> str:
@@ -128,7 +131,8 @@ _CAUSES = {
     ),
     Cause.NOT_A_PROJECTION: (
         "The P of the Projector is not a linear orthogonal projection. It must be "
-        "symmetric, with P P = P. A map that clips, such as relu, is not linear."
+        "symmetric, with P P = P. A map that clips, such as relu, is not linear: "
+        "for bounds, use jcg.Box(lower, upper)."
     ),
     Cause.INEXACT_PROJECTION: (
         "The constraint's factorisation does not fit its matrix. If the leaves of the "
@@ -154,6 +158,18 @@ _CAUSES = {
     Cause.UNSYMMETRIC_M: (
         "The preconditioner M is not symmetric, or not linear, and this method needs "
         'it to be both. Use jcg.cg(..., variant="flexible"), or make M symmetric.'
+    ),
+    Cause.CROSSED_BOUNDS: (
+        "Some unknown has no value within its bounds: its lower bound is above its "
+        "upper bound, or is +inf, or its upper bound is -inf."
+    ),
+    Cause.MISSED_BOX: (
+        "No point within the bounds was found to meet the equalities. Widen the "
+        "bounds, or correct B x = d."
+    ),
+    Cause.UNBOUNDED: (
+        "The objective has no minimum: it falls for ever along a direction that A does "
+        "not curve and no bound stops. Add bounds, or a multiple of the identity to A."
     ),
     Cause.NO_SPECTRUM: (
         "The lower end of the spectrum was not found, so A is singular or too "

@@ -123,14 +123,20 @@ def either(condition: Array, a: float, b: float) -> Array:
 def dot(u: Vector, v: Vector, axis: Axis = None) -> Array:
     """Re(u'v), at full precision on every platform."""
     terms = (_dot(p, q) for p, q in zip(u, v, strict=True))
-    total = functools.reduce(operator.add, terms)
-    return total if axis is None else lax.psum(total, axis)
+    local = functools.reduce(operator.add, terms)
+    return local if axis is None else lax.psum(local, axis)
 
 
 def dots(pairs: list[tuple[Vector, Vector]], axis: Axis = None) -> list[Array]:
     """Several inner products, with one all-reduce between them."""
     totals = jnp.stack([dot(u, v) for u, v in pairs])
     return list(totals if axis is None else lax.psum(totals, axis))
+
+
+def total(v: Vector, axis: Axis = None) -> Array:
+    """The sum of the entries."""
+    local = functools.reduce(operator.add, (p.sum(dtype=p.dtype) for p in v))
+    return local if axis is None else lax.psum(local, axis)
 
 
 def max_abs(v: Vector, axis: Axis = None) -> Array:

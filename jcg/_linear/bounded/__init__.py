@@ -1,0 +1,1 @@
+"""A quadratic within bounds."""

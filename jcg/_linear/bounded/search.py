@@ -1,0 +1,71 @@
+"""The projected search: how much of a step to take, when bounds bend it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jcg._constraints.limits import count, differ, least_positive
+from jcg._constraints.region import Region
+from jcg._core.batching.loops import nested_loop
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+from jcg._linear.bounded.quadratic import Check, Quadratic
+
+_MAX_TRIALS = 30
+# The objective must fall by this fraction of what its slope promises.
+_SUFFICIENT = 0.1
+
+
+class Landing(NamedTuple):
+    """Where the search ended, which is where it began if it `is_found` nothing.
+
+    Attributes:
+        is_whole: Whether that is the end of the step, with no bound in the way.
+        has_fallen: Whether the objective is seen to be lower there.
+    """
+
+    x: Vector
+    Ax: Vector
+    is_found: Array
+    is_whole: Array
+    has_fallen: Array
+
+
+def search(
+    problem: Quadratic, here: Check, region: Region, step: Vector, wanted: Array
+) -> Landing:
+    """Go back along the path t ↦ nearest(x + t step) from t = 1, until f is lower.
+
+    Up to the first bound that it meets, the step is known to lower f. So that point
+    ends the search, and needs no test that rounding could fail.
+    """
+    axis, eps = problem.axis, jnp.finfo(here.norms.dtype).eps
+    room = region.limits.room(here.x, step)
+    first = (1 + 4 * eps) * least_positive(room, axis)
+    # An unknown that has just been let go may be pushed straight back.
+    is_straight = count([t <= 0 for t in room], axis) == 0
+    r, unit = here.pull.whole, here.unit
+
+    def trial(carry: tuple[Landing, Array, Array]) -> tuple[Landing, Array, Array]:
+        _, t, left = carry
+        x, is_feasible = region.nearest(vec.add(here.x, t, step))
+        Ax = problem.system.A(x)
+        s, _ = vec.normalise(vec.subtract(x, here.x), axis)
+        pairs = [(s, vec.divide(v, unit)) for v in (r, vec.subtract(Ax, here.Ax))]
+        slope, curvature = vec.dots(pairs, axis)
+        has_fallen = (slope > 0) & (curvature <= 2 * (1 - _SUFFICIENT) * slope)
+        is_safe = is_straight & (t <= first)
+        is_found = is_feasible & (has_fallen | is_safe)
+        shorter = t * jnp.clip(jnp.nan_to_num(slope / curvature), 0.1, 0.5)
+        # The first bound is never skipped, and is tried before the trials run out.
+        bend = jnp.where(left > _MAX_TRIALS // 2, jnp.maximum(shorter, first), first)
+        landing = Landing(x, Ax, is_found, is_safe & (t == 1), has_fallen)
+        left = (left - 1) * (~is_found & differ(x, here.x, axis))
+        return landing, jnp.where(t > first, bend, shorter), left
+
+    no = jnp.bool_(False)
+    stay = Landing(here.x, here.Ax, no, no, no)
+    start = stay, jnp.ones_like(first), wanted * jnp.int32(_MAX_TRIALS)
+    landing, *_ = nested_loop(lambda carry: carry[2] > 0, trial, start)
+    return vec.where(landing.is_found, landing, stay)
