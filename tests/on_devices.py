@@ -53,6 +53,11 @@ def constrained(a, b, **options):
     return jcg.projected_cg(lambda v: a * v, b, constraint, **options)
 
 
+def on_simplex(a, b, **options):
+    box = jcg.Box(0.0, equality=jcg.Equality(np.ones((1, b.size), "f4"), b.size / 16))
+    return jcg.projected_cg(lambda v: a * v, b, box, **options)
+
+
 def first_of(solution, axis):
     return jax.tree.map(
         lambda leaf: jax.lax.index_in_dim(leaf, 0, axis, False), solution
@@ -87,6 +92,11 @@ SOLVERS = {
     "projector": centred,
     "equality": constrained,
     "nonlinear_cg": minimise,
+    "box": lambda a, b, **options: jcg.projected_cg(
+        lambda v: a * v, b, jcg.Box(0.0), **options
+    ),
+    "nonlinear box": functools.partial(minimise, constraint=jcg.Box(0.0)),
+    "simplex": on_simplex,
 }
 
 
@@ -105,6 +115,14 @@ def exact(name):
     )
 
     def solve(a, b):
+        if name.endswith("box"):
+            return jax.nn.relu(b / a)
+        if name == "simplex":
+            free = b > -jnp.inf
+            for _ in range(12):
+                level = (jnp.sum(free * b / a) - b.size / 16) / jnp.sum(free / a)
+                free = b > level
+            return free * (b - level) / a
         if rows is None:
             return b / a
         C = rows[:, : b.size]
@@ -129,7 +147,9 @@ def test_one_system_split_over_devices(name, kind):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize("name", ["cg", "recycled_cg", "equality", "nonlinear_cg"])
+@pytest.mark.parametrize(
+    "name", ["cg", "recycled_cg", "equality", "nonlinear_cg", "simplex"]
+)
 def test_batch_split_over_devices(name, kind):
     args = SPECTRUM.reshape(8, 500), B.reshape(8, 500)
     truth = with_gradient(jax.vmap(exact(name)))(*args)
@@ -298,7 +318,7 @@ def test_shard_map(name):
     assert_close(
         with_gradient(apart)(SPECTRUM, B), with_gradient(by_shard)(SPECTRUM, B), 1e-3
     )
-    if name == "equality":
+    if name in ("equality", "simplex"):
         with pytest.raises(ValueError, match="must be a Projector"):
             whole(SPECTRUM, B)
         return

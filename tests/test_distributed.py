@@ -52,6 +52,14 @@ EXPORTED = solvers() | {
     "preconditioned": lambda A, b: jcg.cg(A, b, M=jcg.precond.pivoted_cholesky(A, 3)),
     "equality": lambda A, b: jcg.projected_cg(A, b, jcg.Equality(A[:2], b[:2])),
     "sparse equality": large_sparse_rows,
+    "simplex": lambda A, b: jcg.projected_cg(
+        A, b, jcg.Box(0.0, b**2, jcg.Equality(A[:2], b[:2])), M=A
+    ),
+    "nonlinear simplex": lambda A, b: jcg.nonlinear_cg(
+        lambda x: jnp.sum(A * jnp.cosh(x - b)),
+        b,
+        constraint=jcg.Box(0.0, None, jcg.Equality(A[:1], b[:1])),
+    ),
     "finite radius": lambda A, b: jcg.trust_region_cg(A, b, 1),
     "few directions": lambda A, b: jcg.conjugate_directions(A, b, A[:, :3]),
     "not quadratic": lambda A, b: jcg.nonlinear_cg(

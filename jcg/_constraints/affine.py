@@ -218,7 +218,7 @@ class NullSpace(AffineSet):
 
     def is_stale(self, like: Vector) -> Array:
         """Whether the factorisation is seen not to be that of the matrix."""
-        v = vec.scrambled([1 + part for part in vec.zeros_like(like)])
+        v = vec.irregular(like)
         out, mu = self._split(v)
         return ~self._accounts_for(v, out, mu, adjoint(self.matrix, v)(mu))
 

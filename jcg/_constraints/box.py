@@ -134,14 +134,15 @@ def _packed(bound: Any, name: str, inwards: bool, space: Space, like: Vector) ->
                 f"unknowns' shape {leaf.shape}. Use jax.vmap for a batch."
             ) from None
 
+    prefix: Any
     values, prefix = jax.tree.flatten(bound, is_leaf=lambda node: node is None)
     try:
         branches = prefix.flatten_up_to(example)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a number, an array, or a pytree that is a prefix of "
-            f"{space.name}, {space.treedef}; got {jax.tree.structure(bound)}. Convert a "
-            "list of numbers with jnp.asarray."
+            f"{space.name}, {space.treedef}; got {jax.tree.structure(bound)}. Convert "
+            "a list of numbers with jnp.asarray."
         ) from None
     filled = [
         jax.tree.map(functools.partial(for_leaf, value), branch)

@@ -41,10 +41,12 @@ class Limits(NamedTuple):
         return Limits(*([part.astype(dtype) for part in v] for v in (lower, upper)))
 
     def room(self, x: Vector, d: Vector) -> Vector:
-        """For each unknown, the t at which x + t d meets a bound. It may be infinite."""
+        """For each unknown, the t at which x + t d meets a bound, or infinity."""
 
         def of(x: Array, d: Array, lower: Array, upper: Array) -> Array:
-            return jnp.where(d == 0, jnp.inf, (jnp.where(d < 0, lower, upper) - x) / d)
+            return jnp.where(
+                d == 0, vec.INFINITY, (jnp.where(d < 0, lower, upper) - x) / d
+            )
 
         return list(map(of, x, d, *self))
 

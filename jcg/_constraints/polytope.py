@@ -10,7 +10,7 @@ Each step is taken from v - w itself, so a large v costs the answer no accuracy.
 loop here has a fixed bound on its length.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,9 +92,9 @@ def shift_into(
         left = (old.steps_left - 1) * ~(is_endless & (old.idle > 0))
         return _Ascent(v, violation, *best, idle, left)
 
-    violation, *sizes = measure(v)
+    violation, size, share = measure(v)
     start = _Ascent(
-        v, violation, v, *sizes, jnp.int32(0), wanted * jnp.int32(_MAX_STEPS)
+        v, violation, v, size, share, jnp.int32(0), wanted * jnp.int32(_MAX_STEPS)
     )
     done = nested_loop(goes_on, step, start)
     return Shifted(done.best, done.share <= negligible(affine.eps))
@@ -133,7 +133,7 @@ def _line_maximum(
     lengths = only(moves, limits.room(x, vec.scale(-1, p)))
     weights, steady = vec.multiply(p, p), damping * vec.dot(p, p)
 
-    def trial(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(bracket: Any) -> tuple[Array, ...]:
         low, t, high, left = bracket
         spent = [t - entry for entry in entries]
         used = [jnp.clip(s, 0, most) for s, most in zip(spent, lengths, strict=True)]

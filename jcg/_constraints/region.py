@@ -45,7 +45,7 @@ class Pull(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """Whether a point was found in a region, and if not, whether its bounds cross."""
+    """Whether a point was found in a region, and what may have kept it from that."""
 
     is_feasible: Array
     is_crossed: Array
@@ -85,10 +85,8 @@ class Region(eqx.Module):
         is_finite = jnp.isfinite(vec.max_abs([*x, *self.missed_by(x)], axis))
         return x, Entry(is_found & ~is_crossed, is_crossed, is_finite)
 
-    def conclude(
-        self, x: Vector, force: Vector, entry: Entry, outcome: Outcome
-    ) -> tuple[Vector, Outcome]:
-        """The λ of a `force` B'λ at the answer, and the outcome in the region's light."""
+    def overrule(self, outcome: Outcome, entry: Entry) -> Outcome:
+        """The outcome of a solve, in the light of what is wrong with the region."""
         is_empty = entry.is_crossed | (~entry.is_feasible & entry.is_finite)
         cause = first_cause(
             (entry.is_crossed, Cause.CROSSED_BOUNDS),
@@ -97,10 +95,10 @@ class Region(eqx.Module):
         )
         status = jnp.where(is_empty, jnp.int32(Status.INFEASIBLE), outcome.status)
         outcome = outcome._replace(status=status, cause=cause)
-        if (affine := self.affine) is None:
-            return [], outcome
-        verdict = Verdict(inexact=affine.is_stale(x) & ~entry.is_crossed)
-        return self.dual_of(force), verdict.overrule(outcome)
+        if self.affine is None:
+            return outcome
+        is_stale = self.affine.is_stale(self.limits.lower) & ~entry.is_crossed
+        return Verdict(inexact=is_stale).overrule(outcome)
 
     def near_zero(self) -> Vector:
         """A point with about the least size that the region allows, found cheaply."""
@@ -164,7 +162,7 @@ class Region(eqx.Module):
 
         def of(x: Array, force: Array, lower: Array, upper: Array) -> Array:
             is_high = (x >= upper) & ((x > lower) | (force > 0))
-            return is_high.astype("int8") - ((x <= lower) & ~is_high)
+            return is_high.astype("int8") - ((x <= lower) & ~is_high).astype("int8")
 
         return list(map(of, *lax.stop_gradient((x, force, *self.limits))))
 

@@ -30,7 +30,7 @@ def with_every_row(region: Region, free: Mask, force: Vector) -> Mask:
 def _let_go(region: Region, free: Mask, force: Vector) -> Mask:
     affine, movable = region.affine, list(map(jnp.less, *region.limits))
     assert affine is not None
-    probe = vec.scrambled([1 + part for part in vec.zeros_like(force)])
+    probe = vec.irregular(force)
     (_, as_rows), (_, as_mask) = ravel_pytree(affine.zero), ravel_pytree(free)
 
     def rows_with(mask: Mask) -> Array:
@@ -43,7 +43,7 @@ def _let_go(region: Region, free: Mask, force: Vector) -> Mask:
         free, force, empty = carry
         row = region.force(as_rows(first(empty).astype(vec.real_dtype(force))))
         w, z = (ravel_pytree(v)[0] for v in (only(movable, row), force))
-        ways = jnp.where(w != 0, abs(z / w), jnp.inf)
+        ways = jnp.where(w != 0, abs(z / w), vec.INFINITY)
         chosen = first(ways == ways.min()) & (w != 0)
         free = list(map(jnp.logical_or, free, as_mask(chosen)))
         force = vec.add(force, -jnp.where(chosen, z / w, 0).sum(), row)

@@ -90,7 +90,10 @@ def _solve_within(
     state, outcome = _run(problem, state, x0, entry.is_feasible, stopping)
     x, value, _, (aux, gradient), pull = state.here
     taken = [jnp.where(jnp.isinf(p), 0, p) for p in vec.add(gradient, 1, pull.whole)]
-    dual, outcome = region.conclude(x, vec.scale(-1, taken), entry, outcome)
+    dual, outcome = (
+        region.dual_of(vec.scale(-1, taken)),
+        region.overrule(outcome, entry),
+    )
     return _reported(problem, state, Answer(x, dual, pull.held, value, aux), outcome)
 
 

@@ -52,6 +52,7 @@ class Model(NamedTuple):
         is_idle = (ruler.reach == 0) & (vec.max_abs(here.gradient, problem.axis) == 0)
         ruler = ruler._replace(reach=jnp.where(is_idle, 1, ruler.reach))
         axis, (H, cost) = problem.axis, _hessian(problem, ruler)
+        project: Operator | None
         project = None if problem.affine is None else problem.affine.project
         if problem.region is not None:
             project = problem.region.along(here.pull.free)

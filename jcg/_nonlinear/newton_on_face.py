@@ -1,8 +1,8 @@
 """The Newton step within bounds, on a face that the step itself confirms.
 
 Across a stiff valley, the gradient at a bound can owe its sign to the rounding of x. So
-an unknown is let go if the gradient at the *end* of the step pulls it off its bound, and
-is held if the step would push it through.
+an unknown is let go if the gradient at the *end* of the step pulls it off its bound,
+and is held if the step would push it through.
 """
 
 from collections.abc import Callable

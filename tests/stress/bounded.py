@@ -178,7 +178,7 @@ def findings(family, truth, solution, derivative, _):
             yield "silent: x", solution.status
         return
     if not solution.converged:
-        # A minimisation promises each unknown to ∛eps, and a flat one has no such place.
+        # A minimisation promises each unknown to ∛eps, which rounding may not allow.
         blur = 10 * eps ** (2 / 3) * truth.condition * abs(truth.x).max()
         is_sharp = not is_convex and blur <= max(abs(truth.x).min(), 1)
         is_fair = is_sharp or family.solver == "projected_cg"

@@ -21,6 +21,8 @@ Operator = Callable[[Vector], Vector]
 # The axes of a `shard_map` over which one vector is split, if any.
 Axis = Hashable | None
 T = TypeVar("T")
+# `jnp.where` would make a float64 of a Python float, and a TPU has none.
+INFINITY = np.float32(np.inf)
 
 
 def real_dtype(v: Vector) -> Any:
@@ -98,6 +100,11 @@ def scrambled(v: Vector, seed: int = 0) -> Vector:
         return centred + jnp.copysign(np.float32(0.5), centred)
 
     return [factors(part.shape).astype(part.dtype) * part for part in v]
+
+
+def irregular(like: Vector) -> Vector:
+    """A fixed probe, with entries of either sign and of about unit size."""
+    return scrambled([1 + part for part in zeros_like(like)])
 
 
 def matmul(a: Array, b: Array) -> Array:

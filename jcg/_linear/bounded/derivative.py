@@ -65,7 +65,8 @@ def _on_face(system: System, region: Region, free: Mask) -> System:
     like, face = region.limits.lower, region.face(free)
     A, M = stage(confined(free, system.A), like), system.M
     along = (lambda v: only(free, v)) if face is None else face.project
-    M = M and stage(lambda r: along(system.M(only(free, r))), like)
+    if M is not None:
+        M = stage(lambda r, M=M: along(M(only(free, r))), like)
     if face is None:
         return dataclasses.replace(system, A=A, M=M)
     return ConstrainedSystem(A, M, system.method, system.settings, face)
@@ -77,7 +78,8 @@ _descend = tiled(solve)
 def _solve(
     policy: Policy, inputs: tuple[Quadratic, Vector | None], rules: Rules
 ) -> tuple[Minimum, Outcome]:
-    return policy.enforce(*_descend(*inputs, rules.primal), rules.primal)
+    minimum, outcome = _descend(*inputs, rules.primal)
+    return policy.enforce(minimum, outcome, rules.primal)
 
 
 def _tangent(solved: Solved, change: tuple[Quadratic, Any]) -> Minimum:

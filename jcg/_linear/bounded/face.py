@@ -12,7 +12,7 @@ from jcg._core.batching.loops import nested_loop
 from jcg._core.recurrence import Course, Move, Operators, State
 from jcg._core.results.status import COMPLETED, Status, first_status
 from jcg._core.vectors import vec
-from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._core.vectors.vec import Axis, Vector
 
 # A curvature below this many eps of its terms is rounding.
 _FLAT = 2
@@ -37,11 +37,20 @@ class Run(NamedTuple):
     record: Any
 
 
-def row_sizes(A: Operator, like: Vector, axis: Axis) -> Vector:
-    """About the length of each row of A, which sets the rounding in d'Ad."""
-    sizes = list(map(jnp.abs, A(vec.scrambled([1 + p for p in vec.zeros_like(like)]))))
-    least = jnp.finfo(vec.real_dtype(like)).eps ** 0.5 * vec.max_abs(sizes, axis)
-    return [size + least for size in sizes]
+def row_sizes(operators: Operators, like: Vector) -> Vector:
+    """About the length of each row of A, which sets the rounding in d'Ad.
+
+    A row counts for at least √eps of the longest, unless M makes up for their scales.
+    """
+    A, M, axis, _ = operators
+    probe, root = vec.irregular(like), jnp.finfo(vec.real_dtype(like)).eps ** 0.5
+    sizes = list(map(jnp.abs, A(probe)))
+    least = len(like) * [root * vec.max_abs(sizes, axis)]
+    if M is not None:
+        scales = list(map(jnp.abs, M(probe)))
+        scaled = root * vec.max_abs(vec.multiply(scales, sizes), axis)
+        least = [jnp.fmin(least[0], scaled / scale) for scale in scales]
+    return vec.add(sizes, 1, least)
 
 
 def run_on_face(
@@ -99,9 +108,9 @@ def flat_reach(
 
     last = vec.max_abs(only(stopped(_LARGE), room), axis)
     first = least_positive(only(stopped(16 * eps), room), axis)
-    reach = jnp.where(last > 0, last, jnp.nan_to_num(first, posinf=0))
+    reach = jnp.where(last > 0, last, jnp.where(jnp.isinf(first), 0, first))
     reach = jnp.minimum(reach, unit * run.cg.rho / jnp.maximum(run.curvature, 0))
     # The curvature is the square of the error in a null vector.
     error = jnp.sqrt(jnp.fmax(abs(run.curvature) / run.scale, eps**2))
     is_open = count(stopped(jnp.minimum(256 * error, _LARGE)), axis) == 0
-    return jnp.where(count(stopped(16 * eps), axis) == 0, jnp.inf, reach), is_open
+    return jnp.where(count(stopped(16 * eps), axis) == 0, vec.INFINITY, reach), is_open

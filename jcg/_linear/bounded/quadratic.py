@@ -10,6 +10,7 @@ from jcg._constraints.region import Pull, Region
 from jcg._core.results.stopping import Stopping
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
+from jcg._linear.checking.goal import ACCUMULATION, is_rounding
 from jcg._linear.system import System
 
 # A residual up to this many times the level of rounding is no reason to fail.
@@ -40,6 +41,10 @@ class Check(NamedTuple):
     @property
     def unit(self) -> Array:
         return vec.power_of_two(self.norms[0])
+
+    @property
+    def is_rounding(self) -> Array:
+        return jnp.all(self.norms <= ACCUMULATION * self.noises)
 
 
 class Quadratic(NamedTuple):
@@ -115,6 +120,11 @@ class Target(NamedTuple):
 
     def passes(self, point: Check) -> Array:
         return point.norms[0] <= self.tolerance(point)
+
+    def is_answer(self, point: Check) -> Array:
+        """Whether the point passes, or only rounding keeps it from that."""
+        is_noise = is_rounding(point.norms[0], point.noises[0], self.whole, self.eps)
+        return self.passes(point) | is_noise
 
     def shortfall(self, point: Check) -> Array:
         """The factor by which the point misses its aims."""

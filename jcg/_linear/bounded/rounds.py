@@ -34,9 +34,8 @@ _FEWEST, _GROWTH = 10, 32
 _IDLE_ROUNDS, _ESCAPES = 3, 4
 # A round has helped if the residual fell to this fraction of its lowest.
 _PROGRESS = 0.9
+# The recurrence is carried on if the true residual is within this fraction of its own.
 _DRIFT = 1 / 64
-# Long sums and many steps leave this many times the residual that rounding x would.
-_ACCUMULATION = 64
 
 
 class Round(NamedTuple):
@@ -70,7 +69,9 @@ def descend(
     problem: Quadratic, target: Target, here: Check, status: Array, history: Any
 ) -> Round:
     """Go on from `here`, if the `status` is running."""
-    rows = row_sizes(problem.system.A, here.x, problem.axis)
+    rows = row_sizes(problem.system.operators, here.x)
+    # If A is symmetric, the residual cannot grow by more than √κ.
+    ceiling = (here.norms[0] + target.whole) / target.eps
     nothing = [jnp.zeros_like(part) for part in here.pull.free]
     zero, one = jnp.int32(0), jnp.ones_like(here.norms[0])
     first = (
@@ -84,19 +85,21 @@ def descend(
     )
     return nested_loop(
         lambda state: state.course.is_running,
-        lambda state: _one_round(problem, target, rows, state),
+        lambda state: _one_round(problem, target, rows, ceiling, state),
         Round(*first, target.shortfall(here), zero, zero),
     )
 
 
-def _one_round(problem: Quadratic, target: Target, rows: Vector, old: Round) -> Round:
+def _one_round(
+    problem: Quadratic, target: Target, rows: Vector, ceiling: Array, old: Round
+) -> Round:
     here, axis, stopping = old.here, problem.axis, target.stopping
     free = _face(problem, old)
     part = problem.region.holding(free, here.x)
     run, unit = _run(problem, target, rows, old, free), here.unit
 
     # Past the tolerance, the slope along a flat direction may be only rounding.
-    is_flat, passes = run.course.status == COMPLETED, target.passes(here)
+    is_flat, passes = run.course.status == COMPLETED, target.is_answer(here)
     step, slopes = vec.scale(unit * ~(is_flat & passes), run.cg.x), is_flat & ~passes
     plain = step, old.escapes
     step, escapes = lax.cond(
@@ -113,11 +116,10 @@ def _one_round(problem: Quadratic, target: Target, rows: Vector, old: Round) -> 
     new = problem.check(landing.x, landing.Ax, here.dual, stopping, is_sound)
 
     shortfall = target.shortfall(new)
-    is_rounding = jnp.all(new.norms <= _ACCUMULATION * new.noises)
     is_on_its_way = landing.has_fallen | (run.course.is_running & run.is_far)
     is_on_its_way |= differ(new.pull.free, here.pull.free, axis)
     helped = shortfall < _PROGRESS * old.least
-    helped |= landing.is_found & is_on_its_way & ~is_rounding
+    helped |= landing.is_found & is_on_its_way & ~new.is_rounding
     idle = jnp.where(helped & (steps > old.course.steps), 0, old.idle + 1)
     status = first_status(
         (~is_sound, run.course.status),
@@ -126,8 +128,9 @@ def _one_round(problem: Quadratic, target: Target, rows: Vector, old: Round) -> 
         (is_unbounded, Status.NEGATIVE_CURVATURE),
         (steps >= stopping.max_steps, Status.MAX_STEPS),
         (idle >= _IDLE_ROUNDS, Status.STAGNATED),
+        (new.norms[0] > ceiling, Status.STAGNATED),
     )
-    carries_on = landing.is_whole & ~is_flat & ~is_rounding
+    carries_on = landing.is_whole & ~is_flat & ~new.is_rounding
     return Round(
         here=new,
         course=Course(steps, status),
@@ -158,7 +161,6 @@ def _run(
     # The equalities may leave a face no room, and r is then rounding.
     cg = recurrence.start(r, rr * (rr > target.eps))
     d, (rr, rho) = vec.scale(ratio, old.d), ratio**2 * old.products
-    # The recurrence is worth going on with if the true residual bears it out.
     agrees = (abs(cg.rr - rr) <= _DRIFT * rr) & (
         abs(vec.dot(r, d, axis)) <= _DRIFT * rho
     )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jcg._constraints.limits import count, differ, least_positive
@@ -15,6 +16,8 @@ from jcg._linear.bounded.quadratic import Check, Quadratic
 _MAX_TRIALS = 30
 # The objective must fall by this fraction of what its slope promises.
 _SUFFICIENT = 0.1
+# The fractions of a step that failed between which the next trial lies.
+_LEAST, _MOST = np.float32(0.1), np.float32(0.5)
 
 
 class Landing(NamedTuple):
@@ -57,7 +60,7 @@ def search(
         has_fallen = (slope > 0) & (curvature <= 2 * (1 - _SUFFICIENT) * slope)
         is_safe = is_straight & (t <= first)
         is_found = is_feasible & (has_fallen | is_safe)
-        shorter = t * jnp.clip(jnp.nan_to_num(slope / curvature), 0.1, 0.5)
+        shorter = t * jnp.fmin(jnp.fmax(slope / curvature, _LEAST), _MOST)
         # The first bound is never skipped, and is tried before the trials run out.
         bend = jnp.where(left > _MAX_TRIALS // 2, jnp.maximum(shorter, first), first)
         landing = Landing(x, Ax, is_found, is_safe & (t == 1), has_fallen)

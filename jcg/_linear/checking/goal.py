@@ -16,11 +16,11 @@ from jcg._core.vectors.vec import Axis, Operator, Vector
 
 # A guess is improved by at least this factor. In a sequence of small time steps its
 # error is the whole of the change, however small it is beside x.
-_IMPROVEMENT = 64
+IMPROVEMENT = 64
 # An aim is not a promise, so missing it by this factor is not worth another cycle.
 _SLACK = 2
 # Long sums and many steps leave this many times the residual that rounding x would.
-_ACCUMULATION = 64
+ACCUMULATION = 64
 
 
 class Point(NamedTuple):
@@ -88,14 +88,14 @@ class Goal(NamedTuple):
         if stopping.aim is not None:
             aim = stopping.aim * origin.norm
             if guess is not None:
-                aim = jnp.clip(guess.norm / _IMPROVEMENT, eps / 4 * origin.norm, aim)
+                aim = jnp.clip(guess.norm / IMPROVEMENT, eps / 4 * origin.norm, aim)
             aim = jnp.where(stopping.aims, aim, tolerance)
         if stopping.aim is not None and origin.weighted is not None:
             weighted_aim = stopping.aim * origin.weighted
             if guess is not None and guess.weighted is not None:
                 least = 2 * eps * origin.weighted
                 weighted_aim = jnp.clip(
-                    guess.weighted / _IMPROVEMENT, least, weighted_aim
+                    guess.weighted / IMPROVEMENT, least, weighted_aim
                 )
             weighted_aim = jnp.where(stopping.aims, weighted_aim, np.float32(np.inf))
         return cls(
@@ -144,4 +144,4 @@ def is_rounding(norm: Array, noise: Array, size: Array, eps: float) -> Array:
     The second test is for a singular system, in which x can grow until rounding would
     explain anything.
     """
-    return (norm <= _ACCUMULATION * noise) & (norm <= eps**0.25 * size)
+    return (norm <= ACCUMULATION * noise) & (norm <= eps**0.25 * size)
