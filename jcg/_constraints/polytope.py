@@ -133,7 +133,7 @@ def _line_maximum(
     lengths = only(moves, limits.room(x, vec.scale(-1, p)))
     weights, steady = vec.multiply(p, p), damping * vec.dot(p, p)
 
-    def trial(bracket: Any) -> tuple[Array, ...]:
+    def trial(bracket: Any) -> Any:
         low, t, high, left = bracket
         spent = [t - entry for entry in entries]
         used = [jnp.clip(s, 0, most) for s, most in zip(spent, lengths, strict=True)]

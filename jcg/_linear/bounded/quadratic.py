@@ -1,12 +1,13 @@
 """x'Ax/2 - b'x within a region: how a point is measured, and what is wanted of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jcg._constraints.limits import Mask, only, others
 from jcg._constraints.region import Pull, Region
+from jcg._core.batching.loops import nested_loop
 from jcg._core.results.stopping import Stopping
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
@@ -15,19 +16,22 @@ from jcg._linear.system import System
 
 # A residual up to this many times the level of rounding is no reason to fail.
 _ROUNDINGS = 4
+# A force B'λ this many times the terms that it was to balance has rounded them.
+_CANCELLED, _MAX_PASSES = 8, 8
 
 
 class Check(NamedTuple):
     """A point with its recomputed projected gradient, which is `-pull.v`.
 
-    The last three are norms. Each is followed by that of M times the vector, if the
+    The last four are norms. Each is followed by that of M times the vector, if the
     solve is to look at both.
 
     Attributes:
         dual: The multipliers λ of the equalities.
         norms: That of the projected gradient.
         sizes: That of the load on the free unknowns, from b or from the held ones.
-        noises: That which rounding x, b and λ would cause.
+        noises: That which rounding x and the load would cause.
+        blurs: The same with the rounding of λ, which a solve can often do without.
     """
 
     x: Vector
@@ -37,6 +41,7 @@ class Check(NamedTuple):
     norms: Array
     sizes: Array
     noises: Array
+    blurs: Array
 
     @property
     def unit(self) -> Array:
@@ -44,7 +49,7 @@ class Check(NamedTuple):
 
     @property
     def is_rounding(self) -> Array:
-        return jnp.all(self.norms <= ACCUMULATION * self.noises)
+        return jnp.all(self.norms <= ACCUMULATION * self.blurs)
 
 
 class Quadratic(NamedTuple):
@@ -61,10 +66,7 @@ class Quadratic(NamedTuple):
     ) -> Check:
         """Measure x, given A x and an estimate of λ."""
         A, region = self.system.A, self.region
-        # A large part of b across the equalities is taken out before it can round A x.
-        r = vec.subtract(vec.subtract(self.b, region.force(dual)), Ax)
-        pull = region.pull(x, r, wanted)
-        dual = vec.add(dual, 1, region.dual_of(vec.subtract(r, pull.whole)))
+        pull, dual = self._balanced(x, Ax, dual, wanted)
 
         def norms(v: Vector) -> Array:
             return self.norms(pull.free, v, stopping)
@@ -72,12 +74,41 @@ class Quadratic(NamedTuple):
         load = vec.add(pull.whole, 1, Ax)
         held = A(only(others(region.limits.interior(x)), x))
         shaken = vec.add(A(vec.scrambled(x)), 1, vec.scrambled(load, seed=1))
-        shaken = vec.add(shaken, 1, region.force(vec.scrambled(dual, seed=2)))
         sizes = jnp.maximum(norms(load), norms(held))
-        noises = self.system.settings.eps / 2 * norms(shaken)
+        noises = blurs = self.system.settings.eps / 2 * norms(shaken)
+        if dual:
+            force = region.force(vec.scrambled(dual))
+            blurs = noises + self.system.settings.eps / 2 * norms(force)
         # An entry that is not finite counts even if a bound would hold it.
-        lost = vec.total(vec.scale(0, r), self.axis)
-        return Check(x, Ax, dual, pull, norms(pull.v) + lost, sizes, noises)
+        lost = vec.total(vec.scale(0, pull.whole), self.axis)
+        return Check(x, Ax, dual, pull, norms(pull.v) + lost, sizes, noises, blurs)
+
+    def _balanced(
+        self, x: Vector, Ax: Vector, dual: Vector, wanted: Array
+    ) -> tuple[Pull, Vector]:
+        """The pull at x, and λ.
+
+        B'λ is taken from b first, so that a large part across the equalities does not
+        round A x away. If λ proves to have been far too large, that is done again.
+        """
+        region = self.region
+
+        def balance(carry: tuple[Any, Vector, Array]) -> tuple[Pull, Vector, Array]:
+            _, dual, left = carry
+            force = region.force(dual)
+            r = vec.subtract(vec.subtract(self.b, force), Ax)
+            pull = region.pull(x, r, wanted)
+            dual = vec.add(dual, 1, region.dual_of(vec.subtract(r, pull.whole)))
+            terms = vec.max_abs(only(pull.free, self.b)) + vec.max_abs(
+                only(pull.free, Ax)
+            )
+            is_rough = vec.max_abs(only(pull.free, force)) > _CANCELLED * terms
+            return pull, dual, (left - 1) * (is_rough & wanted)
+
+        if not dual:
+            return region.pull(x, vec.subtract(self.b, Ax)), dual
+        start = Pull(x, region.limits.interior(x), x), dual, jnp.int32(_MAX_PASSES)
+        return nested_loop(lambda carry: carry[2] > 0, balance, start)[:2]
 
     def norms(self, free: Mask, v: Vector, stopping: Stopping) -> Array:
         v, M = only(free, v), None if stopping.aim is None else self.system.M
@@ -105,7 +136,7 @@ class Target(NamedTuple):
         """The residual that `CONVERGED` requires."""
         rtol, size = self.stopping.rtol, point.sizes[0]
         size = jnp.maximum(size, self.eps**2 * self.whole)
-        relative = jnp.maximum(rtol * size, _ROUNDINGS * point.noises[0])
+        relative = jnp.maximum(rtol * size, _ROUNDINGS * point.blurs[0])
         return jnp.maximum(jnp.minimum(relative, rtol * self.whole), self.stopping.atol)
 
     def aims(self, point: Check) -> Array:
@@ -123,7 +154,7 @@ class Target(NamedTuple):
 
     def is_answer(self, point: Check) -> Array:
         """Whether the point passes, or only rounding keeps it from that."""
-        is_noise = is_rounding(point.norms[0], point.noises[0], self.whole, self.eps)
+        is_noise = is_rounding(point.norms[0], point.blurs[0], self.whole, self.eps)
         return self.passes(point) | is_noise
 
     def shortfall(self, point: Check) -> Array:
