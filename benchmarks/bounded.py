@@ -108,7 +108,7 @@ def batch_rows(is_simplex: bool, dtype: str) -> Iterator[list[str]]:
             lambda x, A, b: x @ A @ x / 2 - b @ x,
             getattr(jaxopt.projection, kind),
             tol=tight,
-            maxiter=2000,
+            maxiter=300,
         )
         return solver.run(0 * b, 1.0 if is_simplex else (lower, upper), A, b).params
 
@@ -125,6 +125,8 @@ def batch_rows(is_simplex: bool, dtype: str) -> Iterator[list[str]]:
         "qpax, tight": functools.partial(by_qpax, solver_tol=tight, target_kappa=tight),
         "jaxopt": by_jaxopt,
     }
+    if dtype == "f8":  # It is far behind already, and would take minutes.
+        del minimisers["jaxopt"]
     entrants = {name: with_gradient(f) for name, f in minimisers.items()}
     race(entrants.values(), rounds=3)
     start, some = np.full(n, 1 / n), range(64)
@@ -168,8 +170,8 @@ def obstacle_rows(side: int = 150) -> Iterator[list[str]]:
     A, t = poisson(side), np.linspace(-1, 1, side + 2)[1:-1]
     floor = (0.3 - t**2 - t[:, None] ** 2).clip(-0.2).ravel()
     b = np.full(side**2, -2 * (t[1] - t[0]) ** 2)
-    operator, box = jcg.sparse_operator(A), jcg.Box(jnp.asarray(floor))
-    free = np.asarray(solve(operator, b, box).active) == 0
+    problem = jax.device_put((jcg.sparse_operator(A), b, jcg.Box(floor)))
+    free = np.asarray(solve(*problem).active) == 0
     true = np.where(free, 0, floor)
     true[free] = scipy.sparse.linalg.spsolve(A[free][:, free], (b - A @ true)[free])
     assert (true >= floor).all() and (A @ true - b > -1e-12).all()
@@ -178,7 +180,7 @@ def obstacle_rows(side: int = 150) -> Iterator[list[str]]:
         return abs(x - true).max() / abs(true).max()
 
     def with_jcg(tolerance: float | None) -> Array:
-        return solve(operator, b, box, rtol=tolerance).x.block_until_ready()
+        return solve(*problem, rtol=tolerance).x.block_until_ready()
 
     def with_scipy(tolerance: float) -> np.ndarray:
         def both(x: np.ndarray) -> tuple[float, np.ndarray]:

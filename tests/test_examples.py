@@ -16,6 +16,7 @@ from examples import (
     hypergradient,
     implicit_layer,
     plate,
+    portfolio,
     topology,
 )
 from tests.problems import ROOT, assert_close, poisson
@@ -61,6 +62,12 @@ def test_implicit_layer(x64):
 def test_conservation():
     results = conservation.main(steps=30)
     assert results["loss ratio"] < 0.3 and results["violation"] < 2e-6
+
+
+@pytest.mark.slow
+def test_portfolio():
+    results = portfolio.main(steps=40)
+    assert results["share of the gain"] > 0.7 and results["violation"] < 2e-6
 
 
 @pytest.mark.slow

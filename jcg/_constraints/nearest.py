@@ -141,6 +141,24 @@ class NormalEquations(eqx.Module):
         return vec.multiply(self.scaling, [self.factor(violation[0])])
 
 
+class OneRow(eqx.Module):
+    """For a single real row, such as a budget, which needs no factorisation."""
+
+    direction: Vector
+    scaling: Vector
+    is_direct: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, row: Vector, d: Vector) -> "OneRow":
+        scale = _inverse(vec.norm(row := lax.stop_gradient(row)))
+        return cls(vec.scale(scale, row), [scale + zero for zero in vec.zeros_like(d)])
+
+    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+        excess = vec.dot(self.direction, v) - vec.dot(self.scaling, d)
+        excess *= vec.dot(self.direction, self.direction) != 0
+        return vec.add(v, -excess, self.direction), vec.scale(excess, self.scaling)
+
+
 class Idempotent(eqx.Module):
     """For a C that is itself an orthogonal projection."""
 
@@ -192,8 +210,6 @@ def is_small(matrix: Any) -> bool:
 
 def for_matrix(C: Array | SparseOperator, weights: Array | None = None) -> Nearest:
     """The solver that suits C, with its columns multiplied by `weights`."""
-    if weights is not None and C.shape[0] == 1:
-        return _one_row(C, weights)
     if not isinstance(C, SparseOperator) or is_small(C):
         return _orthogonal(C, weights)
     solver, unit_rows = _scale_rows(C, C.T, weights)
@@ -243,16 +259,6 @@ class _OnRow(eqx.Module):
 
     def __call__(self, v: Vector) -> Vector:
         return [self.matrix @ v[0]]
-
-
-def _one_row(matrix: Array | SparseOperator, weights: Array) -> Orthogonal:
-    """A single row, such as a budget, needs no factorisation."""
-    C = matrix.todense() if isinstance(matrix, SparseOperator) else matrix
-    C = lax.stop_gradient(C * weights)
-    length = vec.norm([C])[None]
-    scaling = _inverse(length)
-    T = ((length != 0) * scaling).astype(C.dtype)[None]
-    return Orthogonal((scaling * C).conj().T, T, [scaling])
 
 
 @factorising

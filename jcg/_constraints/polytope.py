@@ -83,7 +83,9 @@ def shift_into(
     def step(old: _Ascent) -> _Ascent:
         p, slope, damping = _direction(affine, limits, old.v, old.violation)
         # A violation that persists is beyond the reach of the entries that are free.
-        t = _line_maximum(limits, old.v, p, slope, damping * (old.idle == 0))
+        t = _line_maximum(
+            limits, old.v, p, slope, vec.either(old.idle == 0, damping, 0)
+        )
         is_endless = ~jnp.isfinite(t)
         v = vec.where(is_endless, old.v, vec.add(old.v, -t, p))
         violation, size, share = measure(v)

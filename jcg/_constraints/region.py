@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jcg._constraints.affine import NullSpace, Verdict
 from jcg._constraints.limits import Limits, Mask, only, others, select
-from jcg._constraints.nearest import Nearest, OnPacked, for_function, for_matrix
+from jcg._constraints.nearest import Nearest, OneRow, OnPacked, for_function, for_matrix
 from jcg._constraints.polytope import shift_into
 from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Cause, Status, first_cause
@@ -139,7 +139,11 @@ class Region(eqx.Module):
             return None
         like = self.limits.lower
         matrix = stage(lambda v: affine.matrix(only(free, v)), like)
-        if self.entries is None:
+        nearest: Nearest
+        if sum(part.size for part in affine.zero) == 1:
+            row = self.force([1 + part for part in affine.zero])
+            nearest = OneRow.of(only(free, row), affine.zero)
+        elif self.entries is None:
             nearest = for_function(matrix, like, affine.zero)
         else:
             weights = [part.astype(vec.real_dtype(like)) for part in free]

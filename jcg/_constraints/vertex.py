@@ -5,15 +5,16 @@ sum cannot follow a change in d. But the multipliers are not unique there. That 
 row can be moved until the multiplier of one bound is zero, and that unknown is let go.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+import numpy as np
+from jax import lax
 
-from jcg._constraints.limits import Mask, only
+from jcg._constraints.limits import Mask, count, only
 from jcg._constraints.region import Region
 from jcg._core.batching.loops import while_loop
-from jcg._core.tracing.placement import automatically, explicit_sharding
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 
@@ -22,36 +23,47 @@ def with_every_row(region: Region, free: Mask, force: Vector) -> Mask:
     """`free`, with one more unknown for each row that has none and can have one."""
     if region.affine is None:
         return free
-    out = list(map(explicit_sharding, free))
-    return automatically(_let_go, out, *lax.stop_gradient((region, free, force)))
+    return _let_go(*lax.stop_gradient((region, free, force)))
 
 
 @jax.jit
 def _let_go(region: Region, free: Mask, force: Vector) -> Mask:
     affine, movable = region.affine, list(map(jnp.less, *region.limits))
     assert affine is not None
-    probe = vec.irregular(force)
-    (_, as_rows), (_, as_mask) = ravel_pytree(affine.zero), ravel_pytree(free)
 
-    def rows_with(mask: Mask) -> Array:
-        return ravel_pytree(affine.matrix(only(mask, probe)))[0] != 0
+    def rows_with(mask: Mask) -> Mask:
+        return [row != 0 for row in affine.matrix(only(mask, vec.irregular(force)))]
 
-    def first(flags: Array) -> Array:
-        return jnp.arange(flags.size) == jnp.argmax(flags)
-
-    def step(carry: tuple[Mask, Vector, Array]) -> tuple[Mask, Vector, Array]:
+    def step(carry: tuple[Mask, Vector, Mask]) -> tuple[Mask, Vector, Mask]:
         free, force, empty = carry
-        row = region.force(as_rows(first(empty).astype(vec.real_dtype(force))))
-        w, z = (ravel_pytree(v)[0] for v in (only(movable, row), force))
-        ways = jnp.where(w != 0, abs(z / w), vec.INFINITY)
-        chosen = first(ways == ways.min()) & (w != 0)
-        free = list(map(jnp.logical_or, free, as_mask(chosen)))
-        force = vec.add(force, -jnp.where(chosen, z / w, 0).sum(), row)
-        return free, force, empty & ~first(empty) & ~rows_with(free)
+        this = _first(empty)
+        row = region.force(only(this, [1 + zero for zero in affine.zero]))
+        able = [m & (entry != 0) for m, entry in zip(movable, row, strict=True)]
+        shifts = only(able, list(map(jnp.divide, force, row)))
+        ways = [
+            jnp.where(a, abs(s), vec.INFINITY)
+            for a, s in zip(able, shifts, strict=True)
+        ]
+        least = functools.reduce(jnp.minimum, (w.min(initial=np.inf) for w in ways))
+        chosen = _first([a & (w == least) for a, w in zip(able, ways, strict=True)])
+        free = list(map(jnp.logical_or, free, chosen))
+        force = vec.add(force, -vec.total(only(chosen, shifts)), row)
+        return free, force, _without(_without(empty, this), rows_with(free))
 
-    start = free, force, rows_with(movable) & ~rows_with(free)
-    return (
-        while_loop(lambda carry: carry[2].any(), step, start)[0]
-        if start[2].size
-        else free
-    )
+    start = free, force, _without(rows_with(movable), rows_with(free))
+    return while_loop(lambda carry: count(carry[2], None) > 0, step, start)[0]
+
+
+def _without(mask: Mask, other: Mask) -> Mask:
+    return [a & ~b for a, b in zip(mask, other, strict=True)]
+
+
+def _first(mask: Mask) -> Mask:
+    """The first entry of a mask alone."""
+    firsts, is_taken = [], jnp.bool_(False)
+    for part in mask:
+        places = jnp.arange(part.size, dtype="int32").reshape(part.shape)
+        first = jnp.where(part, places, part.size).min(initial=part.size)
+        firsts.append(part & (places == first) & ~is_taken)
+        is_taken |= part.any()
+    return firsts
