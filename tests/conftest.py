@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 
 import jax
@@ -16,6 +17,12 @@ os.environ["XLA_FLAGS"] = " ".join(flags)
 gc.set_threshold(200_000, 50, 100)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thin", type=int, default=1, help="run one in so many of a sweep's slow cases"
+    )
+
+
 def pytest_configure(config):
     """Modules, workers and runs share what they compile."""
     if hasattr(config, "cache"):
@@ -24,13 +31,22 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """All the cases of a sweep but its first are slow."""
-    begun = set()
+def pytest_collection_modifyitems(config, items):
+    """All the cases of a sweep but its first are slow.
+
+    When those are thinned, each sweep starts at another case, so that every solver
+    still meets its share of them.
+    """
+    cases, left_out = {}, []
     for item in filter(lambda item: item.get_closest_marker("sweep"), items):
-        if item.function in begun:
-            item.add_marker(pytest.mark.slow)
-        begun.add(item.function)
+        if item.function not in cases:
+            cases[item.function] = itertools.count(len(cases))
+            continue
+        item.add_marker(pytest.mark.slow)
+        if next(cases[item.function]) % config.getoption("thin", 1):
+            left_out.append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)

@@ -90,7 +90,9 @@ class NormalEquations(eqx.Module):
     is_rough: bool = eqx.field(static=True, default=False)
     is_direct: ClassVar[bool] = False
 
-    def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
+    def __call__(
+        self, v: Vector, d: Vector, terms: Array | None = None
+    ) -> tuple[Vector, Vector]:
         eps = jnp.finfo(vec.real_dtype(v)).eps
         scaled = vec.multiply(self.scaling, d)
         unit = vec.power_of_two(vec.max_abs([*v, *scaled]))
@@ -100,6 +102,7 @@ class NormalEquations(eqx.Module):
             return unit * jnp.sqrt(vec.dot(u, u))
 
         least = norm(scaled) + eps * norm(v)
+        least = least if terms is None else least + terms / 2
         slack = (
             max(8, negligible(float(eps)) / (2 * float(eps))) if self.is_rough else 8
         )
@@ -201,6 +204,16 @@ def roughened(nearest: Nearest) -> Nearest:
     if isinstance(nearest, NormalEquations) and nearest.factor is not None:
         return dataclasses.replace(nearest, is_rough=True)
     return nearest
+
+
+def shortest(nearest: Nearest, like: Vector, d: Vector, terms: Array) -> Vector:
+    """The shortest x with C x = d, where d is a sum of `terms` of this scaled size.
+
+    Their rounding may lie outside the range of C, and would lead CG astray.
+    """
+    if isinstance(nearest, NormalEquations):
+        return nearest(vec.zeros_like(like), d, terms)[0]
+    return nearest(vec.zeros_like(like), d)[0]
 
 
 def is_small(matrix: Any) -> bool:

@@ -18,7 +18,7 @@ from jax import Array
 
 from jcg._constraints.affine import NullSpace
 from jcg._constraints.limits import Limits, least_positive, only
-from jcg._constraints.nearest import negligible
+from jcg._constraints.nearest import negligible, shortest
 from jcg._core.batching.loops import nested_loop
 from jcg._core.recurrence import roughly_solve
 from jcg._core.vectors import vec
@@ -81,7 +81,8 @@ def shift_into(
         return (state.share > 2 * eps) & ~is_rounding & (state.steps_left > 0)
 
     def step(old: _Ascent) -> _Ascent:
-        p, slope, damping = _direction(affine, limits, old.v, old.violation)
+        terms = terms_of(limits.clip(old.v)) + floor
+        p, slope, damping = _direction(affine, limits, old.v, old.violation, terms)
         # A violation that persists is beyond the reach of the entries that are free.
         t = _line_maximum(
             limits, old.v, p, slope, vec.either(old.idle == 0, damping, 0)
@@ -103,17 +104,18 @@ def shift_into(
 
 
 def _direction(
-    affine: NullSpace, limits: Limits, v: Vector, violation: Vector
+    affine: NullSpace, limits: Limits, v: Vector, violation: Vector, terms: Array
 ) -> tuple[Vector, Array, float]:
     """The Newton step p, scaled to be near 1, the slope p'c, and the damping used."""
-    zero, eps = vec.zeros_like(v), float(jnp.finfo(vec.real_dtype(v)).eps)
-    c, unit = vec.normalise(affine.restore(zero, violation))
+    eps = float(jnp.finfo(vec.real_dtype(v)).eps)
+    c, unit = vec.normalise(shortest(affine.nearest, v, violation, terms))
     if sum(part.size for part in violation) == 1:
         return c, unit * vec.dot(c, c), 0.0
     free, damping = limits.admits(v), eps**0.5
 
     def hessian(p: Vector) -> Vector:
-        return vec.add(affine.restore(zero, affine.matrix(only(free, p))), damping, p)
+        rows, size = affine.matrix(only(free, p)), vec.max_abs(p)
+        return vec.add(shortest(affine.nearest, v, rows, size), damping, p)
 
     p, _ = vec.normalise(roughly_solve(hessian, c, _FORCING * vec.norm(c)))
     return p, unit * vec.dot(p, c), damping

@@ -141,8 +141,8 @@ class Region(eqx.Module):
         matrix = stage(lambda v: affine.matrix(only(free, v)), like)
         nearest: Nearest
         if sum(part.size for part in affine.zero) == 1:
-            row = self.force([1 + part for part in affine.zero])
-            nearest = OneRow.of(only(free, row), affine.zero)
+            only_row = self.force([1 + part for part in affine.zero])
+            nearest = OneRow.of(only(free, only_row), affine.zero)
         elif self.entries is None:
             nearest = for_function(matrix, like, affine.zero)
         else:

@@ -1,8 +1,10 @@
-"""A face for the derivative at a vertex where an equality has no free unknown.
+"""A face for the derivative at a vertex whose free unknowns cannot meet the equalities.
 
 Weights in [0, 1] that sum to 1 may be (1, 0, 0). If all three stay on their bounds, the
-sum cannot follow a change in d. But the multipliers are not unique there. That of the
-row can be moved until the multiplier of one bound is zero, and that unknown is let go.
+sum cannot follow a change in d. But the multipliers are not unique there: some ν has
+B'ν = 0 on the free unknowns. So λ is moved along ν until the multiplier of one bound is
+zero, and that unknown is let go, as in a pivot of the simplex method. Each pivot frees
+an unknown, so they come to an end.
 """
 
 import functools
@@ -10,60 +12,73 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jcg._constraints.limits import Mask, count, only
 from jcg._constraints.region import Region
-from jcg._core.batching.loops import while_loop
+from jcg._core.batching.loops import nested_loop
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 
 
-def with_every_row(region: Region, free: Mask, force: Vector) -> Mask:
-    """`free`, with one more unknown for each row that has none and can have one."""
+def with_full_rank(region: Region, free: Mask, force: Vector) -> Mask:
+    """`free`, with as many more unknowns as B needs to have its whole rank on them."""
     if region.affine is None:
         return free
-    return _let_go(*lax.stop_gradient((region, free, force)))
+    return _pivot(*lax.stop_gradient((region, free, force)))
 
 
 @jax.jit
-def _let_go(region: Region, free: Mask, force: Vector) -> Mask:
-    affine, movable = region.affine, list(map(jnp.less, *region.limits))
-    assert affine is not None
+def _pivot(region: Region, free: Mask, force: Vector) -> Mask:
+    def step(carry: tuple[Mask, Vector, Array]) -> tuple[Mask, Vector, Array]:
+        free, force, _ = carry
+        w, least = _slack(region, free)
+        able = list(
+            map(
+                lambda f, p, a, b: ~f & (abs(p) > least) & (a < b),
+                free,
+                w,
+                *region.limits,
+            )
+        )
+        shifts = only(able, list(map(jnp.divide, force, w)))
+        chosen = _smallest(able, list(map(jnp.abs, shifts)))
+        force = vec.add(force, -vec.total(only(chosen, shifts)), w)
+        return list(map(jnp.logical_or, free, chosen)), force, count(chosen, None) > 0
 
-    def rows_with(mask: Mask) -> Mask:
-        return [row != 0 for row in affine.matrix(only(mask, vec.irregular(force)))]
-
-    def step(carry: tuple[Mask, Vector, Mask]) -> tuple[Mask, Vector, Mask]:
-        free, force, empty = carry
-        this = _first(empty)
-        row = region.force(only(this, [1 + zero for zero in affine.zero]))
-        able = [m & (entry != 0) for m, entry in zip(movable, row, strict=True)]
-        shifts = only(able, list(map(jnp.divide, force, row)))
-        ways = [
-            jnp.where(a, abs(s), vec.INFINITY)
-            for a, s in zip(able, shifts, strict=True)
-        ]
-        least = functools.reduce(jnp.minimum, (w.min(initial=np.inf) for w in ways))
-        chosen = _first([a & (w == least) for a, w in zip(able, ways, strict=True)])
-        free = list(map(jnp.logical_or, free, chosen))
-        force = vec.add(force, -vec.total(only(chosen, shifts)), row)
-        return free, force, _without(_without(empty, this), rows_with(free))
-
-    start = free, force, _without(rows_with(movable), rows_with(free))
-    return while_loop(lambda carry: count(carry[2], None) > 0, step, start)[0]
+    return nested_loop(lambda carry: carry[2], step, (free, force, jnp.bool_(True)))[0]
 
 
-def _without(mask: Mask, other: Mask) -> Mask:
-    return [a & ~b for a, b in zip(mask, other, strict=True)]
+def _slack(region: Region, free: Mask) -> tuple[Vector, Array]:
+    """B'ν for a ν that no free unknown feels, and the least entry that counts."""
+    face, affine = region.face(free), region.affine
+    assert face is not None and affine is not None
+    scaling, root = affine.nearest.scaling, affine.eps**0.5
+
+    def size(nu: Vector) -> Array:
+        return vec.norm(list(map(jnp.divide, nu, scaling)))
+
+    def reduce(_: int, pair: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        nu = pair[0]
+        return vec.subtract(nu, face.nearest(region.force(nu), face.zero)[1]), size(nu)
+
+    # A second pass leaves such a ν as it is, and takes away what is only rounding.
+    probe = vec.multiply(scaling, vec.irregular(affine.zero))
+    nu, before = lax.fori_loop(0, 2, reduce, (probe, size(probe)))
+    is_real = (2 * size(nu) > before) & (before > root * size(probe))
+    terms = vec.max_abs(region.force(vec.scrambled(nu)))
+    return region.force(nu), jnp.where(is_real, root * terms, vec.INFINITY)
 
 
-def _first(mask: Mask) -> Mask:
-    """The first entry of a mask alone."""
-    firsts, is_taken = [], jnp.bool_(False)
-    for part in mask:
+def _smallest(mask: Mask, v: Vector) -> Mask:
+    """The one entry of the mask at which v is least, or the first of several."""
+    v = [jnp.where(m, part, vec.INFINITY) for m, part in zip(mask, v, strict=True)]
+    least = functools.reduce(jnp.minimum, (part.min(initial=np.inf) for part in v))
+    chosen, is_taken = [], jnp.bool_(False)
+    for within, part in zip(mask, v, strict=True):
+        ties = within & (part == least)
         places = jnp.arange(part.size, dtype="int32").reshape(part.shape)
-        first = jnp.where(part, places, part.size).min(initial=part.size)
-        firsts.append(part & (places == first) & ~is_taken)
-        is_taken |= part.any()
-    return firsts
+        first = jnp.where(ties, places, part.size).min(initial=part.size)
+        chosen.append(ties & (places == first) & ~is_taken)
+        is_taken |= ties.any()
+    return chosen

@@ -5,18 +5,26 @@ memory. The search then follows its projection onto the region, a path that bend
 each bound that it meets.
 """
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._constraints.limits import Mask, count, only
+from jcg._constraints.limits import Limits, Mask, count, differ, only
 from jcg._constraints.region import Pull, Region
+from jcg._core.batching.loops import nested_loop
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._nonlinear.line_search import Probe, Trial
 
 # A start at which the objective is undefined is moved this far in from the bounds.
 _INSET = 1 / 64
+# A trial at which it is undefined is made again, this fraction short of the bounds.
+_SHORT = 1 / 16
+# Past a bend, a slope of this fraction of the first is no reason to go further.
+_SLACKENED = 0.9
 
 
 class Face(NamedTuple):
@@ -56,9 +64,73 @@ class Face(NamedTuple):
         pairs = zip(self.region.limits.interior(x), d, strict=True)
         return count([~inside & (p != 0) for inside, p in pairs], self.axis) > 0
 
-    def path_slope(self, x: Vector, d: Vector, g: Vector) -> Array:
-        """The slope of the path along d, where it has reached x."""
-        return vec.dot(only(self.region.limits.interior(x), d), g, self.axis)
+
+class Path(NamedTuple):
+    """The projection onto the region of the line from a face along d.
+
+    Its minimum is often at a bend, where no slope is small. So past a bend a point is
+    taken if f is lower, and is no longer falling as it was.
+
+    Attributes:
+        start: The evaluation at the face's point.
+        zero, noise: The trial at the start and the rounding of f, both in `unit`s.
+        decrease: The fraction of the promised fall that counts as lower.
+    """
+
+    face: Face
+    start: Any
+    evaluate: Callable[..., Any]
+    d: Vector
+    zero: Trial
+    unit: Array
+    noise: Array
+    decrease: float
+
+    def probe(self, t: Array, room: Array) -> Probe:
+        face, d, zero, axis = self.face, self.d, self.zero, self.face.axis
+        point, unclipped, cost = self._reach(t, room)
+        g = vec.divide(point.gradient, self.unit)
+        is_bent = differ(only(unclipped, d), d, axis)
+        # A path that has ended in a corner must not be taken for a plateau.
+        slope = vec.dot(only(unclipped, d), g, axis)
+        slope += is_bent * jnp.finfo(t.dtype).eps * zero.slope
+        trial = Trial(t, point.value / self.unit, slope)
+
+        s = vec.divide(vec.subtract(point.x, face.x), self.unit)
+        before, after = vec.dots([(s, face.gradient), (s, point.pull.whole)], axis)
+        change = trial.value - zero.value
+        # Where values are lost to rounding, the slopes tell the change.
+        change = jnp.where(abs(change) <= self.noise, (before - after) / 2, change)
+        is_lower = (before < 0) & (change <= self.decrease * before)
+        is_past = is_bent & (slope >= _SLACKENED * zero.slope)
+        return Probe(trial, point, cost, is_lower & is_past)
+
+    def _reach(self, t: Array, room: Array) -> tuple[Any, Mask, Array]:
+        """The point at t, its entries that were not clipped, and the evaluations.
+
+        If the objective is not finite on a bound, the path stops short of the bounds.
+        """
+        x, region = self.face.x, self.face.narrowed(self.d)
+        target = vec.add(x, t, self.d)
+
+        def short_of(limit: Array, x: Array) -> Array:
+            return jnp.where(jnp.isinf(limit), limit, limit + _SHORT * (x - limit))
+
+        short = Limits(*(list(map(short_of, limit, x)) for limit in region.limits))
+
+        def attempt(carry: tuple[Any, Mask, Array]) -> tuple[Any, Mask, Array]:
+            limits = vec.where(carry[2] == 0, region.limits, short)
+            point = self.evaluate(target, dataclasses.replace(region, limits=limits))
+            return point, limits.interior(point.x), carry[2] + 1
+
+        def is_due(carry: tuple[Any, Mask, Array]) -> Array:
+            point, unclipped, cost = carry
+            size = vec.max_abs(point.gradient, self.face.axis)
+            is_lost = ~jnp.isfinite(point.value + size) & (room > 1)
+            is_lost &= differ(only(unclipped, self.d), self.d, self.face.axis)
+            return (cost == 0) | ((cost == 1) & is_lost)
+
+        return nested_loop(is_due, attempt, (self.start, self.face.free, jnp.int32(0)))
 
 
 def pull_of(region: Region, x: Vector, gradient: Vector) -> Pull:

@@ -4,7 +4,6 @@ Both `jcg.nonlinear_cg` and the optax optimiser are loops over `descend`.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -27,15 +26,21 @@ from jcg._nonlinear.beta import (
     Rule,
     must_restart,
 )
-from jcg._nonlinear.bounded import Face
-from jcg._nonlinear.line_search import Found, Kind, LineSearch, Trial, search, secant
+from jcg._nonlinear.bounded import Face, Path
+from jcg._nonlinear.line_search import (
+    Found,
+    Kind,
+    LineSearch,
+    Probe,
+    Trial,
+    search,
+    secant,
+)
 
 # The first trial moves x by this fraction of its size.
 _FIRST_MOVE = 0.01
 # The weight of the past in the running size of the objective.
 _DECAY = 0.7
-# Past a bend, a slope of this fraction of the first is no reason to go further.
-_SLACKENED = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,14 +175,10 @@ def descend(
 
     if face is not None:
         d = face.admissible(d)
-        evaluate = functools.partial(evaluate, within=face.narrowed(d))
 
     def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
         slope = vec.dot(d, vec.divide(point.gradient, unit), axis)
         return Trial(t, point.value / unit, slope), point
-
-    def is_sufficient(point: Evaluation) -> Array:
-        return vec.max_abs(point.gradient, axis) <= aim
 
     zero, _ = trial(jnp.zeros_like(unit), here)
     if face is not None:
@@ -197,18 +198,23 @@ def descend(
     curvature = jnp.where(fresh | (not scheme.remembers_last_step), strict, loose)
     level = jnp.maximum(jnp.abs(here.value), _DECAY * past.level)
     noise = max(1e-6, 100 * float(jnp.finfo(unit.dtype).eps)) * level + past.noise
-    line = _Line(trial, is_sufficient)
+
+    def phi(t: Array, _: Array) -> Probe:
+        return Probe(*trial(t, evaluate(vec.add(here.x, t, d))))
+
+    path = None
     if face is not None:
-        line = _bent(line, face, d, zero, unit, noise, scheme.line_search.decrease)
+        decrease = scheme.line_search.decrease
+        path = Path(face, here, evaluate, d, zero, unit, noise / unit, decrease)
     found = search(
         scheme.line_search,
-        lambda t: line.trial(t, evaluate(vec.add(here.x, t, d))),
+        phi if path is None else path.probe,
         (zero, here),
         t,
         curvature=curvature,
         # Exact steps let a memory that can span the space learn a quadratic in n steps.
         exact_on_parabolas=scheme.can_span(here.x),
-        sufficient=line.is_sufficient,
+        sufficient=lambda point: vec.max_abs(point.gradient, axis) <= aim,
         noise=noise / unit,
         slack=slack,
         stride=stride,
@@ -235,53 +241,6 @@ def dimension(x: Vector, axis: Axis) -> int:
     """The number of real unknowns."""
     local = sum(part.size * (2 if jnp.iscomplexobj(part) else 1) for part in x)
     return local * check_axis(axis)
-
-
-class _Line(NamedTuple):
-    """What a search makes of a point, and whether it takes it whatever its slope."""
-
-    trial: Callable[[Array, Evaluation], tuple[Trial, Evaluation]]
-    is_sufficient: Callable[[Evaluation], Array]
-
-
-def _bent(
-    straight: _Line,
-    face: Face,
-    d: Vector,
-    zero: Trial,
-    unit: Array,
-    noise: Array,
-    decrease: float,
-) -> _Line:
-    """The path along d within bounds.
-
-    Its minimum is often at a bend, where no slope is small. So past a bend a point is
-    taken if f is lower, and is no longer falling as it was.
-    """
-    eps, g = jnp.finfo(unit.dtype).eps, vec.divide(face.gradient, unit)
-
-    def slope_at(point: Evaluation) -> Array:
-        return face.path_slope(point.x, d, vec.divide(point.gradient, unit))
-
-    def trial(t: Array, point: Evaluation) -> tuple[Trial, Evaluation]:
-        plain, _ = straight.trial(t, point)
-        # A path that has ended in a corner must not be taken for a plateau.
-        slope = slope_at(point) + eps * zero.slope + 0 * plain.slope
-        slope = jnp.where(face.meets(point.x, d), slope, plain.slope)
-        return plain._replace(slope=slope), point
-
-    def is_sufficient(point: Evaluation) -> Array:
-        s = vec.subtract(point.x, face.x)
-        there = vec.divide(point.pull.whole, -unit)
-        before, after = vec.dots([(s, g), (s, there)], face.axis)
-        change = point.value / unit - zero.value
-        # Where values are lost to rounding, the slopes tell the change.
-        change = jnp.where(abs(change) <= noise / unit, (before + after) / 2, change)
-        is_lower = (before < 0) & (change <= decrease * before)
-        is_past = face.meets(point.x, d) & (slope_at(point) >= _SLACKENED * zero.slope)
-        return straight.is_sufficient(point) | (is_lower & is_past)
-
-    return _Line(trial, is_sufficient)
 
 
 def _direction(

@@ -75,6 +75,19 @@ class Trial(NamedTuple):
     slope: Array
 
 
+class Probe(NamedTuple):
+    """A trial with its point, and the evaluations that it took.
+
+    Attributes:
+        is_taken: Whether to accept it whatever its slope, if that can be so.
+    """
+
+    trial: Trial
+    point: Any
+    cost: Any = 1
+    is_taken: Array | None = None
+
+
 class Found(NamedTuple):
     """The lowest trial, with what `phi` returned. An accepted one wins a near tie.
 
@@ -100,7 +113,7 @@ class _Bracket(NamedTuple):
 
 def search(
     settings: LineSearch,
-    phi: Callable[[Array], tuple[Trial, Any]],
+    phi: Callable[[Array, Array], Probe],
     origin: tuple[Trial, Any],
     t: Array,
     *,
@@ -114,6 +127,7 @@ def search(
 ) -> Found:
     """Search from the trial step `t`, with at most `budget` evaluations.
 
+    `phi` is given t and the evaluations that are left.
     `noise` is the rise in value that rounding could explain. A point that is
     `sufficient` for the caller is accepted whatever its slope, and so is one that
     rises by less than a positive `slack`. `stride` is the t that moves x by 1.
@@ -151,20 +165,22 @@ def search(
         return jnp.sqrt(trial.t) * jnp.sqrt(stride)
 
     def advance(old: _Bracket) -> _Bracket:
-        trial, point = phi(old.t)
+        trial, point, cost, is_taken = phi(old.t, budget - old.found.evaluations)
         usable = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
         usable &= ~is_on_plateau(trial)
         descended = usable & low_enough(trial)
         accepted = descended & (
             acceptable(trial, old.found.evaluations == 0) | sufficient(point)
         )
+        if is_taken is not None:
+            accepted |= descended & is_taken
         rise = trial.value - old.found.trial.value
         keep = usable & jnp.where(accepted, rise <= noise, rise < 0)
         if slack is not None:
             trusted = usable & (slack > 0) & (trial.value - zero.value <= slack)
             accepted, keep = accepted | trusted, keep | trusted
         best = vec.where(keep, (trial, point), (old.found.trial, old.found.point))
-        found = Found(*best, accepted, old.found.evaluations + 1, old.found.jump)
+        found = Found(*best, accepted, old.found.evaluations + cost, old.found.jump)
 
         short = descended & (trial.slope < 0)
         low, high = vec.where(short, (trial, old.high), (old.low, trial))

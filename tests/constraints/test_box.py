@@ -208,6 +208,26 @@ def test_the_side_that_a_derivative_takes():
 
 
 @pytest.mark.slow
+def test_transport_with_a_redundant_row_given_as_a_function():
+    def sums(X):
+        return jnp.r_[X.sum(1), X.sum(0)]
+
+    def plan(gains, d):
+        return jcg.projected_cg(lambda X: X, gains, Box(0.0, 1.0, Equality(sums, d))).x
+
+    B = np.asarray(jax.jacobian(sums)(np.eye(4))).reshape(8, 16)
+    run = jax.jit(
+        lambda gains, dd: jax.jvp(lambda d: plan(gains, d), (jnp.ones(8),), (dd,))
+    )
+    change = np.float32([1, 0, 0, 0, 0, 1, 0, 0])
+    for seed, scale in enumerate([0.3, 1, 1, 100]):  # The last plan is a permutation.
+        gains = scale * normal(4, 4, seed=seed, dtype="f4")
+        X, tangent = run(gains, change)
+        true = dense_qp.minimiser(np.eye(16), gains.ravel(), 0, 1, B, np.ones(8))
+        assert_close((X.ravel(), sums(tangent)), (true, change), 1e-4)
+
+
+@pytest.mark.slow
 def test_history_and_a_budget():
     box = Box(0.0, 1.0, Equality(ROWS, DATA_OF_ROWS))
     solution = jcg.projected_cg(A, LOAD, box, rtol=0, max_steps=2, history=True)

@@ -46,6 +46,16 @@ def test_softmax_is_the_minimiser_of_entropy_on_a_simplex():
 
 
 @pytest.mark.slow
+def test_steps_stop_short_of_a_bound_where_the_objective_is_undefined(x64):
+    simplex, y = Box(0.0, equality=Equality(np.ones((1, 50)), 1.0)), 3 * normal(50)
+    solution = jcg.nonlinear_cg(
+        lambda x: x @ (jnp.log(x) - y), 0 * y, constraint=simplex
+    )
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, jax.nn.softmax(y), rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_objectives_that_are_singular_on_a_bound():
     def run(f, x0):
         return jcg.nonlinear_cg(f, np.float32(x0), constraint=Box(0.0))

@@ -208,8 +208,12 @@ def trial(index, count, seed=0):
         make, run, judge = bounded.problems, bounded.solve, bounded.findings
     inputs, truths = make(family, np.random.default_rng([seed, index, 1]), count)
     with jax.enable_x64(np.finfo(family.dtype).bits == 64):
+        # A few problems with bounds take long, and would hold up a large batch.
+        size = 5 if family.constraint == "box" else count
+        run = functools.partial(run, family)
+        batch = functools.partial(jax.lax.map, run, batch_size=size)
         results = jax.device_get(
-            jax.jit(jax.vmap(functools.partial(run, family)))(inputs)
+            jax.jit(batch if size < count else jax.vmap(run))(inputs)
         )
     tally, faults = collections.Counter(), []
     for member, truth in enumerate(truths):

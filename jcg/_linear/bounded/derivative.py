@@ -11,7 +11,7 @@ from typing import Any
 
 from jcg._constraints.limits import Mask, confined, only, others
 from jcg._constraints.region import Region
-from jcg._constraints.vertex import with_every_row
+from jcg._constraints.vertex import with_full_rank
 from jcg._core.batching.tiles import tiled
 from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.rules import Rules
@@ -39,7 +39,7 @@ def tangent_on_face(
     """The tangent of the `minimum` of a problem that has a `region`."""
     x, dual, force = minimum
     sides = problem.region.sides(x, force)
-    free = with_every_row(problem.region, [side == 0 for side in sides], force)
+    free = with_full_rank(problem.region, [side == 0 for side in sides], force)
     sides = only(others(free), sides)
 
     def imbalance(problem: Any, x: Vector, dual: Vector) -> tuple[Vector, ...]:

@@ -16,6 +16,9 @@ from jcg._linear.system import System
 
 # A residual up to this many times the level of rounding is no reason to fail.
 _ROUNDINGS = 4
+# Most of the load and of the rounding may lie across the equalities, where they cannot
+# move x. So a solve with equalities aims lower by this factor.
+_ACROSS = 256
 # A force B'λ this many times the terms that it was to balance has rounded them.
 _CANCELLED, _MAX_PASSES = 8, 8
 
@@ -23,15 +26,14 @@ _CANCELLED, _MAX_PASSES = 8, 8
 class Check(NamedTuple):
     """A point with its recomputed projected gradient, which is `-pull.v`.
 
-    The last four are norms. Each is followed by that of M times the vector, if the
+    The last three are norms. Each is followed by that of M times the vector, if the
     solve is to look at both.
 
     Attributes:
         dual: The multipliers λ of the equalities.
         norms: That of the projected gradient.
         sizes: That of the load on the free unknowns, from b or from the held ones.
-        noises: That which rounding x and the load would cause.
-        blurs: The same with the rounding of λ, which a solve can often do without.
+        noises: That which rounding x, the load and λ would cause.
     """
 
     x: Vector
@@ -41,7 +43,6 @@ class Check(NamedTuple):
     norms: Array
     sizes: Array
     noises: Array
-    blurs: Array
 
     @property
     def unit(self) -> Array:
@@ -49,7 +50,7 @@ class Check(NamedTuple):
 
     @property
     def is_rounding(self) -> Array:
-        return jnp.all(self.norms <= ACCUMULATION * self.blurs)
+        return jnp.all(self.norms <= ACCUMULATION * self.noises)
 
 
 class Quadratic(NamedTuple):
@@ -75,13 +76,11 @@ class Quadratic(NamedTuple):
         held = A(only(others(region.limits.interior(x)), x))
         shaken = vec.add(A(vec.scrambled(x)), 1, vec.scrambled(load, seed=1))
         sizes = jnp.maximum(norms(load), norms(held))
-        noises = blurs = self.system.settings.eps / 2 * norms(shaken)
-        if dual:
-            force = region.force(vec.scrambled(dual))
-            blurs = noises + self.system.settings.eps / 2 * norms(force)
+        shaken = vec.add(shaken, 1, region.force(vec.scrambled(dual, seed=2)))
+        noises = self.system.settings.eps / 2 * norms(shaken)
         # An entry that is not finite counts even if a bound would hold it.
         lost = vec.total(vec.scale(0, pull.whole), self.axis)
-        return Check(x, Ax, dual, pull, norms(pull.v) + lost, sizes, noises, blurs)
+        return Check(x, Ax, dual, pull, norms(pull.v) + lost, sizes, noises)
 
     def _balanced(
         self, x: Vector, Ax: Vector, dual: Vector, wanted: Array
@@ -136,7 +135,7 @@ class Target(NamedTuple):
         """The residual that `CONVERGED` requires."""
         rtol, size = self.stopping.rtol, point.sizes[0]
         size = jnp.maximum(size, self.eps**2 * self.whole)
-        relative = jnp.maximum(rtol * size, _ROUNDINGS * point.blurs[0])
+        relative = jnp.maximum(rtol * size, _ROUNDINGS * point.noises[0])
         return jnp.maximum(jnp.minimum(relative, rtol * self.whole), self.stopping.atol)
 
     def aims(self, point: Check) -> Array:
@@ -146,7 +145,7 @@ class Target(NamedTuple):
         if stopping.aim is None:
             return caps
         aims = jnp.minimum(stopping.aim * point.sizes, self.from_guess)
-        aims = jnp.maximum(aims, point.noises)
+        aims = jnp.maximum(aims, point.noises) / (_ACROSS if point.dual else 1)
         return jnp.where(stopping.aims, jnp.minimum(aims, caps), caps)
 
     def passes(self, point: Check) -> Array:
@@ -154,7 +153,7 @@ class Target(NamedTuple):
 
     def is_answer(self, point: Check) -> Array:
         """Whether the point passes, or only rounding keeps it from that."""
-        is_noise = is_rounding(point.norms[0], point.blurs[0], self.whole, self.eps)
+        is_noise = is_rounding(point.norms[0], point.noises[0], self.whole, self.eps)
         return self.passes(point) | is_noise
 
     def shortfall(self, point: Check) -> Array:

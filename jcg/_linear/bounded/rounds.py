@@ -96,7 +96,7 @@ def _one_round(
     here, axis, stopping = old.here, problem.axis, target.stopping
     free = _face(problem, old)
     part = problem.region.holding(free, here.x)
-    run, unit = _run(problem, target, rows, old, free), here.unit
+    (run, was_carried), unit = _run(problem, target, rows, old, free), here.unit
 
     # Past the tolerance, the slope along a flat direction may be only rounding.
     is_flat, passes = run.course.status == COMPLETED, target.is_answer(here)
@@ -117,9 +117,11 @@ def _one_round(
 
     shortfall = target.shortfall(new)
     is_on_its_way = landing.has_fallen | (run.course.is_running & run.is_far)
-    is_on_its_way |= differ(new.pull.free, here.pull.free, axis)
-    helped = shortfall < _PROGRESS * old.least
-    helped |= landing.is_found & is_on_its_way & ~new.is_rounding
+    is_on_its_way &= ~new.is_rounding
+    # Near the level of rounding it takes more to show that a move is real.
+    is_new_face = differ(new.pull.free, here.pull.free, axis)
+    is_on_its_way |= was_carried | (is_new_face & (new.norms[0] > 2 * new.noises[0]))
+    helped = (shortfall < _PROGRESS * old.least) | (landing.is_found & is_on_its_way)
     idle = jnp.where(helped & (steps > old.course.steps), 0, old.idle + 1)
     status = first_status(
         (~is_sound, run.course.status),
@@ -130,7 +132,7 @@ def _one_round(
         (idle >= _IDLE_ROUNDS, Status.STAGNATED),
         (new.norms[0] > ceiling, Status.STAGNATED),
     )
-    carries_on = landing.is_whole & ~is_flat & ~new.is_rounding
+    carries_on = landing.is_whole & ~is_flat
     return Round(
         here=new,
         course=Course(steps, status),
@@ -147,8 +149,8 @@ def _one_round(
 
 def _run(
     problem: Quadratic, target: Target, rows: Vector, old: Round, free: Mask
-) -> Run:
-    """A loose run of CG on a face, in multiples of the point's `unit`."""
+) -> tuple[Run, Array]:
+    """A loose run of CG in the point's `unit`, and whether it carried on the last."""
     here, axis, along = old.here, problem.axis, problem.region.along(free)
     A, M, progress = (
         problem.system.A,
@@ -177,7 +179,8 @@ def _run(
     steps = old.course.steps
     allowance = _FEWEST + steps // _GROWTH
     last = steps + jnp.minimum(allowance, target.stopping.max_steps - steps)
-    return run_on_face(operators, rows, cg, old.course, goals, last, old.history, note)
+    run = run_on_face(operators, rows, cg, old.course, goals, last, old.history, note)
+    return run, carries_on
 
 
 def _follow(
