@@ -68,7 +68,8 @@ def shift_into(
         return vec.norm(vec.multiply(scaling, affine.matrix(vec.scrambled(x))))
 
     # If the answer is zero, it has no size to measure a violation by.
-    floor = vec.norm(vec.multiply(scaling, data)) + eps * terms_of(limits.clip(v))
+    floor = vec.norm(vec.multiply(scaling, data))
+    floor = jnp.where(floor == 0, eps * terms_of(limits.clip(v)), floor)
 
     def measure(v: Vector) -> tuple[Vector, Array, Array]:
         x = limits.clip(v)

@@ -15,10 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jcg._constraints.limits import Mask, count, only
+from jcg._constraints.nearest import negligible
 from jcg._constraints.region import Region
 from jcg._core.batching.loops import nested_loop
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
+
+# An entry of B'ν counts if it is this many times those that should be zero.
+_CLEARLY = 64
 
 
 def with_full_rank(region: Region, free: Mask, force: Vector) -> Mask:
@@ -66,8 +70,11 @@ def _slack(region: Region, free: Mask) -> tuple[Vector, Array]:
     probe = vec.multiply(scaling, vec.irregular(affine.zero))
     nu, before = lax.fori_loop(0, 2, reduce, (probe, size(probe)))
     is_real = (2 * size(nu) > before) & (before > root * size(probe))
-    terms = vec.max_abs(region.force(vec.scrambled(nu)))
-    return region.force(nu), jnp.where(is_real, root * terms, vec.INFINITY)
+    # If rows are redundant, ν is real and B'ν is rounding all the same.
+    w, terms = region.force(nu), vec.max_abs(region.force(vec.scrambled(nu)))
+    least = root * terms + negligible(affine.eps) * size(nu)
+    least += _CLEARLY * vec.max_abs(only(free, w))
+    return w, jnp.where(is_real, least, vec.INFINITY)
 
 
 def _smallest(mask: Mask, v: Vector) -> Mask:
