@@ -17,7 +17,9 @@ from jcg._linear.history import History
 from jcg._linear.methods.block import block_cg
 from jcg._linear.methods.cg import cg
 from jcg._linear.methods.directions import conjugate_directions
+from jcg._linear.methods.least_squares import LeastSquaresSolution, least_squares
 from jcg._linear.methods.logdet import LogdetSolution, logdet
+from jcg._linear.methods.minres import minres
 from jcg._linear.methods.projected import ProjectedSolution, projected_cg
 from jcg._linear.methods.recycled import Memory, RecycledSolution, recycled_cg
 from jcg._linear.methods.restarted import restarted_cg
@@ -44,6 +46,7 @@ __all__ = [
     "Implicit",
     "InnerProducts",
     "KernelOperator",
+    "LeastSquaresSolution",
     "LineSearch",
     "LogdetSolution",
     "Memory",
@@ -68,7 +71,9 @@ __all__ = [
     "diagnostics",
     "gram_schmidt",
     "kernel_operator",
+    "least_squares",
     "logdet",
+    "minres",
     "nn",
     "nonlinear_cg",
     "oblique_projection",

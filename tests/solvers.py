@@ -122,6 +122,8 @@ SOLVERS = {
     "shifted_cg": (shifted, {"x0"}),
     "sqrt_product": (two_roots, {"x0", "M", "Krylov", "residual", "b alone"}),
     "logdet": (with_logdet, {"x0", "M", "Krylov", "residual", "b alone", "Unrolled"}),
+    "minres": (jcg.minres, set()),
+    "least_squares": (jcg.least_squares, {"residual", "M"}),
     "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
     "nonlinear_cg in a box": (nonlinear_boxed, {"Unrolled", "residual"}),

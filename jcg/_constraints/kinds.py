@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import scipy
 from jax import Array, lax
 
@@ -89,7 +88,7 @@ class Equality(Factored):
                 return self.B(space.unpack(x))
 
         image = stage(B, like)
-        rows = _space_like(image.out_types, space, "B(x)")
+        rows = space.beside(image.out_types, "B(x)")
         d = self.d
         if eqx.is_array_like(d) and not jnp.ndim(d):
             d = jax.tree.map(
@@ -158,7 +157,7 @@ class Subspace(Factored):
 
         else:
             example = self._argument(space, dtype) if self.like is None else self.like
-            coordinates = _space_like(example, space, "like")
+            coordinates = space.beside(example, "like")
             zero = vec.zeros_like(coordinates.pack(example, "like"))
 
             def Z(y: Vector) -> Vector:
@@ -247,14 +246,3 @@ def _complex_if(data: Any, x: Any) -> Any:
     space = Space.of(x, "x")
     real = space.unpack(space.pack(x, "x"))
     return jax.tree.map(lambda v: v + 0j if eqx.is_inexact_array(v) else v, real)
-
-
-def _space_like(example: Any, space: Space, name: str) -> Space:
-    """The space of `example`, at the precision of `space`."""
-
-    def zeros(leaf: Any) -> np.ndarray:
-        unit = 1j if jnp.result_type(getattr(leaf, "dtype", leaf)).kind == "c" else 1.0
-        zero = np.zeros((), jnp.result_type(space.real_dtype, unit))
-        return np.broadcast_to(zero, np.shape(leaf))
-
-    return Space.of(jax.tree.map(zeros, example), name)

@@ -37,12 +37,18 @@ class Iterate(NamedTuple):
         x, rr: The correction so far, and the squared norm of its residual.
         r: That residual. It is needed if the moves have a `Line`.
         kept: Whatever is to outlast the cycle.
+        is_short, is_done: For a method that knows more than `rr` says: whether to go on
+            although that is small enough, and whether to stop although it is not.
+        z: M r, if it is at hand and the moves have no `Line`.
     """
 
     x: Vector
     rr: Array
     r: Any = None
     kept: Any = None
+    is_short: Any = None
+    is_done: Any = None
+    z: Any = None
 
 
 class Traits(NamedTuple):
@@ -54,6 +60,7 @@ class Traits(NamedTuple):
         enough_steps: Steps after which only an unsymmetric A is short of its aim.
         takes_any_M: Whether M may be unsymmetric, or not linear.
         infers_curvature: Whether d'Ad comes from a recurrence, which relies on M.
+        may_stray: Whether its steps need watching once they have reached an answer.
     """
 
     period: int | None = None
@@ -61,6 +68,7 @@ class Traits(NamedTuple):
     enough_steps: int | None = None
     takes_any_M: bool = False
     infers_curvature: bool = False
+    may_stray: bool = True
 
 
 class Method(eqx.Module):
@@ -91,6 +99,10 @@ class Method(eqx.Module):
     def for_derivatives(self, notes: Any) -> "Method":
         """The method for derivative solves, given any notes of the solve itself."""
         return self
+
+    def cause(self, kept: Any) -> Array | None:
+        """The `Cause` of a stagnation, if the method has kept one."""
+        return None
 
     # The rest are for a method that learns, from an earlier solve or from its steps.
 

@@ -8,6 +8,7 @@ import jax
 from jax import Array, lax
 
 from jcg._core.arguments import check_choice
+from jcg._core.batching.members import call_per_member
 from jcg._core.differentiation.modes import Implicit, Report, Unrolled
 from jcg._core.differentiation.rules import Rules
 from jcg._core.results.failure import OnFailure, Outcome, enforce, failed, warn_if_eager
@@ -56,6 +57,20 @@ class Policy:
         """Apply `on_failure` to the answer of the solve itself."""
         failure = failed(outcome.status, stopping.fixed)
         return enforce(self.on_failure, x, outcome, failure, self.name)
+
+    def announce(self, outcome: Outcome) -> None:
+        """Give `report` the outcome of a derivative solve."""
+        if (report := self.report) is not None:
+            call_per_member(
+                lambda code, *rest: report(Status(code), *rest), *outcome[:3]
+            )
+
+    def enforce_derivative(
+        self, u: T, outcome: Outcome, is_wrong: Array
+    ) -> tuple[T, Outcome]:
+        """Apply the policy for derivatives to the answer of one of their solves."""
+        what = f"A derivative solve of {self.name}"
+        return enforce(self.for_derivatives or "nan", u, outcome, is_wrong, what)
 
     def spoils_derivative(self, outcome: Outcome, stopping: Stopping) -> Array:
         """Whether the outcome of the solve itself makes its derivative NaN."""

@@ -144,7 +144,7 @@ def on_entries(
     @usual_promotion()
     def on_arrays(multiply: Callable[[Array], Array], v: Any) -> Any:
         if eqx.is_array(v) and v.ndim in (1, 2) and v.shape[0] == n:
-            return multiply(_widened(v))
+            return multiply(widened(v))
         flat, unravel = ravel(v)
         if flat.size != n:
             raise ValueError(
@@ -152,12 +152,12 @@ def on_entries(
                 f"{eqx.tree_pformat(v)}, with {flat.size} entries. Make the sizes "
                 "agree, and use jax.vmap for a batch of vectors."
             )
-        return unravel(multiply(_widened(flat)))
+        return unravel(multiply(widened(flat)))
 
     return apply
 
 
-def _widened(v: Array) -> Array:
+def widened(v: Array) -> Array:
     """A product rounded to half precision would hide much of the true residual."""
     narrow = jnp.issubdtype(v.dtype, jnp.floating) and v.dtype.itemsize < 4
     return v.astype("float32") if narrow else v

@@ -56,6 +56,8 @@ class Cause(enum.IntEnum):
     CROSSED_BOUNDS = 12
     MISSED_BOX = 13
     UNBOUNDED = 14
+    NOT_ADJOINT = 15
+    INCONSISTENT = 16
 
 
 def explain(status: int, cause: int) -> str:
@@ -83,8 +85,8 @@ _MESSAGES = {
     ),
     Status.NEGATIVE_CURVATURE: (
         "A direction d with d'Ad <= 0 was found, so A is not positive definite. Check "
-        "its sign, add a multiple of the identity, or use a solver for indefinite "
-        "systems. jcg.diagnostics.check_operator(A) tests A."
+        "its sign, add a multiple of the identity, or use jcg.minres, which takes any "
+        "sign. jcg.diagnostics.check_operator(A) tests A."
     ),
     Status.INDEFINITE_PRECONDITIONER: (
         "A residual r with r'Mr <= 0 was found, so M is not positive definite. M must "
@@ -170,6 +172,16 @@ _CAUSES = {
     Cause.UNBOUNDED: (
         "The objective has no minimum: it falls for ever along a direction that A does "
         "not curve and no bound stops. Add bounds, or a multiple of the identity to A."
+    ),
+    Cause.NOT_ADJOINT: (
+        "A is not linear, or the adjoint that was given is not its conjugate "
+        "transpose: ⟨A u, v⟩ differs from ⟨u, A'v⟩. If A is affine, move its constant "
+        "part into b. Otherwise look for a missing conj, flip or scale factor."
+    ),
+    Cause.INCONSISTENT: (
+        "The system is inconsistent: A is singular to this precision, and b is not in "
+        "its range. x has about the least residual that there is. For the least-squares "
+        "solution of least norm, use jcg.least_squares."
     ),
     Cause.NO_SPECTRUM: (
         "The lower end of the spectrum was not found, so A is singular or too "

@@ -136,6 +136,16 @@ class Space(eqx.Module):
         """The space of the same pytrees with None for each leaf that is no unknown."""
         return dataclasses.replace(self, passengers=[None] * len(self.passengers))
 
+    def beside(self, example: Any, name: str) -> "Space":
+        """The space of `example`, which may hold types alone, at this one's precision."""
+
+        def zeros(leaf: Any) -> np.ndarray:
+            is_complex = jnp.result_type(getattr(leaf, "dtype", leaf)).kind == "c"
+            dtype = _complex(self.real_dtype) if is_complex else self.real_dtype
+            return np.broadcast_to(np.zeros((), dtype), np.shape(leaf))
+
+        return Space.of(jax.tree.map(zeros, example), name)
+
     def admitting(self, tree: Any, name: str) -> "Space":
         """This space, made complex in each leaf where `tree` is complex."""
         leaves = self._leaves(tree, name)

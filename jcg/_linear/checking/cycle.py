@@ -91,7 +91,7 @@ class Run:
         state = self.method.start(self.operators, opening)
         first = self.method.read(state)
         course, watch = Course(self.steps, status, stopping.any_sign), None
-        if stopping.enough is not None:
+        if stopping.enough is not None and self.method.traits.may_stray:
             lenient = stopping.is_lenient | self._passes(first)
             restarts = None if stopping.aim is None else jnp.bool_(False)
             course = Course(self.steps, status, lenient, restarts)
@@ -213,7 +213,7 @@ class Run:
         goal, stopping, is_first = self.goal, self.goal.stopping, self.steps == 0
         before, now = self.method.read(old.state), self.method.read(new.state)
         live = old.course.is_running
-        weighted = self._weighted(move)
+        weighted = self._weighted(before.z if move.line is None else move.line.z)
         passes = self._passes(now)
         watch = old.watch.noting(before.x, self._norm(before), weighted, live, goal)
         if move.line is not None:
@@ -241,6 +241,8 @@ class Run:
     def _stopped(self, course: Course, now: Iterate, reached: Array) -> Course:
         # Above 1 / eps of where it began, the recurrence means nothing.
         is_lost = ~(jnp.finfo(now.rr.dtype).eps ** 2 * now.rr <= self.point.rr)
+        if now.is_done is not None:
+            reached = (reached & ~now.is_short) | now.is_done
         status = first_status(
             (~course.is_running, course.status),
             (reached | is_lost, COMPLETED),
@@ -268,11 +270,11 @@ class Run:
     def _passes(self, iterate: Iterate) -> Array:
         return self.goal.is_answer(self._norm(iterate), None)
 
-    def _weighted(self, move: Move) -> Any:
-        """‖M r‖ before a step, in the units of the goal, if it is of use."""
+    def _weighted(self, z: Any) -> Any:
+        """The norm of z = M r, in the units of the goal, if it is of use."""
         point = self.point
-        if point.weighted is None or move.line is None:
+        if point.weighted is None or z is None:
             return None
         unit = vec.power_of_two(point.weighted / point.unit)
-        z = vec.divide(lax.stop_gradient(move.line.z), unit)
+        z = vec.divide(lax.stop_gradient(z), unit)
         return point.unit * unit * jnp.sqrt(vec.dot(z, z, self.operators.axis))

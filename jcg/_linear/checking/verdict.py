@@ -126,9 +126,12 @@ def conclude(
         wanted = (status == Status.MAX_STEPS) | (stagnated & is_far & ~at_rounding)
         wanted |= traits.infers_curvature & (status == Status.NEGATIVE_CURVATURE)
         blames_M = _is_M_unsymmetric(system, solve.point.x, wanted & ~stopping.fixed)
+    own = system.method.cause(solve.record.kept)
+    known = [] if own is None else [(stagnated & (own != Cause.UNKNOWN), own)]
     cause = first_cause(
         (affine, Cause.NOT_LINEAR),
         (blames_M, Cause.UNSYMMETRIC_M),
+        *known,
         (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
         (stagnated & at_rounding, Cause.ROUNDING),
         (stagnated & (solve.signs.diverged | skewed), Cause.DIVERGED),

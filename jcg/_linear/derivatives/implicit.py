@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._core.batching.members import batched_like, call_per_member
+from jcg._core.batching.members import batched_like
 from jcg._core.batching.tiles import tiled
 from jcg._core.differentiation.linear_map import as_linear_map
 from jcg._core.differentiation.policy import Policy
@@ -29,7 +29,7 @@ from jcg._core.differentiation.tangents import (
     push_forward,
     with_tangent,
 )
-from jcg._core.results.failure import Outcome, enforce
+from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Status
 from jcg._core.tracing.placement import explicit_sharding
 from jcg._core.tracing.promotion import usual_promotion
@@ -154,16 +154,12 @@ def _solve_derivative(
     guess = known and _multiple(*known, rhs, converged & ~stopping.fixed, system)
     problem = Problem(system, rhs, guess)
     u, outcome = _solve(problem, stopping)
-    if (report := policy.report) is not None:
-        call_per_member(lambda code, *rest: report(Status(code), *rest), *outcome[:3])
+    policy.announce(outcome)
     if policy.for_derivatives == "status":
         return u, outcome
     checked = converged & ~stopping.fixed | (policy.for_derivatives is not None)
     u, accurate = audit(problem, u, outcome, stopping, checked, is_fixed)
-    what = f"A derivative solve of {policy.name}"
-    return enforce(
-        policy.for_derivatives or "nan", u, outcome, checked & ~accurate, what
-    )
+    return policy.enforce_derivative(u, outcome, checked & ~accurate)
 
 
 def _may_repeat(problem: Problem, system: System) -> bool:

@@ -1,0 +1,140 @@
+"""A linear map from one space to another, with its adjoint, on packed vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jcg._core.operators import kinds
+from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.operators.sparse_repeated import repeated_product
+from jcg._core.tracing.placement import automatically, replicated, vary, varying_axes
+from jcg._core.tracing.promotion import usual_promotion
+from jcg._core.tracing.staging import Staged, stage
+from jcg._core.vectors.space import Space
+from jcg._core.vectors.vec import Vector
+
+Function = Callable[[Any], Any]
+
+
+def unknown_for(A: Any, b: Any, x0: Any, like: Any) -> Any:
+    """An example of x: `like`, or else what A, b and x0 imply."""
+    if like is not None:
+        return jax.tree.map(_concrete, like)
+    if not kinds.has_entries(A):
+        if x0 is None and kinds.is_lineax(A):
+            return jax.tree.map(_concrete, A.in_structure())
+        return b if x0 is None else x0
+    m, n = _shape(A)
+    if x0 is None:
+        columns = b.shape[1:] if eqx.is_array(b) and b.shape[:1] == (m,) else ()
+        dtypes = Space.of(b, "b").dtypes
+        dtype = max(dtypes, key=lambda dtype: jnp.finfo(dtype).bits)
+        x0 = jnp.zeros((n, *columns[:1]), dtype)
+    if A.dtype.kind != "c" and not any(map(jnp.iscomplexobj, jax.tree.leaves(b))):
+        return x0
+    with usual_promotion():
+        return jax.tree.map(lambda v: v + 0j if eqx.is_inexact_array(v) else v, x0)
+
+
+def stage_pair(
+    A: Any, adjoint: Any, b: Any, space: Space, like: Vector
+) -> tuple[Staged, Staged, Vector]:
+    """A and its adjoint between the packed vectors of `space` and of b, and b itself."""
+    forward, backward = _functions(A, adjoint, b, space.unpack(like))
+    try:
+        image = stage(lambda x: forward(space.unpack(x)), like)
+    except (TypeError, ValueError) as error:
+        error.add_note(
+            f"A was applied to {eqx.tree_pformat(space.unpack(like))}. If x is not of "
+            "that form, pass an example of it as like=."
+        )
+        raise
+    data = space.beside(b, "b")
+    data = data.admitting(jax.tree.map(_concrete, image.out_types), "The result of A")
+    rhs = vary(data.pack(b, "b"), varying_axes(like) | image.varying_axes)
+    product = stage(lambda x: data.pack(image(x), "The result of A"), like)
+
+    def given(r: Vector) -> Vector:
+        result = backward(data.unpack(r))
+        # The adjoint for a real unknown is the real part of that for a complex one.
+        result = jax.tree.map(_like, result, space.unpack(like))
+        return space.pack(result, "The result of adjoint")
+
+    if backward is not None:
+        return product, stage(given, rhs), rhs
+    try:
+        return product, stage(lambda r: kinds.adjoint(product, like)(r), rhs), rhs
+    except Exception as error:  # JAX has no one error for what it cannot transpose.
+        raise TypeError(
+            "JAX cannot transpose A, which may hold a callback or a while loop. Pass "
+            "its conjugate transpose as adjoint=."
+        ) from error
+
+
+def _functions(A: Any, adjoint: Any, b: Any, x: Any) -> tuple[Function, Any]:
+    """A on the user's pytrees, and its adjoint unless JAX is to derive that."""
+    if not kinds.has_entries(A):
+        if not callable(A) and hasattr(A, "__matmul__"):
+            return (lambda v: A @ v), adjoint
+        return kinds.as_function(A, "A"), adjoint
+    if adjoint is not None:
+        raise ValueError("adjoint is for an A that is a function; got a matrix.")
+    if not is_sparse(A) or has_traced_pattern(A):
+        return _between(kinds.product(A), _shape(A), x, b), None
+    # The transpose that JAX derives would scatter, which is several times as slow.
+    A = sparse_operator(A)
+    forward = _between(repeated_product(A), A.shape, x, b)
+    return forward, _between(repeated_product(A.T.conj()), A.shape[::-1], b, x)
+
+
+def _between(
+    multiply: Any, shape: tuple[int, ...], source: Any, image: Any
+) -> Function:
+    """A matrix as a map from pytrees like `source` to pytrees like `image`."""
+    m, n = shape
+    source, image = (
+        Space.of(v, "").unpack(Space.of(v, "").pack(v, "")) for v in (source, image)
+    )
+    is_plain = eqx.is_array(source) and eqx.is_array(image) and source.ndim in (1, 2)
+    is_plain = is_plain and (source.shape[0], *image.shape) == (n, m, *source.shape[1:])
+    (entries, _), (results, unravel) = kinds.ravel(source), kinds.ravel(image)
+    if not is_plain and (results.size, entries.size) != (m, n):
+        raise ValueError(
+            f"A is {m}×{n}, but b and x have {results.size} and {entries.size} entries. "
+            "Make the sizes agree, and use jax.vmap for a batch."
+        )
+
+    @usual_promotion()
+    def apply(multiply: Any, v: Any) -> Any:
+        return multiply(kinds.widened(v if is_plain else kinds.ravel(v)[0]))
+
+    def on_trees(v: Any) -> Any:
+        result = automatically(apply, replicated(v), multiply, v)
+        return result if is_plain else unravel(result)
+
+    return on_trees
+
+
+def _shape(A: Any) -> tuple[int, ...]:
+    if len(A.shape) != 2:
+        raise ValueError(
+            f"A must be a matrix; got shape {A.shape}. Use jax.vmap for a batch."
+        )
+    return tuple(A.shape)
+
+
+def _concrete(leaf: Any) -> Any:
+    """Zeros in place of the mere type of an array."""
+    if eqx.is_array_like(leaf) or not hasattr(leaf, "dtype"):
+        return leaf
+    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+
+
+def _like(leaf: Any, example: Any) -> Any:
+    return (
+        jnp.real(leaf) if jnp.iscomplexobj(leaf) > jnp.iscomplexobj(example) else leaf
+    )

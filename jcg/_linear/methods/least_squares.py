@@ -1,0 +1,291 @@
+"""Least squares by CGLS: CG on the normal equations, which are never formed.
+
+The recurrence keeps r = b - F x, and takes F'r from it afresh at each step. That keeps
+the accuracy that F'F would lose. It also knows ‖r‖ and about ‖F‖, and so can stop as
+LSQR does, when x solves a problem that is near the one given.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Unpack
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jcg._core.arguments import as_scalar, check_tolerance
+from jcg._core.batching.members import anywhere
+from jcg._core.differentiation.policy import run
+from jcg._core.operators.kinds import (
+    SelfAdjoint,
+    for_solve,
+    has_entries,
+    packed,
+    unboxed,
+)
+from jcg._core.operators.rectangular import stage_pair, unknown_for
+from jcg._core.recurrence import Course, Move, Operators, quotient
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
+from jcg._core.results.stopping import may_hold
+from jcg._core.tracing.placement import agreed, varying_axes
+from jcg._core.tracing.staging import stage
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+from jcg._linear.checking.goal import IMPROVEMENT
+from jcg._linear.method import Iterate, Method, Opening, Traits
+from jcg._linear.options import Options, shares_options
+from jcg._linear.rectangular.derivative import fit_implicitly, fit_unrolled
+from jcg._linear.rectangular.fit import Fit, Notes, Pair, Plan
+from jcg._linear.request import Request
+
+# The default limit on the steps for each unknown. They grow with κ, and not with √κ.
+_EFFORT = 50
+# A singular value below this many eps of the largest is rounding.
+_NULL = 8
+
+
+class LeastSquaresSolution(Solution):
+    """The `Solution` of `least_squares`. Its `residual_norm` is ‖A'r - damping·x‖₂.
+
+    Attributes:
+        misfit: ‖r‖₂, where r = b - A x. Like `residual_norm`, it has no derivative.
+    """
+
+    misfit: Array
+
+
+class _Kept(NamedTuple):
+    """What outlasts a cycle.
+
+    Attributes:
+        dual: M⁻¹ times all the corrections so far, or None if there is no M.
+        highest, trace: Lower bounds on the squares of two norms of F, weighted by M.
+        error: The square of the least change in F or b that x is known to solve for.
+    """
+
+    dual: Any
+    highest: Array
+    trace: Array
+    error: Array
+    is_first: Array
+
+
+class _State(NamedTuple):
+    """The recurrence, with s = F'W r and z = M s, in multiples of `unit`.
+
+    Attributes:
+        p: M⁻¹ d, or None.
+        ss, rho, misfit: s's, s'z and r'W r.
+        length: d'M⁻¹d / rho.
+        size, enough: b'W b, and the misfit at which b counts as fitted.
+        aim: The error to go on to.
+    """
+
+    x: Vector
+    r: Vector
+    d: Vector
+    p: Any
+    ss: Array
+    rho: Array
+    misfit: Array
+    length: Array
+    size: Array
+    enough: Array
+    aim: Array
+    unit: Array
+    kept: _Kept
+
+
+class CGLS(Method):
+    """For an A that is a `Normal`."""
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(keeps_guess=True, may_stray=False)
+
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, _Kept]:
+        normal: Any = operators.A
+        zero = jnp.zeros((), vec.real_dtype(like))
+        dual = operators.M and vec.zeros_like(normal.pull(like))
+        return self, _Kept(dual, zero, zero, 1 + zero, jnp.bool_(True))
+
+    def start(self, operators: Operators, opening: Opening) -> _State:
+        normal: Any = operators.A
+        (_, M, axis, _), (s, ss, x, unit, kept) = operators, opening
+        fit, stopping, eps = normal.fit, normal.stopping, jnp.finfo(ss.dtype).eps
+        is_cold = kept.is_first & (fit.x0 is None)
+        r = lax.cond(
+            anywhere(~is_cold),
+            lambda: vec.subtract(fit.b, fit.pair.forward(x)),
+            lambda: fit.b,
+        )
+        r, b, z = vec.divide(r, unit), vec.divide(fit.b, unit), M(s) if M else s
+        pairs = [(r, normal.weigh(r)), (b, normal.weigh(b))]
+        misfit, size = lax.stop_gradient(vec.dots(pairs, axis))
+        aim = stopping.rtol if stopping.aim is None else stopping.aim
+        # A guess is improved, so that a sequence of small changes does not freeze.
+        enough = aim**2 * size
+        improved = jnp.minimum(enough, misfit / IMPROVEMENT**2)
+        enough = jnp.where(stopping.aims & kept.is_first, improved, enough)
+        enough = jnp.maximum(enough, (eps / 4) ** 2 * size)
+        # Only the first cycle has more to go on than the recomputed residual.
+        aim = jnp.where(stopping.aims & kept.is_first, aim, vec.INFINITY)
+        rho, zero = vec.dot(s, z, axis) if M else ss, vec.zeros_like(s)
+        rest = (
+            1 + 0 * ss,
+            size,
+            enough,
+            aim,
+            unit,
+            kept._replace(is_first=jnp.bool_(False)),
+        )
+        return _State(zero, r, z, M and s, ss, rho, misfit, *rest)
+
+    def step(
+        self, operators: Operators, state: _State, course: Course
+    ) -> tuple[_State, Move]:
+        normal: Any = operators.A
+        (_, M, axis, _), kept = operators, state.kept
+        Fd = normal.fit.pair.forward(state.d)
+        curvature = vec.dot(Fd, normal.weigh(Fd), axis)
+        seen, eps = (
+            lax.stop_gradient(curvature / state.rho),
+            jnp.finfo(state.ss.dtype).eps,
+        )
+        status = first_status(
+            (~course.is_running, course.status),
+            (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
+            (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
+            (seen <= (_NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
+        )
+        taken = status == RUNNING
+        alpha = quotient(state.rho, curvature, taken)
+        x, r = vec.add(state.x, alpha, state.d), vec.add(state.r, -alpha, Fd)
+        Wr = normal.weigh(r)
+        s = normal.fit.pair.backward(Wr)
+        z, ss = M(s) if M else s, vec.dot(s, s, axis)
+        rho = vec.dot(s, z, axis) if M else ss
+        beta = quotient(rho, state.rho, taken)
+        misfit = lax.stop_gradient(vec.dot(r, Wr, axis))
+        kept = kept._replace(
+            dual=M and vec.add(kept.dual, alpha * state.unit, state.p),
+            highest=jnp.where(taken, jnp.maximum(kept.highest, seen), kept.highest),
+            trace=jnp.where(taken, kept.trace + seen, kept.trace),
+        )
+        numbers = vec.where(taken, (ss, rho, misfit), state[4:7])
+        d, p = vec.add(z, beta, state.d), M and vec.add(s, beta, state.p)
+        length = 1 + lax.stop_gradient(beta) * state.length
+        return _State(x, r, d, p, *numbers, length, *state[8:12], kept), Move(
+            status, taken
+        )
+
+    def read(self, state: _State) -> Iterate:
+        kept, eps = state.kept, jnp.finfo(state.ss.dtype).eps
+        slope = lax.stop_gradient(state.rho) / state.misfit
+        # These are the squares of the two backward errors of Paige and Saunders.
+        error = jnp.fmin(slope / kept.highest, state.misfit / state.size)
+        is_done = (state.misfit <= state.enough) | (
+            abs(slope) <= eps**2 * kept.trace / 4
+        )
+        is_short = slope / kept.highest > state.aim**2
+        kept = kept._replace(error=jnp.fmin(kept.error, error))
+        return Iterate(state.x, state.ss, None, kept, is_short, is_done)
+
+    def finish(
+        self, operators: Operators, kept: _Kept, x: Vector, is_sound: Array
+    ) -> Notes:
+        return Notes(kept.dual, kept.error <= jnp.finfo(kept.error.dtype).eps)
+
+
+@shares_options
+def least_squares(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    damping: ArrayLike = 0.0,
+    like: Any = None,
+    adjoint: Any = None,
+    **options: Unpack[Options],
+) -> LeastSquaresSolution:
+    """Minimise ‖A x - b‖² + damping·‖x‖², for an A of any shape and rank.
+
+    If many x do that, it gives the one nearest to x0, and so by default the one of
+    least norm. With a preconditioner, nearness is measured by (x - x0)'M⁻¹(x - x0).
+
+    With r = b - A x recomputed, the solve has converged when ‖A'r - damping·x‖₂ ≤
+    max(rtol·‖A'b‖₂, atol), or when (‖r‖² + damping·‖x‖²)^½ ≤ rtol·‖b‖₂. With no
+    tolerance it goes on until x solves a problem within about 1e-6 of this one in
+    float32, or 1e-10 in float64. A step costs one product each with A, A' and M.
+
+    `x` is differentiable in A, b and the damping, by one to three more solves. A fixed
+    budget of steps regularises an ill-posed problem, and `Unrolled()` trains through
+    it. The other keywords are those of `cg`.
+
+    Args:
+        A: A dense or sparse matrix, or a linear function from pytrees like x to pytrees
+            like b. A function need only be linear over the reals.
+        b: The data, real or complex.
+        x0: A first guess.
+        damping: A scalar that is zero or positive.
+        like: An example of x, needed if A is a function and x is not like b or x0. Give
+            a real one to fit a real x to complex data.
+        adjoint: The conjugate transpose of a function that JAX cannot transpose.
+        M: An approximate inverse of A'A + damping·I.
+
+    Returns:
+        A `LeastSquaresSolution` with one of the statuses of `cg`. It is `STAGNATED` if
+        A is seen not to be linear, or `adjoint` not to be its adjoint.
+
+    Example:
+        >>> import jax.numpy as jnp, jcg
+        >>> A = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+        >>> solution = jcg.least_squares(A, jnp.array([1.0, 4.0, 4.0]))
+        >>> print(solution.x, f"{solution.misfit:.3f}")
+        [1.5 1.5] 1.225
+
+    Reference:
+        Paige and Saunders, LSQR: an algorithm for sparse linear equations and sparse
+        least squares, ACM Trans. Math. Softw. 8 (1982), 43-71.
+    """
+    check_tolerance(damping, "damping")
+    if not (adjoint is None or callable(adjoint)):
+        raise TypeError(f"adjoint must be a function; got {type(adjoint).__name__}.")
+    A, M = unboxed(A), for_solve(options["M"], "M")
+    unknown, others = unknown_for(A, b, x0, like), (b, damping, options)
+
+    def staged(others: Any) -> tuple[Request, Any, Any, Vector]:
+        # The request is for the space of x. Its own A and M go unused.
+        request = Request.of(
+            "jcg.least_squares",
+            lambda v: v,
+            unknown,
+            x0,
+            options | Options(M=None),
+            others=others,
+            effort=_EFFORT,
+            stored=8,
+        )
+        return request, *stage_pair(A, adjoint, b, request.space, request.b)
+
+    request, forward, backward, data = staged(others)
+    if varying_axes(data) - varying_axes(request.b):
+        request, forward, backward, data = staged((others, data))
+    space, start, axis = request.space, request.x0, request.settings.axis
+    weight = as_scalar(damping, space.real_dtype) if may_hold(damping) else None
+    pair = Pair(forward, backward, weight)
+    if start is not None:  # No relative tolerance can be met for b = 0 except by zero.
+        start = vec.scale(
+            (vec.max_abs(data, axis) > 0) | request.rules.primal.fixed, start
+        )
+    M = None if M is None else stage(packed(M, "M", space), request.b)
+    fit = Fit(pair, None, M, pair.data(data, request.b), start)
+    doubts_M = not isinstance(options["M"], SelfAdjoint | None)
+    settings = dataclasses.replace(
+        request.settings, linear=has_entries(A), doubts_M=doubts_M
+    )
+    solver = fit_implicitly if settings.unrolled is None else fit_unrolled
+    problem = Plan(CGLS(), settings), fit
+    (x, _), outcome = run(solver, request.policy, problem, request.rules, axis)
+    misfit = agreed(outcome.extras.misfit, axis)
+    return request.solution(LeastSquaresSolution, x, outcome, misfit)

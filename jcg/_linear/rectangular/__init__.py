@@ -1,0 +1,1 @@
+"""What a least-squares problem needs beyond a square one."""
