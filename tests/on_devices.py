@@ -89,6 +89,10 @@ SOLVERS = {
     "logdet": lambda a, b, **options: jcg.logdet(
         lambda v: a * v, b, key=jax.random.key(0), probes=2, **options
     ),
+    "minres": lambda a, b, **options: jcg.minres(lambda v: a * v, b, **options),
+    "least_squares": lambda a, b, **options: jcg.least_squares(
+        lambda v: a * v, b, **options | {"rtol": 1e-6}
+    ),
     "projector": centred,
     "equality": constrained,
     "nonlinear_cg": minimise,

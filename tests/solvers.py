@@ -107,6 +107,7 @@ def nonlinear_boxed(A, b, x0=None, **options):
 # Each solver, with what it lacks. "residual" stands for the linear stopping rule and
 # statuses, and for operators as arguments. "Krylov" is for steps along residuals.
 # "b alone" is for a status that depends on the solve for b, and on no other.
+# "definite" is for a solver that must stop at negative curvature.
 SOLVERS = {
     "cg": (jcg.cg, set()),
     "single_reduction": (functools.partial(jcg.cg, variant="single_reduction"), set()),
@@ -122,8 +123,8 @@ SOLVERS = {
     "shifted_cg": (shifted, {"x0"}),
     "sqrt_product": (two_roots, {"x0", "M", "Krylov", "residual", "b alone"}),
     "logdet": (with_logdet, {"x0", "M", "Krylov", "residual", "b alone", "Unrolled"}),
-    "minres": (jcg.minres, set()),
-    "least_squares": (jcg.least_squares, {"residual", "M"}),
+    "minres": (jcg.minres, {"definite"}),
+    "least_squares": (jcg.least_squares, {"residual"}),
     "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
     "nonlinear_cg in a box": (nonlinear_boxed, {"Unrolled", "residual"}),

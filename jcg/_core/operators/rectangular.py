@@ -14,7 +14,7 @@ from jcg._core.operators.sparse_repeated import repeated_product
 from jcg._core.tracing.placement import automatically, replicated, vary, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
-from jcg._core.vectors.space import Space
+from jcg._core.vectors.space import Space, partition
 from jcg._core.vectors.vec import Vector
 
 Function = Callable[[Any], Any]
@@ -43,23 +43,24 @@ def unknown_for(A: Any, b: Any, x0: Any, like: Any) -> Any:
 def stage_pair(
     A: Any, adjoint: Any, b: Any, space: Space, like: Vector
 ) -> tuple[Staged, Staged, Vector]:
-    """A and its adjoint between the packed vectors of `space` and of b, and b itself."""
+    """A and its adjoint on packed vectors, and b as one."""
     forward, backward = _functions(A, adjoint, b, space.unpack(like))
     try:
-        image = stage(lambda x: forward(space.unpack(x)), like)
+        image = stage(lambda x: partition(forward(space.unpack(x)))[0], like)
     except (TypeError, ValueError) as error:
         error.add_note(
             f"A was applied to {eqx.tree_pformat(space.unpack(like))}. If x is not of "
             "that form, pass an example of it as like=."
         )
         raise
+    b, passengers = partition(b)
     data = space.beside(b, "b")
     data = data.admitting(jax.tree.map(_concrete, image.out_types), "The result of A")
     rhs = vary(data.pack(b, "b"), varying_axes(like) | image.varying_axes)
     product = stage(lambda x: data.pack(image(x), "The result of A"), like)
 
     def given(r: Vector) -> Vector:
-        result = backward(data.unpack(r))
+        result = backward(eqx.combine(data.unpack(r), passengers))
         # The adjoint for a real unknown is the real part of that for a complex one.
         result = jax.tree.map(_like, result, space.unpack(like))
         return space.pack(result, "The result of adjoint")
@@ -104,8 +105,8 @@ def _between(
     (entries, _), (results, unravel) = kinds.ravel(source), kinds.ravel(image)
     if not is_plain and (results.size, entries.size) != (m, n):
         raise ValueError(
-            f"A is {m}×{n}, but b and x have {results.size} and {entries.size} entries. "
-            "Make the sizes agree, and use jax.vmap for a batch."
+            f"A is {m}×{n}, but b and x have {results.size} and {entries.size} "
+            "entries. Make the sizes agree, and use jax.vmap for a batch."
         )
 
     @usual_promotion()
@@ -135,6 +136,5 @@ def _concrete(leaf: Any) -> Any:
 
 
 def _like(leaf: Any, example: Any) -> Any:
-    return (
-        jnp.real(leaf) if jnp.iscomplexobj(leaf) > jnp.iscomplexobj(example) else leaf
-    )
+    is_wider = eqx.is_array(leaf) and jnp.iscomplexobj(leaf) > jnp.iscomplexobj(example)
+    return leaf.real if is_wider else leaf

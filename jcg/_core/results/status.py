@@ -180,7 +180,7 @@ _CAUSES = {
     ),
     Cause.INCONSISTENT: (
         "The system is inconsistent: A is singular to this precision, and b is not in "
-        "its range. x has about the least residual that there is. For the least-squares "
+        "its range. x has about the least residual that there is. For the "
         "solution of least norm, use jcg.least_squares."
     ),
     Cause.NO_SPECTRUM: (

@@ -137,7 +137,7 @@ class Space(eqx.Module):
         return dataclasses.replace(self, passengers=[None] * len(self.passengers))
 
     def beside(self, example: Any, name: str) -> "Space":
-        """The space of `example`, which may hold types alone, at this one's precision."""
+        """The space of `example`, which may hold types alone, at this precision."""
 
         def zeros(leaf: Any) -> np.ndarray:
             is_complex = jnp.result_type(getattr(leaf, "dtype", leaf)).kind == "c"

@@ -34,12 +34,15 @@ _SKEW = 1e-2
 
 
 class _Lanczos(NamedTuple):
-    """The last two vectors u, each with v = M u and u'v = 1, and the β between them."""
+    """The last two vectors u, each with v = M u and u'v = 1, and the β between them.
+
+    Without an M, v is u, and is left as None.
+    """
 
     u: Vector
-    v: Vector
+    v: Any
     u_before: Vector
-    v_before: Vector
+    v_before: Any
     beta: Array
 
 
@@ -69,7 +72,7 @@ class _Rest(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The recurrence. r and z = M r are kept only if there is an M. `phi` is (r'z)^½."""
+    """The recurrence. `phi` is (r'z)^½, and r and z = M r are None without an M."""
 
     x: Vector
     r: Any
@@ -86,8 +89,14 @@ class _State(NamedTuple):
 
 
 class Minres(Method):
+    """It runs on A over `unit`, which is about ‖A M‖, so that no square overflows."""
+
+    unit: Any = None
+
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Array]:
-        return self, jnp.int32(Cause.UNKNOWN)
+        (A, M, axis, _), probe = operators, vec.irregular(like)
+        size = vec.max_abs(A(M(probe) if M else probe), axis)
+        return Minres(vec.power_of_two(size)), jnp.int32(Cause.UNKNOWN)
 
     def start(self, operators: Operators, opening: Opening) -> _State:
         (_, M, axis, _), r, rr = operators, opening.r, opening.rr
@@ -122,7 +131,7 @@ class Minres(Method):
         self, operators: Operators, state: _State, course: Course
     ) -> tuple[_State, Move]:
         (_, M, axis, _), (cos, sin, delta, epsilon) = operators, state.rotation
-        lanczos, alpha, skew = _extend(operators, state.lanczos)
+        lanczos, alpha, skew = _extend(operators, state.lanczos, self.unit)
         beta, eps = lanczos.beta, jnp.finfo(alpha.dtype).eps
         # The last rotation acts on the new column, and a new one clears its β.
         delta, diagonal = cos * delta + sin * alpha, sin * delta - cos * alpha
@@ -177,7 +186,9 @@ class Minres(Method):
         w = vec.scale(
             quotient(1 + 0 * gamma, gamma, taken), vec.add(w, -delta, state.w)
         )
-        x = vec.add(vec.where(is_vain, rest.x, state.x), rotation.cos * state.phi, w)
+        x = vec.add(
+            vec.where(is_vain, rest.x, state.x), rotation.cos * state.phi / self.unit, w
+        )
         shrink = jnp.where(taken, rotation.sin, 1)
         phi, r, z = state.phi * abs(shrink), None, None
         rr = jnp.where(taken, phi**2, state.rr)
@@ -212,14 +223,16 @@ class Minres(Method):
         return kept
 
 
-def _extend(operators: Operators, old: _Lanczos) -> tuple[_Lanczos, Array, Array]:
+def _extend(
+    operators: Operators, old: _Lanczos, unit: Array
+) -> tuple[_Lanczos, Array, Array]:
     """The next vectors, the diagonal entry α, and how far A is from symmetric.
 
     The new β is negative if M is not positive definite.
     """
     A, M, axis, _ = operators
     v, v_before = old.v or old.u, old.v_before or old.u_before
-    u = vec.add(A(v), -old.beta, old.u_before)
+    u = vec.add(vec.divide(A(v), unit), -old.beta, old.u_before)
     alpha, skew = vec.dots([(v, u), (v_before, u)], axis)
     u = vec.add(u, -alpha, old.u)
     v = M(u) if M else u

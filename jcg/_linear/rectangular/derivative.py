@@ -61,7 +61,7 @@ def fit_unrolled(
 
 
 class _Inverse(NamedTuple):
-    """What the derivative solves share. They follow a solve that `converged`, or not."""
+    """What is shared by the derivative solves of a solve that `converged`, or not."""
 
     plan: Plan
     pair: Pair
@@ -131,7 +131,7 @@ def _solve_conditions(
         return u[:n], u[n : n + m], u[n + m : n + 2 * m], u[n + 2 * m :]
 
     def product(u: Vector) -> Vector:
-        """It is only ever differentiated, so M⁻¹ x, which is held fixed, is left out."""
+        """JAX only differentiates this. M is held fixed, so M⁻¹ x is left out."""
         (x, y, r, w), excess = split(u), _excess(pair)
         first = vec.scale(-1, vec.add(pair.backward(y), excess, w))
         second = vec.scale(-1, vec.add(pair.forward(x), 1, r))

@@ -1,4 +1,4 @@
-"""A least-squares problem as the checking loop sees it: through its normal equations."""
+"""A least-squares problem as the checking loop sees it, by its normal equations."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -60,6 +60,7 @@ class Pair(eqx.Module):
 
     def _root(self) -> Array:
         """It has no derivative at zero, where that of the damping is taken apart."""
+        assert self.damping is not None
         is_zero = self.damping == 0
         return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, self.damping)))
 
@@ -120,7 +121,7 @@ class _NormalSystem(System):
         tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
         if stopping.aim is not None:
             noise = vec.norm(lax.stop_gradient(normal.pull(vec.scrambled(b))), axis)
-            least = stopping.aims * _ROUNDINGS * settings.eps * (noise / unit)
+            least = stopping.aims * (_ROUNDINGS * settings.eps * (noise / unit))
             tolerance = jnp.maximum(tolerance, least)
 
         def measure(x: Vector) -> Point:
@@ -128,8 +129,9 @@ class _NormalSystem(System):
             s = normal.pull(vec.subtract(b, normal.fit.pair.forward(x)))
             return Point.of(x, vec.divide(s, unit), None, axis)
 
-        # The residual would miss a NaN that A does not reach.
-        guess = x0 and measure(poison(x0, ~jnp.isfinite(vec.max_abs(x0, axis))))
+        guess = None
+        if x0 is not None:  # The residual would miss a NaN that A does not reach.
+            guess = measure(poison(x0, ~jnp.isfinite(vec.max_abs(x0, axis))))
         goal = Goal.of(stopping, unit, tolerance, origin, guess, settings.eps)
         return Task(b, guess or origin, goal, measure, is_cold=guess is None)
 
@@ -193,7 +195,7 @@ def solve_fit(
 def _is_adjoint(
     u: Vector, Fu: Vector, v: Vector, Ftv: Vector, eps: float, axis: Axis
 ) -> Array:
-    """Whether ⟨F u, v⟩ = ⟨u, F'v⟩. A NaN passes, and is left for the solve to report."""
+    """Whether ⟨F u, v⟩ = ⟨u, F'v⟩. A NaN passes, and is left to the solve."""
     left, right = vec.multiply(vec.conj(Fu), v), vec.multiply(vec.conj(u), Ftv)
     gap = (vec.total(left, axis) - vec.total(right, axis)).real
     return ~(abs(gap) > eps**0.5 * vec.norm([*left, *right], axis))

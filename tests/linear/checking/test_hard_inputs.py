@@ -160,7 +160,7 @@ def test_one_nan_in_a_long_vector():
     assert solution.status == Status.NONFINITE
 
 
-@every_solver_with("residual")
+@every_solver_with("residual", "definite")
 @pytest.mark.parametrize("diagonal", [(2, -2), (1, -3), (0, 0)])
 def test_zero_or_negative_curvature(solve, diagonal):
     solution = solve(np.diag(diagonal), np.ones(2))
