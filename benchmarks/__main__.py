@@ -15,6 +15,7 @@ SUITES = [
     "calls",
     "projected",
     "bounded",
+    "inverse",
     "nonlinear",
     "no_tolerance",
     "preconditioners",

@@ -11,6 +11,7 @@ import scipy.io
 from benchmarks.cantilever import optimise_directly
 from examples import (
     conservation,
+    deblur,
     gaussian_process,
     hessian_free,
     hypergradient,
@@ -62,6 +63,12 @@ def test_implicit_layer(x64):
 def test_conservation():
     results = conservation.main(steps=30)
     assert results["loss ratio"] < 0.3 and results["violation"] < 2e-6
+
+
+@pytest.mark.slow
+def test_deblur(tmp_path):
+    blurred, first, learned = deblur.main(48, 20, tmp_path / "picture.png")
+    assert learned > max(blurred, first) + 0.2 and (tmp_path / "picture.png").exists()
 
 
 @pytest.mark.slow

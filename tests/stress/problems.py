@@ -182,7 +182,7 @@ class Maker:
             solvable = differentiable = size < 1e-2
         elif kind == "indefinite":
             b = b - (1 - self.decades(-8, 0)) * Q[:, odd] @ (Q[:, odd].conj().T @ b)
-            solvable = differentiable = False
+            solvable = differentiable = family.solver == "minres"
 
         scale = self.decades(-6, 6)
         A, b, seed = scale * A, self.decades(-6, 6) * b, self.decades(-6, 6) * seed

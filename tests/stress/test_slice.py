@@ -7,7 +7,9 @@ from tests.stress.trial import trial
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [1, 4, 5, 6, 7, 38, 40, 41, 42, 43, 51, 54, 56, 63])
+@pytest.mark.parametrize(
+    "family", [1, 4, 5, 6, 7, 38, 40, 41, 42, 43, 51, 54, 56, 63, 67, 68]
+)
 def test_no_silent_fault_and_no_false_alarm(family):
     tally, faults = trial(family, count=200)
     assert tally["converged"] > 100

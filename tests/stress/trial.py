@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jcg
-from tests.stress import bounded, minima
+from tests.stress import bounded, fits, minima
 from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
-LINEAR, MINIMA, SHARED, LATE, FAMILIES = 32, 40, 50, 54, 66
+LINEAR, MINIMA, SHARED, LATE, BOUNDED, FAMILIES = 32, 40, 50, 54, 66, 78
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
@@ -111,12 +111,14 @@ def family_number(index, seed=0):
     """Solvers and constraints take turns, and the rest is drawn at random."""
     if LINEAR <= index < MINIMA:
         return minima.family_number(index, seed)
-    if index >= LATE:
+    if LATE <= index < BOUNDED:
         return bounded.family_number(index, seed)
     rng = np.random.default_rng([seed, index])
     turns = ["cg", *CONSTRAINTS, "cg", *SOLVERS, "cg"]
     if index >= MINIMA:
         turns = [*MANY, "block_cg"] if index < SHARED else [*LATER]
+    if index >= BOUNDED:
+        turns = ["minres", "least_squares"]
     name = turns[index % len(turns)]
     constraint = name if name in CONSTRAINTS else None
     guess, preconditioner, forward = rng.random(3) < [0.5, 0.5, 0.25]
@@ -139,7 +141,9 @@ def solve(family, p):
 
     def x_of(A, b):
         if family.constraint is None:
-            solution = (SOLVERS | MANY | LATER)[family.solver](A, b, x0, M=M)
+            solution = (SOLVERS | MANY | LATER | {"minres": jcg.minres})[family.solver](
+                A, b, x0, M=M
+            )
         else:
             constraint = CONSTRAINTS[family.constraint](p.rows, p.data)
             solution = jcg.projected_cg(A, b, constraint, x0, M=M)
@@ -204,6 +208,8 @@ def trial(index, count, seed=0):
     make, run, judge = problems, solve, findings
     if LINEAR <= index < MINIMA:
         make, run = minima.problems, minima.solve
+    if family.solver == "least_squares":
+        make, run, judge = fits.problems, fits.solve, fits.findings
     if family.constraint == "box":
         make, run, judge = bounded.problems, bounded.solve, bounded.findings
     inputs, truths = make(family, np.random.default_rng([seed, index, 1]), count)

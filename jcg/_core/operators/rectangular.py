@@ -1,5 +1,6 @@
 """A linear map from one space to another, with its adjoint, on packed vectors."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ def unknown_for(A: Any, b: Any, x0: Any, like: Any) -> Any:
     if not kinds.has_entries(A):
         if x0 is None and kinds.is_lineax(A):
             return jax.tree.map(_concrete, A.in_structure())
-        return b if x0 is None else x0
+        return _made_complex_by(A, b) if x0 is None else x0
     m, n = _shape(A)
     if x0 is None:
         columns = b.shape[1:] if eqx.is_array(b) and b.shape[:1] == (m,) else ()
@@ -36,8 +37,28 @@ def unknown_for(A: Any, b: Any, x0: Any, like: Any) -> Any:
         x0 = jnp.zeros((n, *columns[:1]), dtype)
     if A.dtype.kind != "c" and not any(map(jnp.iscomplexobj, jax.tree.leaves(b))):
         return x0
-    with usual_promotion():
-        return jax.tree.map(lambda v: v + 0j if eqx.is_inexact_array(v) else v, x0)
+    return _complex(x0)
+
+
+def _made_complex_by(A: Any, x: Any) -> Any:
+    """x, which is complex if a square A makes it so."""
+    # An A that does not take x is reported where it is staged.
+    with contextlib.suppress(TypeError, ValueError):
+        space = Space.of(x, "b")
+        image = eqx.filter_eval_shape(
+            lambda: _functions(A, None, x, x)[0](space.unpack(space.pack(x, "b")))
+        )
+        if any(
+            getattr(v, "dtype", np.dtype(bool)).kind == "c"
+            for v in jax.tree.leaves(image)
+        ):
+            return _complex(x)
+    return x
+
+
+@usual_promotion()
+def _complex(x: Any) -> Any:
+    return jax.tree.map(lambda v: v + 0j if eqx.is_inexact_array(v) else v, x)
 
 
 def stage_pair(

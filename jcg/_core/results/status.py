@@ -181,7 +181,8 @@ _CAUSES = {
     Cause.INCONSISTENT: (
         "The system is inconsistent: A is singular to this precision, and b is not in "
         "its range. x has about the least residual that there is. For the "
-        "solution of least norm, use jcg.least_squares."
+        "solution of least norm, use jcg.least_squares. If A is only badly scaled, "
+        "pass M."
     ),
     Cause.NO_SPECTRUM: (
         "The lower end of the spectrum was not found, so A is singular or too "

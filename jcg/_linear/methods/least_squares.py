@@ -9,6 +9,7 @@ import dataclasses
 from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -26,7 +27,7 @@ from jcg._core.operators.rectangular import stage_pair, unknown_for
 from jcg._core.recurrence import Course, Move, Operators, quotient
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
-from jcg._core.results.stopping import may_hold
+from jcg._core.results.stopping import is_default, may_hold
 from jcg._core.tracing.placement import agreed, varying_axes
 from jcg._core.tracing.staging import stage
 from jcg._core.vectors import vec
@@ -42,6 +43,8 @@ from jcg._linear.request import Request
 _EFFORT = 50
 # A singular value below this many eps of the largest is rounding.
 _NULL = 8
+# Added to a damping whose root is to be differentiated.
+_TRACE = np.float32(1e-34)
 
 
 class LeastSquaresSolution(Solution):
@@ -79,6 +82,7 @@ class _State(NamedTuple):
         length: d'M⁻¹d / rho.
         size, enough: b'W b, and the misfit at which b counts as fitted.
         aim: The error to go on to.
+        scaled: The `scaled_slope` of F, or zero if its columns are not heeded.
     """
 
     x: Vector
@@ -93,6 +97,7 @@ class _State(NamedTuple):
     enough: Array
     aim: Array
     unit: Array
+    scaled: Array
     kept: _Kept
 
 
@@ -131,38 +136,33 @@ class CGLS(Method):
         # Only the first cycle has more to go on than the recomputed residual.
         aim = jnp.where(stopping.aims & kept.is_first, aim, vec.INFINITY)
         rho, zero = vec.dot(s, z, axis) if M else ss, vec.zeros_like(s)
-        rest = (
-            1 + 0 * ss,
-            size,
-            enough,
-            aim,
-            unit,
-            kept._replace(is_first=jnp.bool_(False)),
-        )
-        return _State(zero, r, z, M and s, ss, rho, misfit, *rest)
+        scaled = fit.pair.scaled_slope(s, r) if fit.pair.columns else 0 * misfit
+        rest = size, enough, aim, unit, scaled, kept._replace(is_first=jnp.bool_(False))
+        return _State(zero, r, z, M and s, ss, rho, misfit, jnp.ones_like(ss), *rest)
 
     def step(
         self, operators: Operators, state: _State, course: Course
     ) -> tuple[_State, Move]:
         normal: Any = operators.A
         (_, M, axis, _), kept = operators, state.kept
-        Fd = normal.fit.pair.forward(state.d)
+        pair, eps = normal.fit.pair, jnp.finfo(state.ss.dtype).eps
+        Fd, least = pair.forward(state.d), (_NULL * eps) ** 2
         curvature = vec.dot(Fd, normal.weigh(Fd), axis)
-        seen, eps = (
-            lax.stop_gradient(curvature / state.rho),
-            jnp.finfo(state.ss.dtype).eps,
-        )
+        seen = lax.stop_gradient(curvature / state.rho)
+        is_null = seen <= least * kept.highest * state.length
+        if pair.columns is not None:
+            is_null &= pair.flipped().scaled_slope(Fd, state.d) <= least
         status = first_status(
             (~course.is_running, course.status),
             (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
             (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
-            (seen <= (_NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
+            (is_null, COMPLETED),
         )
         taken = status == RUNNING
         alpha = quotient(state.rho, curvature, taken)
         x, r = vec.add(state.x, alpha, state.d), vec.add(state.r, -alpha, Fd)
         Wr = normal.weigh(r)
-        s = normal.fit.pair.backward(Wr)
+        s = pair.backward(Wr)
         z, ss = M(s) if M else s, vec.dot(s, s, axis)
         rho = vec.dot(s, z, axis) if M else ss
         beta = quotient(rho, state.rho, taken)
@@ -175,21 +175,20 @@ class CGLS(Method):
         numbers = vec.where(taken, (ss, rho, misfit), state[4:7])
         d, p = vec.add(z, beta, state.d), M and vec.add(s, beta, state.p)
         length = 1 + lax.stop_gradient(beta) * state.length
-        return _State(x, r, d, p, *numbers, length, *state[8:12], kept), Move(
-            status, taken
-        )
+        scaled = pair.scaled_slope(s, r) if pair.columns else state.scaled
+        new = _State(x, r, d, p, *numbers, length, *state[8:12], scaled, kept)
+        return new, Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
         kept, eps = state.kept, jnp.finfo(state.ss.dtype).eps
-        slope = lax.stop_gradient(state.rho) / state.misfit
-        # These are the squares of the two backward errors of Paige and Saunders.
-        error = jnp.fmin(slope / kept.highest, state.misfit / state.size)
-        is_done = (state.misfit <= state.enough) | (
-            abs(slope) <= eps**2 * kept.trace / 4
-        )
-        is_short = slope / kept.highest > state.aim**2
+        slope = abs(lax.stop_gradient(state.rho)) / state.misfit
+        # The squares of the two backward errors of Paige and Saunders: in F and in b.
+        in_F = jnp.maximum(slope / kept.highest, state.scaled)
+        error = jnp.fmin(in_F, state.misfit / state.size)
+        is_rounding = (4 * slope <= eps**2 * kept.trace) & (state.scaled <= eps**2)
+        is_done = is_rounding | (state.misfit <= state.enough)
         kept = kept._replace(error=jnp.fmin(kept.error, error))
-        return Iterate(state.x, state.ss, None, kept, is_short, is_done)
+        return Iterate(state.x, state.ss, None, kept, in_F > state.aim**2, is_done)
 
     def finish(
         self, operators: Operators, kept: _Kept, x: Vector, is_sound: Array
@@ -273,13 +272,19 @@ def least_squares(
         request, forward, backward, data = staged((others, data))
     space, start, axis = request.space, request.x0, request.settings.axis
     weight = as_scalar(damping, space.real_dtype) if may_hold(damping) else None
+    if weight is not None and request.settings.unrolled is not None:
+        weight += _TRACE
     pair = Pair(forward, backward, weight)
     if start is not None:  # No relative tolerance can be met for b = 0 except by zero.
         start = vec.scale(
             (vec.max_abs(data, axis) > 0) | request.rules.primal.fixed, start
         )
     M = None if M is None else stage(packed(M, "M", space), request.b)
-    fit = Fit(pair, None, M, pair.data(data, request.b), start)
+    data = pair.data(data, request.b)
+    # A matrix is rounded column by column, so even its short columns can be fitted.
+    if has_entries(A) and M is None and axis is None and is_default(options["rtol"]):
+        pair = pair.with_columns(data)
+    fit = Fit(pair, None, M, data, start)
     doubts_M = not isinstance(options["M"], SelfAdjoint | None)
     settings = dataclasses.replace(
         request.settings, linear=has_entries(A), doubts_M=doubts_M

@@ -26,8 +26,9 @@ from jcg._linear.shortcut import with_shortcut
 
 # The default limit on the steps for each unknown. They grow with κ, and not with √κ.
 _EFFORT = 50
-# x has grown in vain when its rounding is this fraction of a residual that is at rest.
-_IN_VAIN = 1 / 16
+# x has grown in vain when it is this many times what it was, and its rounding is this
+# fraction of a residual that is at rest.
+_GROWN, _IN_VAIN = 8, 1 / 4
 # The two entries beside the diagonal are equal to this fraction of ‖A‖, if A is
 # symmetric.
 _SKEW = 1e-2
@@ -63,12 +64,17 @@ class _Growth(NamedTuple):
 
 
 class _Rest(NamedTuple):
-    """The iterate with the least ‖A r‖ / ‖r‖ so far, that ratio, and its residuals."""
+    """The iterate with the least ‖A r‖ / ‖r‖ so far, that ratio, and its residuals.
+
+    Attributes:
+        size: The square of ‖A‖ ‖x‖.
+    """
 
     x: Vector
     ratio: Array
     phi: Array
     rr: Array
+    size: Array
 
 
 class _State(NamedTuple):
@@ -111,7 +117,7 @@ class Minres(Method):
             _Rotation(none - 1, none, none, none),
             _Growth(none, jnp.zeros((3, 3), rr.dtype)),
         )
-        rest = _Rest(zero, none + jnp.inf, phi, rr)
+        rest = _Rest(zero, none + jnp.inf, phi, rr, none)
         return _State(
             zero,
             M and r,
@@ -140,7 +146,13 @@ class Minres(Method):
             (alpha, beta, state.lanczos.beta, diagonal, cos, gamma)
         )
         norm = jnp.fmax(state.growth.norm, _hypot(_hypot(*seen[:2]), seen[2]))
-        now = _Rest(state.x, _hypot(seen[3], seen[4] * seen[1]), state.phi, state.rr)
+        now = _Rest(
+            state.x,
+            _hypot(seen[3], seen[4] * seen[1]),
+            state.phi,
+            state.rr,
+            state.growth.gram[0, 0],
+        )
         rest = vec.where(
             course.is_running & (now.ratio < state.rest.ratio), now, state.rest
         )
@@ -156,6 +168,7 @@ class Minres(Method):
             abs(skew) > _SKEW * norm,
             ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi),
         )
+        has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
         is_vain = (is_at_rest & (has_grown | is_skewed)) | (now.ratio <= eps * norm)
         status = first_status(
             (~course.is_running, course.status),

@@ -77,11 +77,14 @@ def _tangent(solved: Solved, change: tuple[Plan, Fit]) -> Answer:
     converged = (outcome.status == Status.CONVERGED) & ~rules.primal.fixed
     M = lax.stop_gradient(fit.M)
     inverse = _Inverse(Plan(plan.method, settings), pair, M, rules, converged)
-    # With damping the solution is unique, and owes nothing to x0 or to y.
     is_bare = True if pair.damping is None else pair.damping == 0
     r, y = vec.subtract(fit.b, pair.forward(x)), vec.zeros_like(fit.b)
+    # With damping the solution is unique, and owes nothing to x0 or to y.
+    needs_y, is_dual = is_bare, None
+    if pair.damping is not None and not is_constant(moved.pair):
+        r, needs_y, is_dual = _weigh_damping(policy, inverse, fit.b, x, r)
     if not is_constant(moved.pair.A):
-        y = _preimage(policy, inverse, vec.scale(is_bare, dual))
+        y = _preimage(policy, inverse, vec.scale(needs_y, dual))
 
     def conditions(fit: Fit) -> tuple[Vector, ...]:
         start = zero if fit.x0 is None else vec.scale(is_bare, fit.x0)
@@ -89,11 +92,53 @@ def _tangent(solved: Solved, change: tuple[Plan, Fit]) -> Answer:
         pull = vec.add(fit.pair.backward(r), -_excess(fit.pair), x)
         return start, fit.pair.backward(y), rest, vec.scale(-1, pull)
 
-    _, (dx0, e, g, c) = push_forward(conditions, fit, moved)
+    _, (shift, e, g, c) = push_forward(conditions, fit, moved)
     if fit.x0 is not None and not is_constant(moved.x0):
-        g = vec.add(g, 1, pair.forward(dx0))
+        g = vec.add(g, 1, pair.forward(shift))
+    if is_dual is not None:
+        other = *_dual_conditions(fit, moved, x, r, is_dual), zero
+        shift, g, c = vec.where(is_dual, other, (shift, g, c))
     dx, dy, _, _ = _solve_conditions(policy, inverse, e, g, c)
-    return vec.add(dx, 1, dx0), vec.add(e, 1, pair.backward(dy))
+    return vec.add(dx, 1, shift), vec.add(e, 1, pair.backward(dy))
+
+
+def _weigh_damping(
+    policy: Policy, inverse: _Inverse, b: Vector, x: Vector, r: Vector
+) -> tuple[Vector, Array, Array]:
+    """A better r, and whether the damping is as good as none, or is all that makes r.
+
+    Along the null space of A, the derivative has r / damping in it. So a small r, which
+    is mostly the rounding of b - A x, is made orthogonal to the columns of F.
+    """
+    pair, b, x, rough = lax.stop_gradient((inverse.pair, b, x, r))
+    axis, eps = inverse.plan.settings.axis, inverse.plan.settings.eps
+    rows, damping = len(pair.A.out_types), jnp.asarray(pair.damping)
+    is_small = vec.norm(rough[:rows], axis) < eps**0.25 * vec.norm(b, axis)
+    slope = vec.scale(is_small & (damping > 0), pair.backward(rough))
+    error, _ = _if_needed(policy, True, lax.stop_gradient(inverse), slope, b)
+    size, misfit = vec.norm(x, axis), vec.norm(vec.subtract(rough, error)[:rows], axis)
+    gain = jnp.nan_to_num(vec.norm(pair.A(x), axis) / size)
+    is_slight = damping <= eps**1.25 * gain**2
+    is_dual = ~is_slight & (eps**0.4 * misfit * gain <= damping * size)
+    return vec.subtract(r, error), is_slight, is_dual
+
+
+def _dual_conditions(
+    fit: Fit, moved: Fit, x: Vector, r: Vector, is_dual: Array
+) -> tuple[Vector, Vector]:
+    """A part of dx, and the g that gives the rest, from x = A'y with y = r / damping.
+
+    This form never divides by the damping a part of a vector that A does not see.
+    """
+    pair, rows = fit.pair, len(fit.pair.A.out_types)
+    y = vec.divide(r[:rows], jnp.where(is_dual, jnp.asarray(pair.damping), 1))
+
+    def conditions(fit: Fit) -> tuple[Vector, Vector]:
+        rest = vec.add(vec.subtract(fit.pair.A(x), fit.b[:rows]), fit.pair.damping, y)
+        return fit.pair.adjoint(y), rest
+
+    _, (shift, g) = push_forward(conditions, fit, moved)
+    return shift, pair.data(vec.add(g, 1, pair.A(shift)), x)
 
 
 fit_implicitly = with_tangent(_solve, _tangent)

@@ -22,18 +22,21 @@ from jcg._linear.system import Problem, System, Task
 
 # If A'b is no more than this many times its rounding, b has no part that A can fit.
 _ROUNDINGS = 16
+_PROBES = 3
 
 
 class Pair(eqx.Module):
     """A matrix F and its adjoint. F is A, with √damping·I below it if there is any.
 
     Attributes:
+        columns: About the length of each column of F, if a solve is to heed them.
         is_flipped: Whether the two have changed places.
     """
 
     A: Staged
     adjoint: Staged
     damping: Array | None
+    columns: Vector | None = None
     is_flipped: bool = eqx.field(static=True, default=False)
 
     def forward(self, v: Vector) -> Vector:
@@ -44,6 +47,25 @@ class Pair(eqx.Module):
 
     def flipped(self) -> "Pair":
         return dataclasses.replace(self, is_flipped=not self.is_flipped)
+
+    def with_columns(self, b: Vector) -> "Pair":
+        """The same, with its columns measured by probes like b."""
+        pair, ones = lax.stop_gradient(self), [1 + zero for zero in vec.zeros_like(b)]
+        probes = [pair.backward(vec.scrambled(ones, seed)) for seed in range(_PROBES)]
+        sizes = [sum(map(abs, parts)) / _PROBES for parts in zip(*probes, strict=True)]
+        least = vec.max_abs(sizes) * jnp.finfo(vec.real_dtype(b)).eps ** 2
+        columns = [jnp.where(least > 0, size + least, 1) for size in sizes]
+        return dataclasses.replace(self, columns=columns)
+
+    def scaled_slope(self, s: Vector, r: Vector) -> Array:
+        """‖s‖² / ‖F‖²‖r‖² for s = F'r, were the columns of A all of one length."""
+        assert self.columns is not None
+        s, r = lax.stop_gradient((s, r))
+        if self.is_flipped:
+            r = vec.multiply(self.columns, r)
+            return vec.dot(s, s) / vec.dot(r, r)
+        s = list(map(jnp.divide, s, self.columns))
+        return vec.dot(s, s) / vec.dot(r, r) / sum(part.size for part in s)
 
     def data(self, b: Vector, like: Vector) -> Vector:
         """b, with a zero for each row of the damping."""
@@ -116,18 +138,25 @@ class _NormalSystem(System):
 
     def pose(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Task:
         normal, settings, axis = self.A, self.settings, self.settings.axis
-        s, unit = vec.normalise(normal.pull(b), axis)
+        scaled, of_b = vec.normalise(b, axis)
+        s, of_A = vec.normalise(normal.pull(scaled), axis)
+        unit = vec.power_of_two(of_b * of_A)
+        # Unlike an overflow, this would pass for a solved problem.
+        s = poison(s, of_b * of_A < jnp.finfo(unit.dtype).tiny)
         origin = Point.scaled(vec.zeros_like(s), s, None, axis)
         tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
         if stopping.aim is not None:
-            noise = vec.norm(lax.stop_gradient(normal.pull(vec.scrambled(b))), axis)
-            least = stopping.aims * (_ROUNDINGS * settings.eps * (noise / unit))
+            noise = vec.norm(
+                lax.stop_gradient(normal.pull(vec.scrambled(scaled))), axis
+            )
+            least = stopping.aims * (_ROUNDINGS * settings.eps * (noise / of_A))
             tolerance = jnp.maximum(tolerance, least)
 
         def measure(x: Vector) -> Point:
             x = x if settings.transposed else representable(x, settings.dtypes)
-            s = normal.pull(vec.subtract(b, normal.fit.pair.forward(x)))
-            return Point.of(x, vec.divide(s, unit), None, axis)
+            r = vec.divide(vec.subtract(b, normal.fit.pair.forward(x)), of_b)
+            s = normal.pull(lax.optimization_barrier(r))
+            return Point.of(x, vec.divide(s, of_A), None, axis)
 
         guess = None
         if x0 is not None:  # The residual would miss a NaN that A does not reach.
@@ -157,9 +186,9 @@ def solve_fit(
     settings, axis, eps = plan.settings, plan.settings.axis, plan.settings.eps
     pair, is_sound = lax.stop_gradient(fit.pair), jnp.bool_(True)
     if not settings.linear:
-        probe = vec.irregular(fit.b)
+        probe = _probe_like(fit.b)
         pulled = pair.backward(probe)
-        u = vec.irregular(pulled)
+        u = _probe_like(pulled)
         is_sound = _is_adjoint(u, pair.forward(u), probe, pulled, eps, axis)
         stopping = stopping._replace(max_steps=is_sound * stopping.max_steps)
     normal, linear = Normal(fit, stopping), dataclasses.replace(settings, linear=True)
@@ -190,6 +219,13 @@ def solve_fit(
     if dual is None:
         dual = x if fit.x0 is None else vec.subtract(x, fit.x0)
     return (x, dual), outcome._replace(status=status, cause=cause, extras=extras)
+
+
+def _probe_like(v: Vector) -> Vector:
+    """With an imaginary part where v has one, or a missing conjugate would not show."""
+    real = vec.irregular(v)
+    pairs = zip(real, vec.scrambled(real, seed=1), strict=True)
+    return [p + 1j * q if jnp.iscomplexobj(p) else p for p, q in pairs]
 
 
 def _is_adjoint(
