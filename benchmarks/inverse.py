@@ -1,4 +1,4 @@
-"""`jcg.least_squares` beside lineax and SciPy's LSQR, and `jcg.minres` beside SciPy's."""
+"""`jcg.least_squares` beside lineax and SciPy, and `jcg.minres` beside SciPy."""
 
 import contextlib
 import functools
@@ -121,7 +121,7 @@ def error(got: Any, true: Any) -> float:
 
 
 def loosest(run: Callable[[Any], Any], settings: Any, true: Any) -> Entrant:
-    """The entrant with the first of some settings that is accurate enough, by bisection."""
+    """The entrant with the first of some settings that is accurate enough."""
     low, high = 0, len(settings) - 1
     while low < high:
         middle = (low + high) // 2

@@ -73,6 +73,8 @@ class Fits(Maker):
         in_derivative = condition * norm(seed) / sizes.min()
         if family.forward:
             in_derivative = in_x * norm(change, 2) / sizes.min()
+        # The null part of a guess stays in x, and is rounded with it.
+        condition *= max(1, norm(start) / norm(P @ b))
         kind = "damped" if damping else "full" if rank == min(m, n) else "deficient"
         inputs = Inputs(A, b, damping, x0, np.diag(weights**2), seed, change)
         return inputs, Truth(kind, x, derivative, condition, (in_x, in_derivative))

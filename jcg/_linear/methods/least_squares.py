@@ -43,6 +43,8 @@ from jcg._linear.request import Request
 _EFFORT = 50
 # A singular value below this many eps of the largest is rounding.
 _NULL = 8
+# Short columns are hidden if their error is this many times the aim.
+_HIDDEN = 16
 # Added to a damping whose root is to be differentiated.
 _TRACE = np.float32(1e-34)
 
@@ -73,16 +75,29 @@ class _Kept(NamedTuple):
     is_first: Array
 
 
+class _Aims(NamedTuple):
+    """What is fixed for a cycle, whose vectors are multiples of `unit`.
+
+    Attributes:
+        size, enough: b'W b, and the misfit at which b counts as fitted.
+        error: The relative change in F that x is to be exact for.
+    """
+
+    unit: Array
+    size: Array
+    enough: Array
+    error: Array
+
+
 class _State(NamedTuple):
-    """The recurrence, with s = F'W r and z = M s, in multiples of `unit`.
+    """The recurrence, with s = F'W r and z = M s.
 
     Attributes:
         p: M⁻¹ d, or None.
         ss, rho, misfit: s's, s'z and r'W r.
         length: d'M⁻¹d / rho.
-        size, enough: b'W b, and the misfit at which b counts as fitted.
-        aim: The error to go on to.
-        scaled: The `scaled_slope` of F, or zero if its columns are not heeded.
+        scaled: The `scaled_slope` of F, or zero if its columns are not known.
+        is_scaled: Whether the lengths of the columns have taken the place of M.
     """
 
     x: Vector
@@ -93,11 +108,9 @@ class _State(NamedTuple):
     rho: Array
     misfit: Array
     length: Array
-    size: Array
-    enough: Array
-    aim: Array
-    unit: Array
     scaled: Array
+    is_scaled: Array
+    aims: _Aims
     kept: _Kept
 
 
@@ -137,58 +150,68 @@ class CGLS(Method):
         aim = jnp.where(stopping.aims & kept.is_first, aim, vec.INFINITY)
         rho, zero = vec.dot(s, z, axis) if M else ss, vec.zeros_like(s)
         scaled = fit.pair.scaled_slope(s, r) if fit.pair.columns else 0 * misfit
-        rest = size, enough, aim, unit, scaled, kept._replace(is_first=jnp.bool_(False))
-        return _State(zero, r, z, M and s, ss, rho, misfit, jnp.ones_like(ss), *rest)
+        numbers = ss, rho, misfit, jnp.ones_like(ss), scaled, jnp.bool_(False)
+        aims, kept = _Aims(unit, size, enough, aim), kept._replace(is_first=numbers[-1])
+        return _State(zero, r, z, M and s, *numbers, aims, kept)
 
     def step(
         self, operators: Operators, state: _State, course: Course
     ) -> tuple[_State, Move]:
         normal: Any = operators.A
-        (_, M, axis, _), kept = operators, state.kept
-        pair, eps = normal.fit.pair, jnp.finfo(state.ss.dtype).eps
-        Fd, least = pair.forward(state.d), (_NULL * eps) ** 2
+        (_, M, axis, _), pair, kept = operators, normal.fit.pair, state.kept
+        Fd, eps = pair.forward(state.d), jnp.finfo(state.ss.dtype).eps
         curvature = vec.dot(Fd, normal.weigh(Fd), axis)
         seen = lax.stop_gradient(curvature / state.rho)
-        is_null = seen <= least * kept.highest * state.length
-        if pair.columns is not None:
-            is_null &= pair.flipped().scaled_slope(Fd, state.d) <= least
         status = first_status(
             (~course.is_running, course.status),
             (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
             (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
-            (is_null, COMPLETED),
+            (seen <= (_NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
         )
         taken = status == RUNNING
         alpha = quotient(state.rho, curvature, taken)
         x, r = vec.add(state.x, alpha, state.d), vec.add(state.r, -alpha, Fd)
-        Wr = normal.weigh(r)
-        s = pair.backward(Wr)
-        z, ss = M(s) if M else s, vec.dot(s, s, axis)
-        rho = vec.dot(s, z, axis) if M else ss
-        beta = quotient(rho, state.rho, taken)
-        misfit = lax.stop_gradient(vec.dot(r, Wr, axis))
-        kept = kept._replace(
-            dual=M and vec.add(kept.dual, alpha * state.unit, state.p),
-            highest=jnp.where(taken, jnp.maximum(kept.highest, seen), kept.highest),
-            trace=jnp.where(taken, kept.trace + seen, kept.trace),
+        s = pair.backward(Wr := normal.weigh(r))
+        ss, misfit = vec.dot(s, s, axis), lax.stop_gradient(vec.dot(r, Wr, axis))
+        norms = jnp.maximum(kept.highest, seen), kept.trace + seen
+        highest, trace = vec.where(taken, norms, (kept.highest, kept.trace))
+
+        z, scaled, is_scaled, keeps = (
+            M(s) if M else s,
+            state.scaled,
+            state.is_scaled,
+            taken,
         )
-        numbers = vec.where(taken, (ss, rho, misfit), state[4:7])
+        if pair.columns is not None:
+            scaled = pair.scaled_slope(s, r)
+        if pair.columns is not None and not pair.is_flipped:
+            # The rounding of long columns hides short ones. If those are still far from
+            # fitted once the rest are, all are given one length for the last steps.
+            is_due = taken & ~is_scaled & (ss <= state.aims.error**2 * highest * misfit)
+            is_due &= scaled > (_HIDDEN * state.aims.error) ** 2
+            is_scaled, keeps = is_scaled | is_due, taken & ~is_due
+            highest, trace = jnp.where(is_due, 1, highest), jnp.where(is_due, 1, trace)
+            evenly = [p / c / c for p, c in zip(s, pair.columns, strict=True)]
+            z = vec.where(is_scaled, evenly, s)
+        rho = ss if z is s else vec.dot(s, z, axis)
+        beta = quotient(rho, state.rho, keeps)
         d, p = vec.add(z, beta, state.d), M and vec.add(s, beta, state.p)
-        length = 1 + lax.stop_gradient(beta) * state.length
-        scaled = pair.scaled_slope(s, r) if pair.columns else state.scaled
-        new = _State(x, r, d, p, *numbers, length, *state[8:12], scaled, kept)
-        return new, Move(status, taken)
+        dual = M and vec.add(kept.dual, alpha * state.aims.unit, state.p)
+        numbers = vec.where(taken, (ss, rho, misfit), state[4:7])
+        rest = 1 + lax.stop_gradient(beta) * state.length, scaled, is_scaled, state.aims
+        kept = kept._replace(dual=dual, highest=highest, trace=trace)
+        return _State(x, r, d, p, *numbers, *rest, kept), Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
-        kept, eps = state.kept, jnp.finfo(state.ss.dtype).eps
+        kept, aims, eps = state.kept, state.aims, jnp.finfo(state.ss.dtype).eps
         slope = abs(lax.stop_gradient(state.rho)) / state.misfit
         # The squares of the two backward errors of Paige and Saunders: in F and in b.
-        in_F = jnp.maximum(slope / kept.highest, state.scaled)
-        error = jnp.fmin(in_F, state.misfit / state.size)
-        is_rounding = (4 * slope <= eps**2 * kept.trace) & (state.scaled <= eps**2)
-        is_done = is_rounding | (state.misfit <= state.enough)
-        kept = kept._replace(error=jnp.fmin(kept.error, error))
-        return Iterate(state.x, state.ss, None, kept, in_F > state.aim**2, is_done)
+        in_F, in_b = slope / kept.highest, state.misfit / aims.size
+        error = jnp.fmin(kept.error, jnp.fmin(jnp.maximum(in_F, state.scaled), in_b))
+        is_rounding = slope <= eps**2 * jnp.maximum(kept.trace / 4, 16 * kept.highest)
+        is_done = is_rounding | (state.misfit <= aims.enough)
+        kept = kept._replace(error=error)
+        return Iterate(state.x, state.ss, None, kept, in_F > aims.error**2, is_done)
 
     def finish(
         self, operators: Operators, kept: _Kept, x: Vector, is_sound: Array

@@ -32,6 +32,8 @@ _GROWN, _IN_VAIN = 8, 1 / 4
 # The two entries beside the diagonal are equal to this fraction of ‖A‖, if A is
 # symmetric.
 _SKEW = 1e-2
+# The rounding in a Lanczos vector, in multiples of eps ‖A‖.
+_ROUNDINGS = 16
 
 
 class _Lanczos(NamedTuple):
@@ -163,13 +165,12 @@ class Minres(Method):
             state.growth.gram, *lax.stop_gradient((delta, epsilon, gamma)), length, norm
         )
         is_at_rest = (rest.ratio <= eps ** (1 / 3) * norm) & (2 * phi >= rest.phi)
-        # A vector that was made of rounding is skewed too.
-        is_skewed, has_grown = (
-            abs(skew) > _SKEW * norm,
-            ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi),
-        )
+        # The smaller the last β, the more of this vector was rounding.
+        is_spent = (seen[2] != 0) & (seen[2] <= _ROUNDINGS * eps * norm)
+        is_skewed = (abs(skew) - _SKEW * norm) * seen[2] > _ROUNDINGS * eps * norm**2
+        has_grown = ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi)
         has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
-        is_vain = (is_at_rest & (has_grown | is_skewed)) | (now.ratio <= eps * norm)
+        is_vain = (is_at_rest & (has_grown | is_spent)) | (now.ratio <= eps * norm)
         status = first_status(
             (~course.is_running, course.status),
             (~jnp.isfinite(alpha + beta + phi), Status.NONFINITE),
@@ -178,11 +179,11 @@ class Minres(Method):
                 Status.INDEFINITE_PRECONDITIONER,
             ),
             (is_vain, Status.STAGNATED),
-            (is_skewed, COMPLETED),
+            (is_skewed | is_spent, COMPLETED),
         )
         taken = status == RUNNING
         cause = jnp.where(
-            course.is_running & is_skewed & (seen[2] > eps**0.5 * norm),
+            course.is_running & is_skewed,
             Cause.DIVERGED.value,
             state.cause,
         )

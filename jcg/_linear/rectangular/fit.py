@@ -203,11 +203,15 @@ def solve_fit(
     is_consistent = vec.norm(r, axis) <= stopping.rtol * vec.norm(b, axis)
     # The normal equations square the condition number, so their threshold says little.
     is_cut_short = stopping.aims & (outcome.steps >= stopping.max_steps) & ~is_near
+    # F' may have rows so short that their residual passes for one that is outside its
+    # range.
+    is_hidden = stopping.aims & ~is_near & (pair.is_flipped and bool(pair.columns))
     status = first_status(
         (status == Status.NONFINITE, status),
         (~is_sound, Status.STAGNATED),
         (is_consistent, Status.CONVERGED),
         (is_cut_short & (outcome.residual_norm > 0), Status.MAX_STEPS),
+        (is_hidden & (outcome.residual_norm > 0), Status.STAGNATED),
         (True, status),
     )
     cause = first_cause(

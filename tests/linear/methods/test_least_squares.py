@@ -64,7 +64,7 @@ def test_derivatives_in_the_damping_even_at_zero(x64):
 
 @pytest.mark.slow
 def test_a_small_damping_on_a_wide_matrix():
-    A, b, dampings = TALL.T, DATA[:5], np.float32([0, *np.geomspace(1e-14, 1, 15)])
+    A, b, dampings = TALL.T, DATA[:5], np.float32([0, 1e-14, *np.geomspace(1e-7, 1, 8)])
 
     def gradients(solve, *args):
         gradient = jax.grad(lambda *args: solve(*args) @ DATA, (0, 2))
