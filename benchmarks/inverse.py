@@ -21,6 +21,8 @@ from benchmarks.harness import Entrant, duration, race, table, times
 from benchmarks.workloads import poisson
 
 ERROR = 1e-3
+# lineax's CG gives NaN where a Rayleigh quotient is below about 100 n eps.
+SCALE = 128
 LINEAX = {
     "lineax LSMR": lambda steps: lineax.LSMR(0, 0, max_steps=steps),
     "lineax Normal(CG)": lambda steps: lineax.Normal(lineax.CG(0, 0, max_steps=steps)),
@@ -100,10 +102,11 @@ def by_jcg(job: Job, rtol: float | None, data: Any, b: Array) -> Array:
 
 def by_lineax(job: Job, solver: Any, data: Any, b: Array) -> Array:
     def stacked(x: Array) -> Any:
-        return job.apply(data, x), *bool(job.damping) * [job.damping**0.5 * x]
+        rows = [SCALE * job.damping**0.5 * x] if job.damping else []
+        return SCALE * job.apply(data, x), *rows
 
     operator = lineax.FunctionLinearOperator(stacked, jax.eval_shape(lambda: job.like))
-    rhs = b, *bool(job.damping) * [job.like]
+    rhs = SCALE * b, *bool(job.damping) * [job.like]
     return lineax.linear_solve(operator, rhs, solver, throw=False).value
 
 
@@ -151,7 +154,7 @@ def compare(
         lambda rtol, *args: whole(functools.partial(by_jcg, job, rtol))(*args)
     )
     entrants = {
-        "jcg": loosest(lambda r: solve(r, *ours), np.geomspace(1e-3, 1e-7, 16), true)
+        "jcg": loosest(lambda r: solve(r, *ours), np.geomspace(1e-3, 1e-7, 64), true)
     }
     for label, make in LINEAX.items():
 
@@ -168,7 +171,7 @@ def compare(
 
 def single_rows() -> Iterator[list[str]]:
     for job in mri(), regression():
-        true = by_scipy(job, 200, np.result_type(job.b, "f8"))
+        true = by_scipy(job, 200, np.result_type(job.b.dtype, "f8"))
         entrants = compare(job, lambda f: f, (job.data, job.b), (job.ours, job.b), true)
         entrants["SciPy lsqr"] = loosest(
             functools.partial(by_scipy, job), range(5, 133, 2), true

@@ -19,7 +19,7 @@ from jcg._core.operators.sparse_kernels import (
     stored,
     total,
 )
-from jcg._core.operators.sparse_layout import plan
+from jcg._core.operators.sparse_layout import is_wide, plan
 from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import (
     automatically,
@@ -164,7 +164,9 @@ class SparseOperator(eqx.Module):
         if not self._tail.size:
             return stored(result)
         chunks = gathered_terms(self._tail, self._tail_columns, v)
-        return add_to_rows(result, self._tail_rows, total(chunks))
+        return add_to_rows(
+            result, self._tail_rows, total(chunks), not is_wide(self.shape)
+        )
 
 
 def sparse_operator(matrix: Any) -> SparseOperator:

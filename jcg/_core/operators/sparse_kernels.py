@@ -64,12 +64,14 @@ def total(*terms: Iterable[Array], otherwise: Any = None) -> Array:
     return first
 
 
-def add_to_rows(target: Array, rows: Array, values: Array) -> Array:
-    """Add each of `values` to one of the ascending `rows`."""
+def add_to_rows(
+    target: Array, rows: Array, values: Array, ascending: bool = True
+) -> Array:
+    """Add each of `values` to one of the `rows`."""
     return target.at[rows].add(
         values,
         mode="promise_in_bounds",
-        indices_are_sorted=True,
+        indices_are_sorted=ascending,
         wrap_negative_indices=False,
     )
 

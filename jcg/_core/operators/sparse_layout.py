@@ -33,7 +33,7 @@ class Layout(NamedTuple):
         band_mask: (bands, m), true in the slots that hold an entry.
         head_columns: (width, m). Padding has a column one past the last.
         tail_columns: (width, chunks), padded likewise.
-        tail_rows: (chunks,), ascending.
+        tail_rows: (chunks,), ascending unless the matrix `is_wide`.
         slots: Each entry's slot, counting through bands, head and tail.
     """
 
@@ -65,7 +65,12 @@ def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layou
     chunks = chunks_of(lengths, head, tail)
     count = chunks.sum()
     chunk, slot = np.divmod(place - head, tail)
-    in_tail = head * m + slot * count + (np.cumsum(chunks) - chunks)[row] + chunk
+    chunk += (np.cumsum(chunks) - chunks)[row]
+    tail_rows = np.repeat(np.arange(m, dtype=np.int32), chunks)
+    if is_wide(shape) and count:
+        order = np.argsort(columns[rest[(place >= head) & (slot == 0)]], kind="stable")
+        chunk, tail_rows = np.argsort(order)[chunk.clip(0, count - 1)], tail_rows[order]
+    in_tail = head * m + slot * count + chunk
     slots = np.where(place < head, place * m + row, in_tail)
     position[rest] = band_mask.size + slots
 
@@ -76,9 +81,17 @@ def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layou
         band_mask=band_mask,
         head_columns=gathered[: head * m].reshape(head, m),
         tail_columns=gathered[head * m :].reshape(tail, count),
-        tail_rows=np.repeat(np.arange(m, dtype=np.int32), chunks),
+        tail_rows=tail_rows,
         slots=position.astype(np.int32),
     )
+
+
+def is_wide(shape: tuple[int, ...]) -> bool:
+    """Whether chunks go in the order of their columns.
+
+    The long vector is then read from end to end, and the short one stays in cache.
+    """
+    return shape[1] > 2 * shape[0]
 
 
 def cost_of(bands: Any, head: Any, tail: Any) -> float:

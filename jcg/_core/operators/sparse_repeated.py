@@ -22,7 +22,7 @@ from jcg._core.differentiation.tangents import push_forward
 from jcg._core.operators.sparse import Pattern, SparseOperator
 from jcg._core.operators.sparse_blocks import Blocks, plan_blocks
 from jcg._core.operators.sparse_kernels import add_to_rows, finite_terms, stored, total
-from jcg._core.operators.sparse_layout import cost_of
+from jcg._core.operators.sparse_layout import cost_of, is_wide
 from jcg._core.tracing.placement import is_traced, may_be_spread, most_shards
 
 # Blocks must promise this share of the time, or less, to be worth their copy.
@@ -118,7 +118,7 @@ def _by_rows(A: SparseOperator, V: Array) -> Array:
     if not A._tail.size:
         return stored(result)
     chunks = total(finite_terms(A._tail, A._tail_columns, V))
-    return add_to_rows(result, A._tail_rows, chunks)
+    return add_to_rows(result, A._tail_rows, chunks, not is_wide(A.shape))
 
 
 @jax.custom_jvp

@@ -197,10 +197,10 @@ class CGLS(Method):
         beta = quotient(rho, state.rho, keeps)
         d, p = vec.add(z, beta, state.d), M and vec.add(s, beta, state.p)
         dual = M and vec.add(kept.dual, alpha * state.aims.unit, state.p)
-        numbers = vec.where(taken, (ss, rho, misfit), state[4:7])
+        ss, rho, misfit = vec.where(taken, (ss, rho, misfit), state[4:7])
         rest = 1 + lax.stop_gradient(beta) * state.length, scaled, is_scaled, state.aims
         kept = kept._replace(dual=dual, highest=highest, trace=trace)
-        return _State(x, r, d, p, *numbers, *rest, kept), Move(status, taken)
+        return _State(x, r, d, p, ss, rho, misfit, *rest, kept), Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
         kept, aims, eps = state.kept, state.aims, jnp.finfo(state.ss.dtype).eps

@@ -52,7 +52,7 @@ class Pair(eqx.Module):
         """The same, with its columns measured by probes like b."""
         pair, ones = lax.stop_gradient(self), [1 + zero for zero in vec.zeros_like(b)]
         probes = [pair.backward(vec.scrambled(ones, seed)) for seed in range(_PROBES)]
-        sizes = [sum(map(abs, parts)) / _PROBES for parts in zip(*probes, strict=True)]
+        sizes = [abs(jnp.stack(parts)).mean(0) for parts in zip(*probes, strict=True)]
         least = vec.max_abs(sizes) * jnp.finfo(vec.real_dtype(b)).eps ** 2
         columns = [jnp.where(least > 0, size + least, 1) for size in sizes]
         return dataclasses.replace(self, columns=columns)
