@@ -179,19 +179,21 @@ def single_rows() -> Iterator[list[str]]:
         yield from rows_for(job.name, entrants, true)
 
 
+def with_gradient(is_dense: bool, solve: Callable[..., Array]) -> Callable[..., Any]:
+    def loss(data: Any, b: Array) -> tuple[Array, Array]:
+        x = jax.vmap(solve, (0 if is_dense else None, 0))(data, b)
+        return jnp.sum(abs(x) ** 2), x
+
+    return jax.grad(loss, (0, 1) if is_dense else 1, has_aux=True)
+
+
 def batch_rows() -> Iterator[list[str]]:
     """A batch shares its operator, unless that is dense. The gradient is in b."""
     for job, count in (mri(), 4), (regression(), 4), (dense(), 1024):
         noise = np.random.default_rng(1).normal(size=(count, *job.b.shape))
         b, is_dense = job.b * (1 + 0.1 * noise.astype("f4")), job.on_host is None
 
-        def whole(solve: Any, is_dense: bool = is_dense) -> Any:
-            def loss(data: Any, b: Array) -> tuple[Array, Array]:
-                x = jax.vmap(solve, (0 if is_dense else None, 0))(data, b)
-                return jnp.sum(abs(x) ** 2), x
-
-            return jax.grad(loss, (0, 1) if is_dense else 1, has_aux=True)
-
+        whole = functools.partial(with_gradient, is_dense)
         data, ours = job.data, job.ours
         if is_dense:
             data = ours = data * (1 + 0.3 * noise[..., None].astype("f4"))

@@ -41,18 +41,14 @@ def unknown_for(A: Any, b: Any, x0: Any, like: Any) -> Any:
 
 
 def _made_complex_by(A: Any, x: Any) -> Any:
-    """x, which is complex if a square A makes it so."""
+    """x, made complex in each leaf where a square A makes it so."""
+    space, (forward, _) = Space.of(x, "b"), _functions(A, None, x, x)
     # An A that does not take x is reported where it is staged.
     with contextlib.suppress(TypeError, ValueError):
-        space = Space.of(x, "b")
-        image = eqx.filter_eval_shape(
-            lambda: _functions(A, None, x, x)[0](space.unpack(space.pack(x, "b")))
-        )
-        if any(
-            getattr(v, "dtype", np.dtype(bool)).kind == "c"
-            for v in jax.tree.leaves(image)
-        ):
-            return _complex(x)
+        image = eqx.filter_eval_shape(lambda: forward(space.unpack(space.pack(x, "b"))))
+        wider = space.admitting(jax.tree.map(_concrete, image), "The result of A")
+        if wider.groups != space.groups:
+            return wider.unpack(wider.pack(x, "b"))
     return x
 
 
