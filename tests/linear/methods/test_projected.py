@@ -339,7 +339,7 @@ def test_singular_laplacian():
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", data_files("eqp", ".npz"))
 def test_maros_meszaros(name):
-    H, q, B, d, constant, reference = read_program(name)
+    H, q, B, d, constant, reference, *_ = read_program(name)
     solution = jcg.projected_cg(H, -q, Equality(B, d), rtol=1e-10)
     x, multipliers = np.asarray(solution.x), np.asarray(solution.multipliers)
     assert solution.converged
