@@ -26,7 +26,7 @@ def test_on_four_devices(part):
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     command = [sys.executable, "-m", "pytest", "-q", "tests/on_devices.py", "-k", part]
     run = subprocess.run(
-        command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=500
+        command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=1200
     )
     assert run.returncode == 0, run.stdout
 

@@ -66,8 +66,9 @@ def test_conservation():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_deblur(tmp_path):
-    blurred, first, learned = deblur.main(48, 20, tmp_path / "picture.png")
+    blurred, first, learned = deblur.main(picture=tmp_path / "picture.png")
     assert learned > max(blurred, first) + 0.2 and (tmp_path / "picture.png").exists()
 
 
