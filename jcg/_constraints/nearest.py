@@ -174,11 +174,10 @@ class Idempotent(eqx.Module):
         return vec.subtract(v, mu), mu
 
 
-class OnPacked(eqx.Module):
-    """A solver for a matrix, made to take the packed vectors of a space."""
+class Adapted(eqx.Module):
+    """Another solver, with the same rows, that takes its vectors in some other way."""
 
     solver: Nearest
-    groups: Groups = eqx.field(static=True)
 
     @property
     def scaling(self) -> Vector:
@@ -187,6 +186,12 @@ class OnPacked(eqx.Module):
     @property
     def is_direct(self) -> bool:
         return self.solver.is_direct
+
+
+class OnPacked(Adapted):
+    """A solver for a matrix, made to take the packed vectors of a space."""
+
+    groups: Groups = eqx.field(static=True)
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         def solve(solver: Nearest, v: Vector, d: Vector) -> tuple[Vector, Vector]:

@@ -14,7 +14,14 @@ from jax import Array, lax
 
 from jcg._constraints.affine import NullSpace, Verdict
 from jcg._constraints.limits import Limits, Mask, only, others, select
-from jcg._constraints.nearest import Nearest, OneRow, OnPacked, for_function, for_matrix
+from jcg._constraints.nearest import (
+    Adapted,
+    Nearest,
+    OneRow,
+    OnPacked,
+    for_function,
+    for_matrix,
+)
 from jcg._constraints.polytope import shift_into
 from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Cause, Status, first_cause
@@ -183,19 +190,10 @@ class Region(eqx.Module):
         return {"active": active, "bound_multipliers": space.unpack(force)}
 
 
-class _Confined(eqx.Module):
+class _Confined(Adapted):
     """A solver for a matrix with empty columns, whose rounding stays out of them."""
 
-    solver: Nearest
     free: Mask
-
-    @property
-    def scaling(self) -> Vector:
-        return self.solver.scaling
-
-    @property
-    def is_direct(self) -> bool:
-        return self.solver.is_direct
 
     def __call__(self, v: Vector, d: Vector) -> tuple[Vector, Vector]:
         x, mu = self.solver(only(self.free, v), d)

@@ -171,6 +171,6 @@ def _is_M_unsymmetric(system: System, like: Vector, wanted: Array) -> Array:
         found |= abs(uMv - vMu) > _ASYMMETRY * jnp.sqrt(uMu) * jnp.sqrt(vMv)
         return v, Mv, vec.normalise(A(Mv), axis)[0], found, count + 1
 
-    probe = vec.scrambled([part + 1 for part in zero])
+    probe = vec.irregular(like)
     start = zero, zero, probe, wanted & False, jnp.int32(0)
     return wanted & repeat(lambda c: wanted & (c[-1] < 4), compare, start)[3]
