@@ -134,7 +134,7 @@ def loosest(run: Callable[[Any], Any], settings: Any, true: Any) -> Entrant:
 
 
 def rows_for(name: str, entrants: dict[str, Entrant], true: Any) -> Iterator[list[str]]:
-    race(entrants.values(), rounds=3, pause=0.1)
+    race(entrants.values(), rounds=5, pause=0.1)
     for label, entrant in entrants.items():
         gain = times(entrants["jcg"].speedup_over(entrant))
         yield [

@@ -133,7 +133,9 @@ class Maker:
 
     def preconditioner(self, A, by_diagonal):
         if by_diagonal:
+            # An indefinite A may have only rounding for an entry of its diagonal.
             diagonal = np.abs(np.diag(A))
+            diagonal = diagonal * (diagonal > 1e-14 * np.abs(A).max(1))
             return np.diag(1 / np.maximum(diagonal, (diagonal == 0) * diagonal.max()))
         values, Q = np.linalg.eigh((A + A.conj().T) / 2)
         shift = np.abs(values).max() * self.decades(-3, 0)

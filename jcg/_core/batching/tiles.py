@@ -26,8 +26,9 @@ from jcg._core.tracing.staging import nbytes, programs_in
 _FUSED_TILE, _LARGE_TILE = (18_000, 16), (1_100_000, 256)
 # A larger member gains more from threads, which one kernel does not have.
 _FUSED_BYTES = 1_000_000
-# Shared data that is no matrix is worth reading again for each tile up to this size.
-_SHARED_BYTES = 100_000
+# Shared data that is no matrix is worth reading again for each tile up to this size, or
+# up to that of the vectors that a solve keeps for each member.
+_SHARED_BYTES, _VECTORS = 100_000, 3
 
 
 def tiled(solve: Callable[..., Any], members: int | None = None) -> Callable[..., Any]:
@@ -145,6 +146,8 @@ class _Batch:
         self.size = _size(batched, args)
         self.own = sum(nbytes(leaf) for flag, leaf in leaves if flag) // self.size
         self.programs = programs_in(args)
+        # The vectors of a least-squares solve may be longer than its data.
+        self.own = max([self.own, *(p.result_bytes for p in self.programs)])
         # An operator may build a large matrix from little data, as a kernel does.
         built = max((p.largest_temporary for p in self.programs), default=0)
         given = sum(nbytes(leaf) for flag, leaf in leaves if not flag)
@@ -157,7 +160,9 @@ class _Batch:
         """The members in each of a number of tiles of about equal size."""
         # Each tile would read shared data anew, where one matrix product reads it once.
         dense = any(program.multiplies_matrices for program in self.programs)
-        if self.shared > self.own and (dense or self.shared > _SHARED_BYTES):
+        if self.shared > (
+            self.own if dense else max(_VECTORS * self.own, _SHARED_BYTES)
+        ):
             return self.size
         fitting = min(most_members, max(1, most_bytes // max(self.own, 1)))
         most = 1 << fitting.bit_length() - 1  # A power of two fills vector registers.

@@ -1,8 +1,10 @@
 """Sparse matrices in a layout that XLA multiplies quickly."""
 
+import contextlib
 import dataclasses
 import hashlib
 import sys
+import weakref
 from typing import Any
 
 import equinox as eqx
@@ -94,9 +96,10 @@ class SparseOperator(eqx.Module):
     @property
     def T(self) -> "SparseOperator":
         """The transpose, laid out for its own product."""
-        values: Any = self.values
-        values = values if is_traced(values) else np.asarray(values)
-        return from_entries(self.columns, self.rows, values, self.shape[::-1])
+        if self._pattern not in _transposes:
+            _transposes[self._pattern] = _plan_transpose(self)
+        sources = _transposes[self._pattern]
+        return sources._with_parts(*(self._at(part) for part in sources._parts))
 
     def conj(self) -> "SparseOperator":
         """The complex conjugate."""
@@ -144,6 +147,13 @@ class SparseOperator(eqx.Module):
     def _with_parts(self, bands: Array, head: Array, tail: Array) -> "SparseOperator":
         return dataclasses.replace(self, _bands=bands, _head=head, _tail=tail)
 
+    def _at(self, slots: Any) -> Array:
+        """The values in some slots, with zero for a slot past the last."""
+        # Known values are copied now, since the compiler would do it very slowly.
+        is_known = not is_traced(self._parts)
+        with jax.ensure_compile_time_eval() if is_known else contextlib.nullcontext():
+            return _collect(self._parts, slots)
+
     def _places(self) -> list[tuple[Array, Array]]:
         """The rows and columns of each part. Padding has a column past the last."""
         rows = jnp.arange(self.shape[0], dtype="int32")[None]
@@ -167,6 +177,11 @@ class SparseOperator(eqx.Module):
         return add_to_rows(
             result, self._tail_rows, total(chunks), not is_wide(self.shape)
         )
+
+
+# For each pattern, its transpose, whose values are the slots that they are to come from.
+_transposes: weakref.WeakKeyDictionary[Pattern, SparseOperator]
+_transposes = weakref.WeakKeyDictionary()
 
 
 def sparse_operator(matrix: Any) -> SparseOperator:
@@ -231,6 +246,15 @@ def from_entries(
     return SparseOperator(*leaves, _offsets=layout.offsets, _pattern=pattern)  # type: ignore[misc]
 
 
+def _plan_transpose(A: SparseOperator) -> SparseOperator:
+    blank = from_entries(A.columns, A.rows, np.zeros(len(A.rows)), A.shape[::-1])
+    slots, past = (sum(part.size for part in B._parts) for B in (blank, A))
+    sources = np.full(slots, past, np.int32)
+    sources[blank._pattern.slots] = A._pattern.slots
+    with jax.ensure_compile_time_eval():
+        return blank._with_parts(*jax.device_put(_split(sources, blank._parts)))
+
+
 def is_sparse(A: Any) -> bool:
     from_scipy = "scipy.sparse" in sys.modules and scipy.sparse.issparse(A)
     return from_scipy or isinstance(A, SparseOperator) or is_jax_sparse(A)
@@ -276,20 +300,27 @@ def _diagonal(A: SparseOperator) -> Array:
 
 @jax.jit
 def _collect(parts: tuple[Array, ...], slots: Array) -> Array:
-    return jnp.concatenate([part.ravel() for part in parts])[slots]
+    flat = jnp.concatenate([part.ravel() for part in parts])
+    if not flat.size:
+        return jnp.zeros(slots.shape, flat.dtype)
+    return flat.at[slots].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _fill(values: Any, slots: np.ndarray, like: tuple[Any, ...]) -> list[Any]:
     """Distribute values over arrays shaped like the bands, the head and the tail."""
-    ends = np.cumsum([part.size for part in like])
-    dtype = jnp.result_type(values, float)
+    size, dtype = sum(part.size for part in like), jnp.result_type(values, float)
     flat: Any
     if isinstance(values, np.ndarray):
-        flat = np.zeros(ends[-1], dtype)
+        flat = np.zeros(size, dtype)
         flat[slots] = values
     else:
-        flat = jnp.zeros(ends[-1], dtype).at[slots]
+        flat = jnp.zeros(size, dtype).at[slots]
         flat = flat.set(jnp.asarray(values, dtype), unique_indices=True)
+    return _split(flat, like)
+
+
+def _split(flat: Any, like: tuple[Any, ...]) -> list[Any]:
+    ends = np.cumsum([part.size for part in like])
     return [
         flat[end - part.size : end].reshape(part.shape)
         for end, part in zip(ends, like, strict=True)

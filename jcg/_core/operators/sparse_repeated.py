@@ -6,7 +6,6 @@ And under `jax.vmap` it takes the members as columns, by a rule that JAX cannot
 transpose, so its derivatives are those of `A @ v`.
 """
 
-import contextlib
 import functools
 import weakref
 from collections.abc import Callable
@@ -23,7 +22,7 @@ from jcg._core.operators.sparse import Pattern, SparseOperator
 from jcg._core.operators.sparse_blocks import Blocks, plan_blocks
 from jcg._core.operators.sparse_kernels import add_to_rows, finite_terms, stored, total
 from jcg._core.operators.sparse_layout import cost_of, is_wide
-from jcg._core.tracing.placement import is_traced, may_be_spread, most_shards
+from jcg._core.tracing.placement import may_be_spread, most_shards
 
 # Blocks must promise this share of the time, or less, to be worth their copy.
 _GAIN = 0.9
@@ -65,17 +64,7 @@ def _in_blocks(A: SparseOperator) -> Blocked:
             plans[itemsize] = jax.device_put(plan)
     if (blocks := plans[itemsize]) is None:
         return None
-    # Known values are copied now, since the compiler would do it very slowly.
-    with (
-        contextlib.nullcontext() if is_traced(parts) else jax.ensure_compile_time_eval()
-    ):
-        return blocks._replace(sources=None), _collect(parts, blocks.sources)
-
-
-@jax.jit
-def _collect(parts: tuple[Array, ...], sources: Array) -> Array:
-    flat = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
-    return flat.at[sources].get(mode="fill", fill_value=0)
+    return blocks._replace(sources=None), lax.stop_gradient(A._at(blocks.sources))
 
 
 @custom_vmap

@@ -56,6 +56,10 @@ class Program:
         return _vmap_axes(self.jaxpr)
 
     @property
+    def result_bytes(self) -> int:
+        return sum(nbytes(result.aval) for result in self.jaxpr.outvars)
+
+    @property
     def multiplies_matrices(self) -> bool:
         names = {eqn.primitive.name for eqn in equations(self.jaxpr)}
         return not names.isdisjoint({"dot_general", "conv_general_dilated"})

@@ -19,6 +19,8 @@ from jcg._core.vectors.vec import Axis, Operator, Vector
 IMPROVEMENT = 64
 # An aim is not a promise, so missing it by this factor is not worth another cycle.
 _SLACK = 2
+# A derivative solve that ends within this factor of a tolerance that was given is near.
+NEAR = 4
 # Long sums and many steps leave this many times the residual that rounding x would.
 ACCUMULATION = 64
 

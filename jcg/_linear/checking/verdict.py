@@ -100,10 +100,9 @@ def conclude(
     short &= stopping.aims & ~final
     curved = solve.signs.curved | (solve.status == Status.NEGATIVE_CURVATURE)
     traits = system.method.traits
-    enough = traits.enough_steps
-    skewed = short & (
-        solve.signs.skewed | (enough is not None and solve.steps > enough)
-    )
+    enough, own = traits.enough_steps, system.method.cause(solve.record.kept)
+    skewed = solve.signs.skewed | (enough is not None and solve.steps > enough)
+    skewed = short & (skewed | (own is not None and own == Cause.DIVERGED))
     status = first_status(
         (short & curved, Status.NEGATIVE_CURVATURE),
         (skewed, Status.STAGNATED),
@@ -126,7 +125,6 @@ def conclude(
         wanted = (status == Status.MAX_STEPS) | (stagnated & is_far & ~at_rounding)
         wanted |= traits.infers_curvature & (status == Status.NEGATIVE_CURVATURE)
         blames_M = _is_M_unsymmetric(system, solve.point.x, wanted & ~stopping.fixed)
-    own = system.method.cause(solve.record.kept)
     known = [] if own is None else [(stagnated & (own != Cause.UNKNOWN), own)]
     cause = first_cause(
         (affine, Cause.NOT_LINEAR),

@@ -8,12 +8,9 @@ from jcg._core.results.failure import Outcome, failed
 from jcg._core.results.stopping import Stopping
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.goal import is_rounding
+from jcg._linear.checking.goal import NEAR, is_rounding
 from jcg._linear.derivatives.second_try import least_residual
 from jcg._linear.system import Problem, System
-
-# A derivative solve that ends within this factor of a tolerance that was given is near.
-_NEAR = 4
 
 
 def audit(
@@ -39,11 +36,11 @@ def audit(
     at_rounding &= is_honest
     aim = stopping.rtol if stopping.aim is None else stopping.aim
     near = ~failed(outcome.status, stopping.fixed)
-    near |= norm <= jnp.where(stopping.aims, 1, _NEAR) * stopping.rtol * size
+    near |= norm <= jnp.where(stopping.aims, 1, NEAR) * stopping.rtol * size
     # The threshold is not enough if the aim was missed because A is unfit for CG. An M
     # that varies would hide the signs of that.
     may_vary = system.M is not None and system.method.traits.takes_any_M
-    short = stopping.aims & (norm > _NEAR * aim * size)
+    short = stopping.aims & (norm > NEAR * aim * size)
     is_unfit = signs.curved | signs.skewed | may_vary
     accurate = at_rounding | (near & ~(short & is_unfit))
     doubtful = wanted & ~stopping.fixed & ~at_rounding & (short | ~near)
@@ -81,7 +78,7 @@ def _second_try(
     finite = jnp.isfinite(vec.max_abs(x, axis))
     x = vec.where(finite, vec.divide(x, unit), vec.zeros_like(x))
     fit = least_residual(system.checked(x), M, b, x, rtol * size, max_steps, axis)
-    solved = (fit.norm <= _NEAR * rtol * size) | is_rounding(
+    solved = (fit.norm <= NEAR * rtol * size) | is_rounding(
         fit.norm, fit.noise, size, eps
     )
     return vec.scale(unit, fit.x), solved, vec.norm(fit.n, axis) > eps**0.5 * size

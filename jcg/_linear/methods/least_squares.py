@@ -45,6 +45,8 @@ _EFFORT = 50
 _NULL = 8
 # Short columns are hidden if their error is this many times the aim.
 _HIDDEN = 16
+# The misfit falls slowly, so it is taken below a tolerance by more than it may drift.
+_MARGIN = 0.8
 # Added to a damping whose root is to be differentiated.
 _TRACE = np.float32(1e-34)
 
@@ -141,8 +143,8 @@ class CGLS(Method):
         pairs = [(r, normal.weigh(r)), (b, normal.weigh(b))]
         misfit, size = lax.stop_gradient(vec.dots(pairs, axis))
         aim = stopping.rtol if stopping.aim is None else stopping.aim
+        enough = jnp.where(stopping.aims, aim, _MARGIN * aim) ** 2 * size
         # A guess is improved, so that a sequence of small changes does not freeze.
-        enough = aim**2 * size
         improved = jnp.minimum(enough, misfit / IMPROVEMENT**2)
         enough = jnp.where(stopping.aims & kept.is_first, improved, enough)
         enough = jnp.maximum(enough, (eps / 4) ** 2 * size)
@@ -151,7 +153,8 @@ class CGLS(Method):
         rho, zero = vec.dot(s, z, axis) if M else ss, vec.zeros_like(s)
         scaled = fit.pair.scaled_slope(s, r) if fit.pair.columns else 0 * misfit
         numbers = ss, rho, misfit, jnp.ones_like(ss), scaled, jnp.bool_(False)
-        aims, kept = _Aims(unit, size, enough, aim), kept._replace(is_first=numbers[-1])
+        aims = _Aims(unit, size, enough, aim)
+        kept = kept._replace(is_first=jnp.bool_(False))
         return _State(zero, r, z, M and s, *numbers, aims, kept)
 
     def step(
@@ -161,46 +164,34 @@ class CGLS(Method):
         (_, M, axis, _), pair, kept = operators, normal.fit.pair, state.kept
         Fd, eps = pair.forward(state.d), jnp.finfo(state.ss.dtype).eps
         curvature = vec.dot(Fd, normal.weigh(Fd), axis)
-        seen = lax.stop_gradient(curvature / state.rho)
+        gain = lax.stop_gradient(curvature / state.rho)
         status = first_status(
             (~course.is_running, course.status),
             (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
             (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
-            (seen <= (_NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
+            (gain <= (_NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
         )
         taken = status == RUNNING
         alpha = quotient(state.rho, curvature, taken)
         x, r = vec.add(state.x, alpha, state.d), vec.add(state.r, -alpha, Fd)
         s = pair.backward(Wr := normal.weigh(r))
         ss, misfit = vec.dot(s, s, axis), lax.stop_gradient(vec.dot(r, Wr, axis))
-        norms = jnp.maximum(kept.highest, seen), kept.trace + seen
-        highest, trace = vec.where(taken, norms, (kept.highest, kept.trace))
-
-        z, scaled, is_scaled, keeps = (
-            M(s) if M else s,
-            state.scaled,
-            state.is_scaled,
-            taken,
+        kept = kept._replace(
+            dual=M and vec.add(kept.dual, alpha * state.aims.unit, state.p),
+            highest=jnp.where(taken, jnp.maximum(kept.highest, gain), kept.highest),
+            trace=kept.trace + jnp.where(taken, gain, 0),
         )
+        ss, misfit = vec.where(taken, (ss, misfit), (state.ss, state.misfit))
+        new = state._replace(x=x, r=r, ss=ss, misfit=misfit, kept=kept)
+
+        z = M(s) if M else s
         if pair.columns is not None:
-            scaled = pair.scaled_slope(s, r)
-        if pair.columns is not None and not pair.is_flipped:
-            # The rounding of long columns hides short ones. If those are still far from
-            # fitted once the rest are, all are given one length for the last steps.
-            is_due = taken & ~is_scaled & (ss <= state.aims.error**2 * highest * misfit)
-            is_due &= scaled > (_HIDDEN * state.aims.error) ** 2
-            is_scaled, keeps = is_scaled | is_due, taken & ~is_due
-            highest, trace = jnp.where(is_due, 1, highest), jnp.where(is_due, 1, trace)
-            evenly = [p / c / c for p, c in zip(s, pair.columns, strict=True)]
-            z = vec.where(is_scaled, evenly, s)
-        rho = ss if z is s else vec.dot(s, z, axis)
-        beta = quotient(rho, state.rho, keeps)
+            new, z = _heeding_columns(pair, new, s, taken)
+        rho = jnp.where(taken, ss if z is s else vec.dot(s, z, axis), state.rho)
+        beta = quotient(rho, state.rho, taken & (new.is_scaled == state.is_scaled))
         d, p = vec.add(z, beta, state.d), M and vec.add(s, beta, state.p)
-        dual = M and vec.add(kept.dual, alpha * state.aims.unit, state.p)
-        ss, rho, misfit = vec.where(taken, (ss, rho, misfit), state[4:7])
-        rest = 1 + lax.stop_gradient(beta) * state.length, scaled, is_scaled, state.aims
-        kept = kept._replace(dual=dual, highest=highest, trace=trace)
-        return _State(x, r, d, p, ss, rho, misfit, *rest, kept), Move(status, taken)
+        length = 1 + lax.stop_gradient(beta) * state.length
+        return new._replace(d=d, p=p, rho=rho, length=length), Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
         kept, aims, eps = state.kept, state.aims, jnp.finfo(state.ss.dtype).eps
@@ -217,6 +208,30 @@ class CGLS(Method):
         self, operators: Operators, kept: _Kept, x: Vector, is_sound: Array
     ) -> Notes:
         return Notes(kept.dual, kept.error <= jnp.finfo(kept.error.dtype).eps)
+
+
+def _heeding_columns(
+    pair: Pair, state: _State, s: Vector, taken: Array
+) -> tuple[_State, Vector]:
+    """The state with its `scaled` slope, and what stands for M s.
+
+    The rounding of long columns hides short ones. If those are still far from fitted
+    once the rest are, all are given one length for the last steps.
+    """
+    assert pair.columns is not None
+    kept, error = state.kept, state.aims.error
+    state = state._replace(scaled=pair.scaled_slope(s, state.r))
+    if pair.is_flipped:
+        return state, s
+    is_due = taken & ~state.is_scaled & (state.scaled > (_HIDDEN * error) ** 2)
+    is_due &= state.ss <= error**2 * kept.highest * state.misfit
+    kept = kept._replace(
+        highest=jnp.where(is_due, 1, kept.highest),
+        trace=jnp.where(is_due, 1, kept.trace),
+    )
+    state = state._replace(is_scaled=state.is_scaled | is_due, kept=kept)
+    evenly = [part / c / c for part, c in zip(s, pair.columns, strict=True)]
+    return state, vec.where(state.is_scaled, evenly, s)
 
 
 @shares_options

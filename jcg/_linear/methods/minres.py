@@ -16,7 +16,14 @@ from jax import Array, lax
 
 from jcg._core.recurrence import Course, Move, Operators, quotient
 from jcg._core.results.solution import Solution
-from jcg._core.results.status import COMPLETED, RUNNING, Cause, Status, first_status
+from jcg._core.results.status import (
+    COMPLETED,
+    RUNNING,
+    Cause,
+    Status,
+    first_cause,
+    first_status,
+)
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.method import Iterate, Method, Opening
@@ -58,25 +65,48 @@ class _Rotation(NamedTuple):
     epsilon: Array
 
 
-class _Growth(NamedTuple):
-    """‖A‖ so far, and the Gram matrix of x and the last two w in the norm of M⁻¹."""
+class _Column(NamedTuple):
+    """The new column of the triangular factor, from the top: ε, δ and γ.
 
-    norm: Array
-    gram: Array
+    γ is the length of (`diagonal`, `beta`), which the next rotation is to join.
+    """
+
+    epsilon: Array
+    delta: Array
+    gamma: Array
+    diagonal: Array
+    beta: Array
+
+    @classmethod
+    def of(cls, last: _Rotation, alpha: Array, beta: Array) -> "_Column":
+        delta = last.cos * last.delta + last.sin * alpha
+        diagonal = last.sin * last.delta - last.cos * alpha
+        return cls(last.epsilon, delta, _hypot(diagonal, beta), diagonal, beta)
 
 
 class _Rest(NamedTuple):
-    """The iterate with the least ‖A r‖ / ‖r‖ so far, that ratio, and its residuals.
-
-    Attributes:
-        size: The square of ‖A‖ ‖x‖.
-    """
+    """An iterate, with its ‖A r‖ / ‖r‖, its residuals, and the square of ‖A‖ ‖x‖."""
 
     x: Vector
     ratio: Array
     phi: Array
     rr: Array
     size: Array
+
+
+class _Guard(NamedTuple):
+    """What shows that A is singular, or is not symmetric.
+
+    Attributes:
+        norm: ‖A‖, so far as it has been seen.
+        gram: The Gram matrix of x and the last two w, in the norm of M⁻¹.
+        rest: The iterate with the least ratio so far.
+    """
+
+    norm: Array
+    gram: Array
+    rest: _Rest
+    cause: Array
 
 
 class _State(NamedTuple):
@@ -87,13 +117,10 @@ class _State(NamedTuple):
     z: Any
     rr: Array
     phi: Array
-    w: Vector
-    w_before: Vector
+    directions: tuple[Vector, Vector]
     lanczos: _Lanczos
     rotation: _Rotation
-    growth: _Growth
-    rest: _Rest
-    cause: Array
+    guard: _Guard
 
 
 class Minres(Method):
@@ -109,132 +136,84 @@ class Minres(Method):
     def start(self, operators: Operators, opening: Opening) -> _State:
         (_, M, axis, _), r, rr = operators, opening.r, opening.rr
         z, zero, none = M(r) if M else r, vec.zeros_like(r), jnp.zeros_like(rr)
-        rho = vec.dot(r, z, axis) if M else rr
-        phi = _signed_root(rho)
-        inverse = quotient(1 + none, phi, phi > 0)
-        lanczos = _Lanczos(
-            vec.scale(inverse, r), M and vec.scale(inverse, z), zero, M and zero, none
-        )
-        rotation, growth = (
-            _Rotation(none - 1, none, none, none),
-            _Growth(none, jnp.zeros((3, 3), rr.dtype)),
-        )
+        phi = _signed_root(vec.dot(r, z, axis) if M else rr)
+        u, v = vec.scale(_inverse(phi), r), M and vec.scale(_inverse(phi), z)
+        lanczos = _Lanczos(u, v, zero, M and zero, none)
         rest = _Rest(zero, none + jnp.inf, phi, rr, none)
-        return _State(
-            zero,
-            M and r,
-            M and z,
-            rr,
-            phi,
-            zero,
-            zero,
-            lanczos,
-            rotation,
-            growth,
-            rest,
-            opening.kept,
-        )
+        guard = _Guard(none, jnp.zeros((3, 3), rr.dtype), rest, opening.kept)
+        factors = (zero, zero), lanczos, _Rotation(none - 1, none, none, none)
+        return _State(zero, M and r, M and z, rr, phi, *factors, guard)
 
     def step(
         self, operators: Operators, state: _State, course: Course
     ) -> tuple[_State, Move]:
-        (_, M, axis, _), (cos, sin, delta, epsilon) = operators, state.rotation
         lanczos, alpha, skew = _extend(operators, state.lanczos, self.unit)
-        beta, eps = lanczos.beta, jnp.finfo(alpha.dtype).eps
-        # The last rotation acts on the new column, and a new one clears its β.
-        delta, diagonal = cos * delta + sin * alpha, sin * delta - cos * alpha
-        gamma = _hypot(diagonal, beta)
-        seen = lax.stop_gradient(
-            (alpha, beta, state.lanczos.beta, diagonal, cos, gamma)
-        )
-        norm = jnp.fmax(state.growth.norm, _hypot(_hypot(*seen[:2]), seen[2]))
-        now = _Rest(
-            state.x,
-            _hypot(seen[3], seen[4] * seen[1]),
-            state.phi,
-            state.rr,
-            state.growth.gram[0, 0],
-        )
-        rest = vec.where(
-            course.is_running & (now.ratio < state.rest.ratio), now, state.rest
-        )
+        column = _Column.of(state.rotation, alpha, lanczos.beta)
+        guard, status = _guarded(state, course, alpha, skew, column)
+        taken, goes_back = status == RUNNING, status == Status.STAGNATED
+        goes_back &= course.is_running
 
-        phi = lax.stop_gradient(state.phi)
-        length = phi * seen[3] / seen[5]
-        gram = _grown(
-            state.growth.gram, *lax.stop_gradient((delta, epsilon, gamma)), length, norm
-        )
-        is_at_rest = (rest.ratio <= eps ** (1 / 3) * norm) & (2 * phi >= rest.phi)
-        # The smaller the last β, the more of this vector was rounding.
-        is_spent = (seen[2] != 0) & (seen[2] <= _ROUNDINGS * eps * norm)
-        is_skewed = (abs(skew) - _SKEW * norm) * seen[2] > _ROUNDINGS * eps * norm**2
-        has_grown = ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi)
-        has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
-        is_vain = (is_at_rest & (has_grown | is_spent)) | (now.ratio <= eps * norm)
-        status = first_status(
-            (~course.is_running, course.status),
-            (~jnp.isfinite(alpha + beta + phi), Status.NONFINITE),
-            (
-                (phi <= 0) | (beta < -(eps**0.5) * norm),
-                Status.INDEFINITE_PRECONDITIONER,
-            ),
-            (is_vain, Status.STAGNATED),
-            (is_skewed | is_spent, COMPLETED),
-        )
-        taken = status == RUNNING
-        cause = jnp.where(
-            course.is_running & is_skewed,
-            Cause.DIVERGED.value,
-            state.cause,
-        )
-        is_vain &= course.is_running
-        cause = jnp.where(is_vain, Cause.INCONSISTENT.value, cause)
+        last, (w, w_before) = state.rotation, state.directions
+        cos = quotient(column.diagonal, column.gamma, taken)
+        sin = quotient(column.beta, column.gamma, taken)
+        rotation = _Rotation(cos, sin, -last.cos * column.beta, last.sin * column.beta)
+        new = vec.add(state.lanczos.v or state.lanczos.u, -column.epsilon, w_before)
+        new = vec.scale(_inverse(column.gamma, taken), vec.add(new, -column.delta, w))
+        x = vec.where(goes_back, guard.rest.x, state.x)
+        x = vec.add(x, cos * state.phi / self.unit, new)
 
-        rotation = _Rotation(
-            quotient(diagonal, gamma, taken),
-            quotient(beta, gamma, taken),
-            -cos * beta,
-            sin * beta,
-        )
-        w = vec.add(state.lanczos.v or state.lanczos.u, -epsilon, state.w_before)
-        w = vec.scale(
-            quotient(1 + 0 * gamma, gamma, taken), vec.add(w, -delta, state.w)
-        )
-        x = vec.add(
-            vec.where(is_vain, rest.x, state.x), rotation.cos * state.phi / self.unit, w
-        )
-        shrink = jnp.where(taken, rotation.sin, 1)
-        phi, r, z = state.phi * abs(shrink), None, None
-        rr = jnp.where(taken, phi**2, state.rr)
-        if M is not None:
-            pairs = (state.r, lanczos.u), (state.z, lanczos.v)
-            r, z = (
-                vec.add(vec.scale(shrink**2, a), -phi * rotation.cos, b)
-                for a, b in pairs
-            )
-            rr = vec.dot(r, r, axis)
-        rr = jnp.where(is_vain, rest.rr, jnp.where(taken, rr, state.rr))
-        new = _State(
-            x,
-            r,
-            z,
-            rr,
-            phi,
-            w,
-            state.w,
-            lanczos,
-            rotation,
-            _Growth(norm, gram),
-            rest,
-            cause,
-        )
-        return new, Move(status, taken)
+        fall = jnp.where(taken, sin, 1)
+        phi, r, z = state.phi * abs(fall), None, None
+        if operators.M is not None:
+            r = vec.add(vec.scale(fall**2, state.r), -phi * cos, lanczos.u)
+            z = vec.add(vec.scale(fall**2, state.z), -phi * cos, lanczos.v)
+        rr = phi**2 if r is None else vec.dot(r, r, operators.axis)
+        rr = jnp.where(goes_back, guard.rest.rr, jnp.where(taken, rr, state.rr))
+        state = _State(x, r, z, rr, phi, (new, w), lanczos, rotation, guard)
+        return state, Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
-        return Iterate(state.x, state.rr, kept=state.cause, z=state.z)
+        return Iterate(state.x, state.rr, kept=state.guard.cause, z=state.z)
 
     def cause(self, kept: Array) -> Array:
         return kept
+
+
+def _guarded(
+    state: _State, course: Course, alpha: Array, skew: Array, column: _Column
+) -> tuple[_Guard, Array]:
+    """The guard after a step, and its status, which is `STAGNATED` to go back."""
+    old, eps = state.guard, jnp.finfo(alpha.dtype).eps
+    alpha, column, phi, last_beta, last_cos = lax.stop_gradient(
+        (alpha, column, state.phi, state.lanczos.beta, state.rotation.cos)
+    )
+    norm = jnp.fmax(old.norm, _hypot(_hypot(alpha, column.beta), last_beta))
+    gram = _grown(old.gram, column, phi, norm)
+    ratio = _hypot(column.diagonal, last_cos * column.beta)
+    now = _Rest(state.x, ratio, state.phi, state.rr, old.gram[0, 0])
+    rest = vec.where(course.is_running & (ratio < old.rest.ratio), now, old.rest)
+
+    # The smaller the last β, the more of this vector was rounding.
+    is_spent = (last_beta != 0) & (last_beta <= _ROUNDINGS * eps * norm)
+    is_skewed = (abs(skew) - _SKEW * norm) * last_beta > _ROUNDINGS * eps * norm**2
+    is_at_rest = (rest.ratio <= eps ** (1 / 3) * norm) & (2 * phi >= rest.phi)
+    has_grown = ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi)
+    has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
+    is_vain = (is_at_rest & (has_grown | is_spent)) | (ratio <= eps * norm)
+    is_M_indefinite = (phi <= 0) | (column.beta < -(eps**0.5) * norm)
+    status = first_status(
+        (~course.is_running, course.status),
+        (~jnp.isfinite(alpha + column.beta + phi), Status.NONFINITE),
+        (is_M_indefinite, Status.INDEFINITE_PRECONDITIONER),
+        (is_vain, Status.STAGNATED),
+        (is_skewed | is_spent, COMPLETED),
+    )
+    cause = first_cause(
+        (course.is_running & is_vain, Cause.INCONSISTENT),
+        (course.is_running & is_skewed, Cause.DIVERGED),
+        (True, old.cause),
+    )
+    return _Guard(norm, gram, rest, cause), status
 
 
 def _extend(
@@ -251,24 +230,19 @@ def _extend(
     u = vec.add(u, -alpha, old.u)
     v = M(u) if M else u
     beta = _signed_root(vec.dot(u, v, axis))
-    inverse = quotient(1 + 0 * beta, beta, beta > 0)
-    new = _Lanczos(
-        vec.scale(inverse, u), M and vec.scale(inverse, v), old.u, old.v, beta
-    )
-    return new, alpha, lax.stop_gradient(skew)
+    u, v = vec.scale(_inverse(beta), u), M and vec.scale(_inverse(beta), v)
+    return _Lanczos(u, v, old.u, old.v, beta), alpha, lax.stop_gradient(skew)
 
 
-def _grown(
-    gram: Array, delta: Array, epsilon: Array, gamma: Array, length: Array, norm: Array
-) -> Array:
-    """The Gram matrix of ‖A‖ times (x, w, the w before), after a step of this length.
+def _grown(gram: Array, column: _Column, phi: Array, norm: Array) -> Array:
+    """The Gram matrix of ‖A‖ times (x, w, the w before), after a step.
 
     The new w is (v - δ w - ε w_before) / γ, where v is a unit vector that is orthogonal
     to all three. So no inner product is needed.
     """
-    zero, one = jnp.zeros_like(gamma), jnp.ones_like(gamma)
-    w = jnp.stack([zero, -delta, -epsilon, norm]) / gamma
-    x = jnp.stack([one, zero, zero, zero]) + length * w
+    zero, one = jnp.zeros_like(phi), jnp.ones_like(phi)
+    w = jnp.stack([zero, -column.delta, -column.epsilon, norm]) / column.gamma
+    x = jnp.stack([one, zero, zero, zero]) + phi * column.diagonal / column.gamma * w
     change = jnp.stack([x, w, jnp.stack([zero, one, zero, zero])])
     old, fresh = change[:, :3], change[:, 3]
     half = jnp.sum(old[:, :, None] * gram, 1)
@@ -278,6 +252,10 @@ def _grown(
 def _signed_root(square: Array) -> Array:
     """The root of the size with the sign, whose derivative at zero is finite."""
     return jnp.sign(square) * jnp.sqrt(jnp.where(square == 0, 1, abs(square)))
+
+
+def _inverse(size: Array, is_wanted: Any = True) -> Array:
+    return quotient(jnp.ones_like(size), size, is_wanted & (size > 0))
 
 
 def _hypot(a: Array, b: Array) -> Array:

@@ -229,7 +229,7 @@ def _checked(policy: Policy, flips: bool, inverse: _Inverse, b: Vector) -> Answe
     )
     stopping = rules.derivative(converged)
     answer, outcome = _solve_fit(plan, fit, stopping)
-    is_wrong = failed(outcome.status, stopping.fixed) & ~outcome.extras.at_rounding
+    is_wrong = failed(outcome.status, stopping.fixed) & ~outcome.extras.will_do
     is_wrong &= converged & ~stopping.fixed | (policy.for_derivatives is not None)
     policy.announce(outcome)
     return policy.enforce_derivative(answer, outcome, is_wrong)[0]

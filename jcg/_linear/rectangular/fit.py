@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jcg._core.batching.members import anywhere
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.status import Cause, Status, first_cause, first_status
 from jcg._core.results.stopping import Stopping
@@ -14,7 +15,7 @@ from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.checking.goal import Goal, Point
+from jcg._linear.checking.goal import NEAR, Goal, Point, is_rounding
 from jcg._linear.checking.loop import converge
 from jcg._linear.method import Method
 from jcg._linear.settings import Settings
@@ -126,11 +127,15 @@ class Notes(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """The extras of the outcome of a fit."""
+    """The extras of the outcome of a fit.
+
+    Attributes:
+        will_do: Whether a derivative solve is near its tolerance, or at its rounding.
+    """
 
     history: Any
     misfit: Array
-    at_rounding: Array
+    will_do: Array
 
 
 class _NormalSystem(System):
@@ -194,13 +199,13 @@ def solve_fit(
     normal, linear = Normal(fit, stopping), dataclasses.replace(settings, linear=True)
     system = _NormalSystem(normal, fit.M, plan.method, linear)
     x, outcome = converge(Problem(system, fit.b, fit.x0), stopping)
-    history, (dual, is_near), _, at_rounding, _ = outcome.extras
+    history, (dual, is_near), size, at_rounding, _ = outcome.extras
 
     b, Fx = lax.stop_gradient(fit.b), pair.forward(lax.stop_gradient(x))
     r, status = vec.subtract(b, Fx), outcome.status
     if not settings.linear:  # A function may be linear only near zero.
         is_sound &= _is_adjoint(lax.stop_gradient(x), Fx, probe, pulled, eps, axis)
-    is_consistent = vec.norm(r, axis) <= stopping.rtol * vec.norm(b, axis)
+    left, allowed = vec.norm(r, axis), stopping.rtol * vec.norm(b, axis)
     # The normal equations square the condition number, so their threshold says little.
     is_cut_short = stopping.aims & (outcome.steps >= stopping.max_steps) & ~is_near
     # F' may have rows so short that their residual passes for one that is outside its
@@ -209,7 +214,7 @@ def solve_fit(
     status = first_status(
         (status == Status.NONFINITE, status),
         (~is_sound, Status.STAGNATED),
-        (is_consistent, Status.CONVERGED),
+        (left <= allowed, Status.CONVERGED),
         (is_cut_short & (outcome.residual_norm > 0), Status.MAX_STEPS),
         (is_hidden & (outcome.residual_norm > 0), Status.STAGNATED),
         (True, status),
@@ -218,8 +223,19 @@ def solve_fit(
         (~is_sound & (status == Status.STAGNATED), Cause.NOT_ADJOINT),
         (status == outcome.status, outcome.cause),
     )
+    will_do = at_rounding & is_near
+    if settings.transposed:  # With a tolerance, the loop has not measured the rounding.
+        stalled, norm = (
+            (status == Status.STAGNATED) & ~stopping.aims,
+            outcome.residual_norm,
+        )
+        noise = lax.cond(
+            anywhere(stalled), lambda: eps * system.rounding(b, x), lambda: 0 * norm
+        )
+        is_close = (left <= NEAR * allowed) | (norm <= NEAR * stopping.rtol * size)
+        will_do |= stalled & (is_close | is_near & is_rounding(norm, noise, size, eps))
     rows = len(r) if pair.is_flipped else len(pair.A.out_types)
-    extras = Misfit(history, vec.norm(r[:rows], axis), at_rounding & is_near)
+    extras = Misfit(history, vec.norm(r[:rows], axis), will_do)
     if dual is None:
         dual = x if fit.x0 is None else vec.subtract(x, fit.x0)
     return (x, dual), outcome._replace(status=status, cause=cause, extras=extras)

@@ -211,3 +211,18 @@ def test_a_budget_gives_the_iterates_of_lsqr_and_their_derivative(x64):
 def test_misuse(options, error, words):
     with pytest.raises(error, match=words):
         jcg.least_squares(**{"A": TALL, "b": DATA} | options)
+
+
+def test_no_false_alarm_at_a_tolerance_that_is_only_just_met():
+    A, b = normal(128, 128, 32) * np.geomspace(1, 10, 32), normal(128, 128)
+    A, b = A.astype("f4"), b.astype("f4")
+
+    @jax.jit
+    @jax.grad
+    def gradient(A, rtol):
+        solve = jax.vmap(lambda A, b: jcg.least_squares(A, b, rtol=rtol).x)
+        return jnp.sum(solve(A, b) ** 2)
+
+    true = jax.grad(lambda A: jnp.sum((jnp.linalg.pinv(A) @ b[..., None]) ** 2))(A)
+    for rtol in 1e-4, 2e-5, 2e-6:
+        assert_close(gradient(A, rtol), true, 100 * rtol)
