@@ -36,7 +36,9 @@ def data_files(folder: str, suffix: str) -> list[str]:
 
 def read_matrix(name: str, folder: str = "spd") -> scipy.sparse.csr_array:
     """A matrix of the SuiteSparse collection."""
-    return scipy.io.mmread(DATA / folder / f"{name}.mtx.gz", spmatrix=False).tocsr()
+    return scipy.sparse.coo_array(
+        scipy.io.mmread(DATA / folder / f"{name}.mtx.gz")
+    ).tocsr()
 
 
 def read_program(name: str, folder: str = "eqp") -> Program:

@@ -31,7 +31,7 @@ def report(status: jcg.Status, steps: int, residual_norm: float) -> None:
 
 def solve_file(path: Path) -> bool:
     """Report on one file, and say whether its system was solved."""
-    A = jcg.sparse_operator(scipy.io.mmread(path, spmatrix=False))
+    A = jcg.sparse_operator(scipy.io.mmread(path))
     if not A.values.any():
         raise ValueError("The matrix is empty.")
     print(f"{path.name}: {A}")

@@ -49,7 +49,7 @@ def ritz_values(solution: Solution) -> np.ndarray:
     They lie within the spectrum, and the extreme ones converge first. In a batch, the
     shorter lists are padded with NaN.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.diag(jnp.array([1.0, 2, 5]))
         >>> solution = jcg.cg(A, jnp.ones(3), history=True)
@@ -138,7 +138,7 @@ def outlier_bound(eigenvalues: ArrayLike, steps: ArrayLike) -> np.ndarray:
 def predicted_steps(condition: float, reduction: float, method: Method = "cg") -> int:
     """Steps that are sure to multiply the A-norm error by `reduction`, or less.
 
-    Example:
+    Examples:
         >>> import jcg
         >>> print(jcg.diagnostics.predicted_steps(1e4, 1e-6))
         726
@@ -185,7 +185,7 @@ def check_operator(
         key: A `jax.random` key.
         steps: The CG steps to spend on the search.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> check = jcg.diagnostics.check_operator(jnp.cumsum, like=jnp.ones(9))
         >>> print(check.linear, check.symmetric, bool(check))

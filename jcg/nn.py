@@ -21,6 +21,7 @@ from jcg._constraints.box import Box, check_constraint
 from jcg._core.arguments import check_size, check_tolerance
 from jcg._core.optional import is_instance
 from jcg._core.results.solution import Solution
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_traced
 from jcg._core.vectors.vec import matmul
 from jcg._linear.methods.cg import cg
@@ -117,7 +118,7 @@ class QuadraticLayer(eqx.Module):
         key: A `jax.random` key for the first `factor`.
         options: Keywords of `jcg.cg`, such as `rtol` and `on_failure`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jcg
         >>> total = jcg.Equality(jnp.ones((1, 4)), jnp.ones(1))
         >>> layer = jcg.nn.QuadraticLayer(4, constraint=total, key=jax.random.key(0))
@@ -146,6 +147,7 @@ class QuadraticLayer(eqx.Module):
         rank = size if rank is None else check_size(rank, "rank")
         check_tolerance(floor, "floor")
         self.diagonal = jnp.zeros(size, dtype)
+        check_room("rank", rank, self.diagonal, vectors=rank)
         self.factor = jax.random.normal(key, (size, rank), dtype) / (2 * size**0.5)
         self.floor = floor
         self._settings = _Settings({"constraint": constraint, **options})
@@ -184,7 +186,7 @@ class ArgminLayer(eqx.Module):
             function of the inputs. By default zeros like the first input.
         options: Keywords of `jcg.nonlinear_cg`, such as `rtol` and `constraint`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> layer = jcg.nn.ArgminLayer(lambda x, y: jnp.sum(jnp.exp(x) - y * x))
         >>> print(layer(jnp.array([2.0, 3.0])))  # log 2 and log 3

@@ -95,7 +95,8 @@ def paths(A: Any, b: Any, solutions: Any, ax: "Axes | None" = None) -> "Axes":
     A star marks the solution.
 
     Args:
-        A, b: The system.
+        A: The matrix of the system.
+        b: Its right-hand side.
         solutions: Its solves, made with `history="iterates"`.
         ax: The axes to draw on.
     """

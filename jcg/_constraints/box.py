@@ -47,7 +47,7 @@ class Box(eqx.Module):
         upper: The most.
         equality: An `Equality` that x must meet too.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> simplex = jcg.Box(0.0, equality=jcg.Equality(jnp.ones((1, 3)), 1.0))
         >>> solution = jcg.projected_cg(jnp.eye(3), jnp.array([1, 0.5, -1]), simplex)

@@ -17,7 +17,7 @@ from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
 from jcg._core.results.solution import Solution
-from jcg._core.results.stopping import Stopping, static_steps
+from jcg._core.results.stopping import MOST_RECORDED, Stopping, static_steps
 from jcg._core.tracing.placement import (
     agreed,
     check_axis,
@@ -38,8 +38,6 @@ from jcg._linear.settings import Settings
 from jcg._linear.system import Problem, System
 
 _DEFAULT_STORED_STEPS = 1000
-_MAX_STORED_STEPS = 1_000_000
-_MAX_STORED_BYTES = 16 << 30
 
 S = TypeVar("S", bound=Solution)
 
@@ -92,19 +90,21 @@ class Request:
         default_steps = default_steps or effort * space.size * shards
         if unrolled or history == "iterates":
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
+        elif history:
+            default_steps = min(default_steps, MOST_RECORDED)
         limits = options["rtol"], options["atol"], options["max_steps"]
         stopping = Stopping.of(space, *limits, default_steps)
         if any_sign:
             stopping = stopping._replace(any_sign=as_scalar(True, bool))
         bound = None
         if unrolled:
-            bound = static_steps(stopping, "Unrolled()", _most_steps(space, stored))
+            bound = static_steps(stopping, "Unrolled()", b, stored)
         settings = Settings(
             space.dtypes,
             axis,
             linear,
             doubts_M=not isinstance(options["M"], SelfAdjoint | None),
-            history=_history_steps(history, stopping, space),
+            history=_history_steps(history, stopping, b),
             iterates=history == "iterates",
             unrolled=bound,
             progress=check_progress(options["progress"]),
@@ -159,20 +159,12 @@ class Request:
         return kind(x, status, steps, norm, history, *more, _cause=cause)
 
 
-def _history_steps(history: Any, stopping: Stopping, space: Space) -> int | None:
+def _history_steps(history: Any, stopping: Stopping, like: Vector) -> int | None:
     if history not in (False, None, True, "iterates"):
         raise ValueError(f"history must be True, False or 'iterates'; got {history!r}.")
     if history == "iterates":
-        return static_steps(
-            stopping, "history='iterates'", _most_steps(space, vectors=2)
-        )
-    return static_steps(stopping, "history") if history else None
-
-
-def _most_steps(space: Space, vectors: int) -> int:
-    """The most steps for which there is thought to be room to store `vectors` each."""
-    per_step = vectors * max(space.size, 1) * space.real_dtype.itemsize
-    return min(_MAX_STORED_STEPS, _MAX_STORED_BYTES // per_step)
+        return static_steps(stopping, "history='iterates'", like, vectors=2)
+    return static_steps(stopping, "history", like) if history else None
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -19,7 +19,8 @@ from jcg._core.operators.kinds import packed
 from jcg._core.results.failure import OnFailure
 from jcg._core.results.progress import Progress, check_progress
 from jcg._core.results.solution import Solution
-from jcg._core.results.stopping import Stopping, static_steps
+from jcg._core.results.stopping import MOST_RECORDED, Stopping, static_steps
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import check_axis, is_traced, vary, varying_axes
 from jcg._core.tracing.staging import stage
 from jcg._core.vectors.space import Space
@@ -122,7 +123,7 @@ def nonlinear_cg(
         A `NonlinearSolution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
         `LINE_SEARCH_FAILED`, `INDEFINITE_PRECONDITIONER`, `INFEASIBLE` or `NONFINITE`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> def valley(p, a):
         ...     return 50 * (p[1] - p[0] ** 2) ** 2 + (a - p[0]) ** 2
@@ -143,6 +144,8 @@ def nonlinear_cg(
     space = Space.of(x0, "x0")
     others = args, M, constraint, rtol, atol, max_steps, max_evaluations
     start = vary(space.pack(x0, "x0"), varying_axes((x0, others)))
+    if scheme.rank is not None:
+        check_room("rank", scheme.rank, start, vectors=4 * scheme.rank)
     objective, passengers = stage_objective(
         lambda x: fun(x, *args), space, start, has_aux
     )
@@ -159,6 +162,8 @@ def nonlinear_cg(
 
     unknowns = space.size * check_axis(axis_name)
     default_steps = jax.core.max_dim(10_000, 10 * unknowns)
+    if history:
+        default_steps = min(default_steps, MOST_RECORDED)
     stopping = Stopping.of(
         space, rtol, 0 if atol is None else atol, max_steps, default_steps
     )
@@ -167,7 +172,7 @@ def nonlinear_cg(
         space.dtypes,
         space.eps,
         automatic=rtol is None and atol is None,
-        history=static_steps(stopping, "history") if history else None,
+        history=static_steps(stopping, "history", start) if history else None,
         progress=check_progress(progress),
     )
     limit = as_count(

@@ -35,7 +35,9 @@ class LineaxCG(lineax.AbstractLinearSolver):
     in forward mode as any other system is, so there prefer `rtol` to `atol`.
 
     Attributes:
-        rtol, atol, max_steps: As for `jcg.cg`.
+        rtol: The relative tolerance, as for `jcg.cg`.
+        atol: The absolute tolerance.
+        max_steps: The step limit.
     """
 
     rtol: Any = None

@@ -37,7 +37,7 @@ def cg(
         solve converged, the number of steps if it stopped short of the tolerance, and
         after a breakdown the negative of its `Status`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from jcg.compat import cg
         >>> x, info = cg(2 * jnp.eye(2), jnp.ones(2))

@@ -23,7 +23,7 @@ def hessian(
     result is a callable pytree, differentiable in `params` and `args`. It takes pytrees
     with the arrays of `params`, such as a model or its gradient.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> H = jcg.optim.hessian(lambda w: jnp.sum(w**4), jnp.array([1.0, 2.0]))
         >>> print(H(jnp.ones(2)))
@@ -54,7 +54,7 @@ def gauss_newton(
     natural parameters it is the Fisher information. Otherwise it is used like
     `hessian`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> w = jnp.array([1.0, 2.0])
         >>> G = jcg.optim.gauss_newton(jnp.square, lambda y: y @ y, w)

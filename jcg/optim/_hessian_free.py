@@ -81,7 +81,7 @@ def hessian_free(
         rank: The number of directions to recycle between damped solves, if any.
         axis_name: As for `jcg.nonlinear_cg`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jcg, optax
         >>> def loss(w):
         ...     return jnp.sum(jnp.cosh(w - jnp.arange(1.0, 4)))

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jcg._core.arguments import check_size
 from jcg._core.operators.kinds import packed
 from jcg._core.results.failure import poison
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_traced, vary, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
@@ -70,7 +71,7 @@ def nonlinear_cg(
             `optax.value_and_grad_from_state` needs it to be that of the objective, so
             give it if the objective returns a narrower type.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg, optax
         >>> def loss(w):
         ...     return jnp.sum(jnp.cosh(w - jnp.arange(1.0, 4)))
@@ -94,6 +95,8 @@ def nonlinear_cg(
         space = space_of(params).without_passengers()
         zero = vec.zeros_like(space.pack(params, "params"))
         size = None if rank is None else check_size(rank, "rank")
+        if size is not None:
+            check_room("rank", size, zero, vectors=2 * size)
         state = NonlinearCGState(
             count=jnp.int32(0),
             value=jnp.full((), jnp.inf, value_dtype or space.real_dtype),

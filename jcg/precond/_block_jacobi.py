@@ -14,6 +14,7 @@ from jcg._core.operators.sparse import (
     is_sparse,
     sparse_operator,
 )
+from jcg._core.room import check_room
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors.vec import matmul
 from jcg.precond._base import OnEntries
@@ -41,7 +42,7 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
         A: A dense or sparse matrix.
         size: The order of the blocks. The last is smaller if `size` does not divide n.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.kron(jnp.diag(jnp.arange(1.0, 4)), jnp.array([[2.0, 1], [1, 2]]))
         >>> print(jcg.cg(A, jnp.arange(6.0), M=jcg.precond.block_jacobi(A, 2)).steps)
@@ -49,6 +50,7 @@ def block_jacobi(A: Any, size: int) -> BlockJacobi:
     """
     n = require_entries(A, "block_jacobi")
     size = check_size(size, "size", n)
+    check_room("size", size, np.float32(0), numbers=3 * n * size)
     index = np.arange(-(-n // size) * size).reshape(-1, size)
     if is_sparse(A):
         blocks = _sparse_blocks(A, len(index), size)

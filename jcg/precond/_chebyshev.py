@@ -66,7 +66,7 @@ def chebyshev(
         bounds: The smallest and largest eigenvalue. By default they are estimated by
             16 Lanczos steps, with a margin above the largest.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A, b = jnp.diag(jnp.linspace(1, 100, 200)), jnp.ones(200)
         >>> fast = jcg.cg(A, b, M=jcg.precond.chebyshev(A, 4))

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jcg._core.arguments import check_size
 from jcg._core.operators.sparse import SparseOperator, from_entries, sparse_operator
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_traced
 from jcg.precond._base import OnEntries
 from jcg.precond._checks import (
@@ -46,7 +47,7 @@ def fsai(A: Any, *, max_row: int = 48) -> FSAI:
             this. A longer row keeps its strongest entries, or, if the values are
             traced, those nearest the diagonal.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.array([[2.0, -1], [-1, 2]])
         >>> print(jcg.cg(A, jnp.array([1.0, 0]), M=jcg.precond.fsai(A)).steps)
@@ -71,6 +72,7 @@ def fsai(A: Any, *, max_row: int = 48) -> FSAI:
     lengths = np.bincount(rows, minlength=n)
     # Rows of like length are solved together, padded on the left.
     widths = np.minimum(2 ** np.ceil(np.log2(lengths)).astype(int), lengths.max())
+    check_room("max_row", max_row, values, numbers=3 * int(np.sum(widths**2)))
     tables, order = [], []
     for width in np.unique(widths):
         (members,) = np.nonzero(widths == width)

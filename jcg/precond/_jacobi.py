@@ -63,7 +63,7 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
         diagonal: The diagonal, in place of A. Use this for a b with two dimensions,
             or a callable model, whose diagonal would be taken for an operator.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.diag(jnp.array([1.0, 1e2, 1e4]))
         >>> print(jcg.cg(A, jnp.ones(3), M=jcg.precond.jacobi(A)).steps)

@@ -19,6 +19,7 @@ from jcg._core.operators.kinds import (
     square_size,
 )
 from jcg._core.operators.sparse import is_sparse
+from jcg._core.room import check_room
 from jcg._core.vectors import blocks
 from jcg._core.vectors.space import Space, from_row, to_row
 from jcg._core.vectors.vec import Vector, matmul
@@ -78,7 +79,7 @@ def nystrom(
         like: If A is a function, an example of its argument. If that is complex, A need
             only be linear over the reals, and the work is twice that for a matrix.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jcg
         >>> t = jnp.linspace(0, 3, 200)
         >>> K = jnp.exp(-((t[:, None] - t) ** 2))
@@ -95,7 +96,9 @@ def nystrom(
     space = Space.of(like, "like")
     A, shift = _apart(A, shift, space.size)
     rank = check_size(rank, "rank", space.size)
-    like = space.unpack(space.pack(like, "like"))
+    vector = space.pack(like, "like")
+    check_room("rank", rank, vector, vectors=3 * rank, numbers=3 * rank**2)
+    like = space.unpack(vector)
     halves = Halves.of(like)
     if has_entries(A) or not any(halves.are_complex):
         return _nystrom(A, rank, key, shift, like)
@@ -135,7 +138,7 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
         shift: What is added to the diagonal of A in the solve: a scalar or a vector.
             The noise of a `kernel_operator` is counted without being given here.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> K = jnp.ones((50, 50))
         >>> M = jcg.precond.pivoted_cholesky(K, 2, shift=1.0)
@@ -150,6 +153,7 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
     n = square_size(A, "A") if is_kernel else require_entries(A, "pivoted_cholesky")
     rank, (A, shift) = check_size(rank, "rank", n), _apart(A, shift, n)
     diagonal = wide(diagonal_of(A))
+    check_room("rank", rank, diagonal, vectors=2 * rank, numbers=3 * rank**2)
     valid = require_semidefinite(diagonal, A)
     factor, remainder = _pivot(as_pytree(A, "A", None), diagonal, rank)
     return _inverse(factor, shift + remainder, valid)

@@ -56,7 +56,7 @@ def remember(D: Any, AD: Any, M: Any = None) -> Remembering:
         AD: Their products with A, in the same form.
         M: The preconditioner to update, in any form. The identity by default.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A, D = jnp.diag(jnp.array([100.0, 1, 1])), jnp.eye(3, 1)
         >>> print(jcg.cg(A, jnp.ones(3), M=jcg.precond.remember(D, A @ D)).steps)

@@ -52,8 +52,8 @@ class Unrolled(eqx.Module):
 
     This is the right derivative for a deliberately truncated solve, and it reaches
     `x0` and `M`. Reverse mode stores a few vectors for each of `max_steps` steps, so
-    here `max_steps` defaults to at most 1,000, and a limit that would need more than
-    16 GiB is refused.
+    here `max_steps` defaults to at most 1,000. A limit of more than a million steps,
+    or one that would need more than 256 GB on a device, is refused.
     """
 
 

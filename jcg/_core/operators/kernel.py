@@ -116,7 +116,7 @@ def kernel_operator(
         noise: A variance to add to the diagonal: a scalar, or one for each point. It
             is only for a matrix with no Y.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> def kernel(x, y):
         ...     return jnp.exp(-jnp.sum((x - y) ** 2))

@@ -179,7 +179,7 @@ class SparseOperator(eqx.Module):
         )
 
 
-# For each pattern, its transpose, whose values are the slots that they are to come from.
+# For each pattern, its transpose. In place of a value is the slot that it comes from.
 _transposes: weakref.WeakKeyDictionary[Pattern, SparseOperator]
 _transposes = weakref.WeakKeyDictionary()
 
@@ -196,7 +196,7 @@ def sparse_operator(matrix: Any) -> SparseOperator:
             any two-dimensional shape. Its pattern must be known, not traced; the
             values of a BCOO or BCSR may be traced.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg, scipy.sparse
         >>> A = jcg.sparse_operator(scipy.sparse.csr_array([[2.0, 0], [1, 3]]))
         >>> print(A.with_values(2 * A.values) @ jnp.ones(2))

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jcg._core.arguments import as_count, as_scalar, check_tolerance
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_traced
 from jcg._core.vectors.space import Space
 
-_MAX_HISTORY = 10_000_000
+# The most steps for which there is room for numbers, and for vectors.
+MOST_RECORDED, _MOST_STORED = 10_000_000, 1_000_000
 
 
 class Stopping(NamedTuple):
@@ -111,17 +113,17 @@ def choose(flag: Any, a: Any, b: Any) -> Any:
     )
 
 
-def static_steps(stopping: Stopping, purpose: str, most: int = _MAX_HISTORY) -> int:
-    """The step limit as a number, for a `purpose` that stores something each step."""
+def static_steps(stopping: Stopping, purpose: str, like: Any, vectors: int = 0) -> int:
+    """The step limit as a number, for a `purpose` that stores something each step.
+
+    That is four numbers, and some `vectors` that are each `like` a given one.
+    """
     if is_traced(stopping.max_steps):
         raise TypeError(
             f"{purpose} allocates room for max_steps steps, so max_steps must be a "
             "Python integer; got a traced value."
         )
-    steps = int(stopping.max_steps)
-    if steps > most:
-        raise ValueError(
-            f"{purpose} allocates room for max_steps={steps:,} steps, which needs too "
-            f"much memory. Pass a max_steps of at most {most:,}."
-        )
+    steps, most = int(stopping.max_steps), _MOST_STORED if vectors else MOST_RECORDED
+    sizes = {"vectors": vectors * steps, "numbers": 4 * steps, "most": most}
+    check_room(f"max_steps with {purpose}", steps, like, **sizes)
     return steps

@@ -21,6 +21,7 @@ from jcg._core.arguments import check_diagonal
 from jcg._core.differentiation.modes import refuse_unrolled
 from jcg._core.recurrence import Line, Operators, State, quotient
 from jcg._core.results.solution import Solution
+from jcg._core.room import check_room
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
 from jcg._core.vectors.space import partition
@@ -148,7 +149,7 @@ def block_cg(A: Any, B: Any, X0: Any = None, **options: Unpack[Options]) -> Solu
         A `Solution` with x like B. The other fields have a last axis for the columns.
         A derivative is a block solve too, and is checked column by column.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.diag(jnp.arange(1.0, 9))
         >>> B = jnp.cos(jnp.outer(jnp.arange(8.0) ** 2, jnp.arange(4.0)))
@@ -182,6 +183,8 @@ def block_cg(A: Any, B: Any, X0: Any = None, **options: Unpack[Options]) -> Solu
     for name, limit in limits.items():
         check_diagonal(limit, name, count)
     request = ask(_first(limits))
+    sizes = {"vectors": 10 * count, "numbers": 6 * count**2}
+    check_room("the number of columns of B", count, request.b, **sizes)
     rules = jax.vmap(lambda limits: ask(limits).rules)(limits) if limits else None
 
     def pose(system: System, own: Any) -> Problem:

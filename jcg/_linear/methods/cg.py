@@ -81,7 +81,7 @@ def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
         A `Solution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
         `NEGATIVE_CURVATURE`, `INDEFINITE_PRECONDITIONER` or `NONFINITE`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jcg
         >>> A = jnp.array([[4.0, 1.0], [1.0, 3.0]])
         >>> solution = jcg.cg(A, jnp.array([6.0, 7.0]))

@@ -132,7 +132,7 @@ def conjugate_directions(
         conjugate: If False, the directions are used as they are, again and again, by
             default for up to 10,000 steps. With the axes that is coordinate descent.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A, b = jnp.array([[4.0, 2], [2, 2]]), jnp.array([8.0, 6])
         >>> print(jcg.conjugate_directions(A, b, jnp.eye(2)).x)

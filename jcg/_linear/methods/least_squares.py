@@ -274,7 +274,7 @@ def least_squares(
         A `LeastSquaresSolution` with one of the statuses of `cg`. It is `STAGNATED` if
         A is seen not to be linear, or `adjoint` not to be its adjoint.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
         >>> solution = jcg.least_squares(A, jnp.array([1.0, 4.0, 4.0]))

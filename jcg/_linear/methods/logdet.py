@@ -25,6 +25,7 @@ from jcg._core.differentiation.tangents import Solved, push_forward, with_tangen
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.stopping import Stopping
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import agreed, mesh_of, vary, varying_axes
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
@@ -118,7 +119,7 @@ def logdet(
             `pivoted_cholesky` do. `atol` is for b alone. `history` and `residual_norm`
             are those of b, or else of the last probe.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jcg
         >>> A, b = jnp.eye(100) + 1, jnp.ones(100)
         >>> M = jcg.precond.pivoted_cholesky(jnp.ones((100, 100)), 1, shift=1.0)
@@ -139,6 +140,7 @@ def logdet(
             f"logdet takes one vector of {A.shape[0]} entries; got "
             f"{request.space.size} entries. Solve for more with jcg.block_cg."
         )
+    check_room("probes", count, request.b, vectors=8 * count, numbers=30 * count)
     system, axis = request.problem(_Probing()).system, request.settings.axis
     with mesh_of((system, request.b)):
         draws = draw(options["M"], key, count, request.space, request.b, axis)

@@ -277,7 +277,7 @@ def minres(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Soluti
     `STAGNATED` with a message that says so, and x has about the least residual there
     is.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> saddle = jnp.array([[2.0, 1.0], [1.0, 0.0]])
         >>> print(jcg.minres(saddle, jnp.array([4.0, 1.0])).x)

@@ -80,7 +80,7 @@ def projected_cg(
         A `ProjectedSolution` with one of the statuses of `cg`, or `INFEASIBLE`.
         `NEGATIVE_CURVATURE` means that the objective has no minimum on the set.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.diag(jnp.array([1.0, 2.0, 4.0]))
         >>> total = jcg.Equality(jnp.ones((1, 3)), jnp.array([7.0]))

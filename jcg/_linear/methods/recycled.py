@@ -10,6 +10,7 @@ from jax import Array, lax
 from jcg._core.arguments import check_size
 from jcg._core.differentiation.modes import refuse_unrolled
 from jcg._core.results.solution import Solution
+from jcg._core.room import check_room
 from jcg._core.tracing.placement import vary, varying_axes
 from jcg._core.vectors import blocks
 from jcg._core.vectors.space import Space
@@ -44,6 +45,7 @@ class Memory(eqx.Module):
         space = Space.of(like, "like").without_passengers()
         vector, unpack = space.pack(like, "like"), jax.vmap(space.unpack)
         counts = check_size(rank, "rank"), _SOLUTIONS
+        check_room("rank", counts[0], vector, vectors=sum(counts))
         return cls(*(unpack(blocks.zeros(count, vector)) for count in counts))
 
     @property
@@ -92,7 +94,7 @@ def recycled_cg(
         memory: `Memory.empty(b, rank)` at first, then the `memory` of the last
             solution.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> b, outliers = jnp.ones(100), jnp.array([100.0, 200, 300, 400])
         >>> A = jnp.diag(jnp.linspace(1, 2, 100).at[:4].set(outliers))
@@ -115,10 +117,12 @@ def recycled_cg(
     refuse_unrolled(options["derivative"], "recycled_cg", "its steps are not smooth")
     request = Request.of("jcg.recycled_cg", A, b, x0, options, others=memory)
     space, memory = request.space.without_passengers(), lax.stop_gradient(memory)
+    rank = memory.rank
+    check_room("memory.rank", rank, request.b, vectors=6 * rank, numbers=6 * rank**2)
     pack = jax.vmap(lambda w: space.pack(w, "Each direction of memory"))
     remembered = Remembered(pack(memory.directions), pack(memory.solutions))
     remembered = vary(remembered, varying_axes(request.b))
-    period = max(memory.rank // 4, _MIN_PERIOD)
+    period = max(rank // 4, _MIN_PERIOD)
     x, outcome = request.solve(Recycling(period, remembered))
     learned = Memory(*map(jax.vmap(space.unpack), outcome.extras.notes[1]))
     learned = jax.tree.map(_stored_like, learned, memory)

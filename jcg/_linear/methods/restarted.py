@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jcg._core.arguments import check_size
 from jcg._core.recurrence import Operators
 from jcg._core.results.solution import Solution
+from jcg._core.room import check_room
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Conjugate
 from jcg._core.vectors.vec import Operator, Vector
@@ -86,7 +87,7 @@ def restarted_cg(
         period: The number of steps between restarts.
         rank: The number of directions to remember. The most recent are kept.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.diag(jnp.geomspace(1, 1e4, 30))
         >>> solution = jcg.restarted_cg(A, jnp.ones(30), period=5, rank=30)
@@ -103,5 +104,7 @@ def restarted_cg(
     request = Request.of("jcg.restarted_cg", A, b, x0, options, stored=stored)
     # Twice n leaves room for the steps that rounding adds.
     most = 2 * max(request.space.size, 1)
-    method = Restarted(min(period, most), min(rank, most))
+    method = Restarted(min(period, most), kept := min(rank, most))
+    check_room("period", period, request.b, vectors=2 * method.period)
+    check_room("rank", rank, request.b, vectors=5 * kept, numbers=3 * kept**2)
     return request.solution(Solution, *request.solve(method))

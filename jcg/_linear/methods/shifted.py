@@ -18,6 +18,7 @@ from jax import Array
 
 from jcg._core.recurrence import Line, Operators, State, quotient
 from jcg._core.results.solution import Solution
+from jcg._core.room import check_room
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
@@ -102,7 +103,8 @@ def shifted_cg(A: Any, b: Any, shifts: Any, **options: Unpack[Options]) -> Solut
     steps multiply A by a column for each shift.
 
     Args:
-        A, b: As for `cg`.
+        A: As for `cg`.
+        b: One right-hand side, as for `cg`.
         shifts: A vector of real shifts, in any order.
         **options: As for `cg`. With `M` the shifts have no Krylov space in common, so
             the solve is correct but costs as much as `jax.vmap` of `cg`.
@@ -111,7 +113,7 @@ def shifted_cg(A: Any, b: Any, shifts: Any, **options: Unpack[Options]) -> Solut
         A `Solution` in which every field has a first axis for the shifts. x has
         derivatives in A, b and the shifts, which take a solve for each shift.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A, b = jnp.diag(jnp.array([1.0, 3.0])), jnp.array([4.0, 12.0])
         >>> print(jcg.shifted_cg(A, b, jnp.array([0.0, 1.0])).x.round(4))
@@ -130,6 +132,7 @@ def shifted_cg(A: Any, b: Any, shifts: Any, **options: Unpack[Options]) -> Solut
             f"{eqx.tree_pformat(shifts)}."
         )
     request = Request.of("jcg.shifted_cg", A, b, None, options, others=shifts, stored=6)
+    check_room("the number of shifts", len(shifts), request.b, vectors=6 * len(shifts))
 
     def pose(problem: Problem, shift: Array) -> Problem:
         return problem._replace(system=shifted(request, problem.system, shift))

@@ -133,7 +133,8 @@ def sqrt_product(
     the lower end of its spectrum is out of reach, the status and message say so.
 
     Args:
-        A, b: As for `cg`.
+        A: As for `cg`.
+        b: The vector to multiply.
         inverse: Whether to give A^-½ b, and not A^½ b.
         **options: As for `cg`, but there can be no `M`. `max_steps` limits each of the
             two solves. `steps` and `history` are those of the second.
@@ -141,7 +142,7 @@ def sqrt_product(
     Returns:
         A `Solution`. x has derivatives in A and b, which take a solve for each shift.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A, b = jnp.diag(jnp.array([4.0, 25.0])), jnp.ones(2)
         >>> print(jcg.sqrt_product(A, b).x.round(4))

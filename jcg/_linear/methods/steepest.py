@@ -68,7 +68,7 @@ def steepest_descent(
     `max_steps` defaults to 10,000. Derivative solves use CG, and so does the end of a
     solve with no tolerance that would not reach its aim otherwise.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A, b = jnp.diag(jnp.array([1.0, 9.0])), jnp.ones(2)
         >>> print(jcg.steepest_descent(A, b, rtol=1e-2).steps, jcg.cg(A, b).steps)

@@ -61,7 +61,7 @@ def cg_init(A: Any, b: Any, x0: Any = None) -> CGState:
 def cg_step(A: Any, state: CGState, *, M: Any = None) -> CGState:
     """Take the step that `cg` would. It is differentiated as ordinary JAX code.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> A = jnp.diag(jnp.array([1.0, 2.0, 4.0]))
         >>> state = jcg.cg_init(A, jnp.ones(3))

@@ -150,7 +150,7 @@ def trust_region_cg(
         mean that x is on the boundary, and are no failure unless the radius is
         infinite.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> solution = jcg.trust_region_cg(jnp.eye(2), jnp.array([3.0, 4.0]), 1.0)
         >>> print(solution.x, jcg.Status(solution.status).name)

@@ -33,7 +33,7 @@ def gram_schmidt(A: Any, directions: Any) -> tuple[Any, Any]:
         first j directions. A direction that depends on earlier ones gives a column of
         zeros, and one with u'Au ≤ 0 gives NaN.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> D, AD = jcg.gram_schmidt(jnp.array([[4.0, 2], [2, 2]]), jnp.eye(2))
         >>> print(D)
@@ -52,7 +52,7 @@ def oblique_projection(A: Any, directions: Any) -> Callable[[Any], Any]:
     A. So x + Π(b - Ax) is the best that can be done from x along them. The arguments
     are those of `gram_schmidt`, and a vector of shape (n,) is one direction.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg
         >>> project = jcg.oblique_projection(4 * jnp.eye(2), jnp.array([1.0, 0]))
         >>> print(project(jnp.ones(2)))

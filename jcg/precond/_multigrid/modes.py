@@ -16,7 +16,7 @@ def rigid_body_modes(coordinates: ArrayLike) -> np.ndarray:
         Three columns in two dimensions and six in three, the translations first. The
         rows go node by node: x, y and any z of the first, then of the second.
 
-    Example:
+    Examples:
         >>> import jcg
         >>> print(jcg.precond.rigid_body_modes([[-1, 0], [1, 0]]).T + 0)
         [[ 1.  0.  1.  0.]

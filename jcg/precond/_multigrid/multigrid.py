@@ -97,7 +97,7 @@ def multigrid(
         block_size: The number of unknowns at a node, which must be consecutive. By
             default that of a BSR matrix, and otherwise 1.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jcg, scipy.sparse
         >>> above = scipy.sparse.eye_array(999, k=1)
         >>> A = 2.01 * scipy.sparse.eye_array(999) - above - above.T

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def scattered(m, n, density, dtype="f8"):
-    return scipy.sparse.random_array((m, n), density=density, dtype=dtype, rng=0)
+    return scipy.sparse.random_array(
+        (m, n), density=density, dtype=dtype, random_state=np.random.default_rng(0)
+    )
 
 
 def arrow(n):

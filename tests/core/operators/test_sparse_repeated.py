@@ -32,7 +32,8 @@ MATRICES = {
     "repeats": with_repeats(elastic()),
     "complex": elastic() * (1 + 1j),
     "bands": poisson(9),
-    "bands and more": poisson(12) + scipy.sparse.random_array((144, 144), rng=0),
+    "bands and more": poisson(12)
+    + scipy.sparse.random_array((144, 144), random_state=np.random.default_rng(0)),
     "empty rows": scipy.sparse.coo_array(([1.0, 2, 3], ([5, 5, 5], [0, 3, 8])), (9, 9)),
 }
 
