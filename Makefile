@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all stress lint notebooks bench
+.PHONY: demo test test-all test-oldest stress lint docs notebooks bench
 
 demo: $(VENV)/.with-core
 	$(BIN)/python examples/plate.py
@@ -14,6 +14,12 @@ test: $(VENV)/.with-test
 test-all: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
+# The quick tests, with every dependency held at its lower bound in pyproject.toml.
+test-oldest:
+	mkdir -p build
+	grep -oE '[a-z]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > build/oldest.txt
+	PIP_CONSTRAINT=build/oldest.txt $(MAKE) test VENV=.venv-oldest
+
 stress: $(VENV)/.with-test
 	$(BIN)/python -m tests.stress $(ARGS)
 
@@ -21,6 +27,10 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+	@echo "Open site/index.html."
 
 notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py $(ARGS)

@@ -1,4 +1,4 @@
-"""The manual is true: its code runs, its links lead somewhere, and it is complete."""
+"""The manual is true: its code runs, and its links lead somewhere."""
 
 import re
 
@@ -9,27 +9,36 @@ import pytest
 import jcg
 from tests.problems import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").rglob("*.md"))
 MODULES = [jcg, jcg.precond, jcg.optim, jcg.nn, jcg.diagnostics, jcg.plot, jcg.compat]
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_links_lead_somewhere(page):
+def case(page, *marks):
+    return pytest.param(page, id=str(page.relative_to(ROOT)), marks=marks)
+
+
+@pytest.mark.parametrize(
+    "page", [case(README), *(case(page, pytest.mark.slow) for page in PAGES)]
+)
+def test_code_blocks_run(page):
     matplotlib.use("agg")
-    text, names = page.read_text(), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+    names = {}
+    for block in re.findall(r"```py(?:thon)?\n(.*?)```", page.read_text(), re.DOTALL):
         # Importing lineax changes JAX's rules, so compat/with_lineax.py runs those.
         if "import lineax" not in block:
             exec(compile(block, page.name, "exec"), names)
     jax.effects_barrier()
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
-        assert (page.parent / target).exists(), target
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    for module in MODULES:
-        for name in module.__all__:
-            assert re.search(rf"`(jcg\.)?{name}\b", reference), name
-            assert getattr(module, name).__doc__, name
+def test_links_lead_somewhere():
+    """`make docs` checks the anchors too, but not the paths in the repository."""
+    for page in [README, *PAGES]:
+        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_the_reference_has_a_docstring_for_every_public_name(module):
+    assert f"::: {module.__name__}\n" in (ROOT / "docs" / "api.md").read_text()
+    for name in module.__all__:
+        assert getattr(module, name).__doc__, name
