@@ -37,7 +37,8 @@ def on_config(config: MkDocsConfig) -> None:
 def on_files(files: Files, config: MkDocsConfig) -> None:
     (worker,) = (f for f in files if re.search(r"workers/search.*\.js$", f.src_uri))
     shim = WORKER_FROM_A_STRING % json.dumps(worker.content_string)
-    readme = (ROOT / "README.md").read_text().replace("](docs/", "](")
+    readme = (ROOT / "README.md").read_text().replace("](", "](../")
+    readme = readme.replace("../docs/", "")
     made = {SEARCH_SHIM: shim, "index.md": readme, **dict(_notebooks())}
     for uri, content in made.items():
         files.append(File.generated(config, uri, content=content))

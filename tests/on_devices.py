@@ -135,6 +135,7 @@ def exact(name):
     return solve
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_one_system_split_over_devices(name, kind):
@@ -303,6 +304,7 @@ def test_small_leaves_are_joined_unless_they_are_split():
     assert products(b) and not products(split)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", SOLVERS)
 def test_shard_map(name):
     mesh = mesh_of(AxisType.Auto)

@@ -21,10 +21,11 @@ from tests.solvers import solvers
     "part",
     ["one_system", "shard_map", "batch", "not (one_system or shard_map or batch)"],
 )
-def test_on_four_devices(part):
+def test_on_four_devices(part, pytestconfig):
     """The number of devices is fixed when JAX starts, so these need a process."""
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     command = [sys.executable, "-m", "pytest", "-q", "tests/on_devices.py", "-k", part]
+    command.append(f"--thin={pytestconfig.getoption('thin', 1)}")
     run = subprocess.run(
         command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=1200
     )

@@ -1,4 +1,4 @@
-"""Checks on the user's scalar arguments."""
+"""Checks on the user's simple arguments."""
 
 from typing import Any, get_args
 
@@ -39,6 +39,17 @@ def check_diagonal(value: Any, name: str, n: int) -> None:
         raise ValueError(
             f"{name} must be zero or positive, but entry {bad[0]} is {value[bad[0]]}."
         )
+
+
+def as_columns(v: Any, shape: tuple[int, int], kind: str) -> jax.Array:
+    """The vector, or the columns, that a `kind` of matrix is to multiply."""
+    v = jnp.asarray(v)
+    if v.ndim not in (1, 2) or v.shape[0] != shape[1]:
+        raise ValueError(
+            f"A {kind} matrix of shape {shape} multiplies arrays of shape "
+            f"({shape[1]},) or ({shape[1]}, k); got {v.shape}."
+        )
+    return v
 
 
 def as_count(value: Any, name: str) -> Any:

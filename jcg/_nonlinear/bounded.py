@@ -48,7 +48,7 @@ class Face(NamedTuple):
         return cls(region, x, pull.free, region.along(pull.free), gradient, axis)
 
     def confine(self, M: Operator | None) -> Operator:
-        return self.along if M is None else lambda v: self.along(M(self.along(v)))
+        return vec.within(self.along, M) or self.along
 
     def admissible(self, d: Vector) -> Vector:
         """The direction in which the path along d sets out."""

@@ -114,8 +114,7 @@ def _review(
     is_hasty, region = is_first | is_spent, problem.region
 
     def on_face(model: Model, spent: Array) -> Newton:
-        along = model.project or (lambda v: v)
-        within = M and (lambda v: along(M(along(v))))
+        within = M if model.project is None else vec.within(model.project, M)
         may_evaluate = has_room & (spent == 0)
         return newton_step(
             model, within, budget - spent, patience, is_hasty, may_evaluate

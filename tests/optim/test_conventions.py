@@ -57,7 +57,7 @@ def test_every_complex_convention(name):
 @every_optimiser
 def test_frozen_parameters_stay(make):
     def run(frozen, params, state):
-        optimiser = optax.chain(optax.freeze({"x": frozen, "y": False}), make())
+        optimiser = optax.chain(optax.transforms.freeze({"x": frozen, "y": False}), make())
         fresh = optimiser.init(params)
         state = fresh if state is None else (fresh[0], state[1])
         return train(optimiser, valley, params, 20 if frozen else 3, state)
@@ -70,7 +70,7 @@ def test_frozen_parameters_stay(make):
 
 def test_a_preconditioner_moves_no_frozen_parameter():
     inner = jcg.optim.nonlinear_cg(M=np.array([[2, 1], [1, 2]], "f4"))
-    optimiser = optax.chain(optax.freeze({"x": True, "y": False}), inner)
+    optimiser = optax.chain(optax.transforms.freeze({"x": True, "y": False}), inner)
     params, _ = train(optimiser, valley, START, 5, given=lambda g: (g, None))
     assert params["x"] == -1 and params["y"] == pytest.approx(1, rel=1e-5)
 

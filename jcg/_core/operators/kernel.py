@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcg._core.arguments import check_diagonal
+from jcg._core.arguments import as_columns, check_diagonal
 from jcg._core.tracing.placement import automatically, is_symbolic, replicated
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
@@ -64,12 +64,7 @@ class KernelOperator(eqx.Module):
         return entries if self._noise is None else entries + jnp.diag(self._noise)
 
     def __matmul__(self, v: Any) -> Array:
-        v = jnp.asarray(v)
-        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
-            raise ValueError(
-                f"A kernel matrix of shape {self.shape} multiplies arrays of shape "
-                f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
-            )
+        v = as_columns(v, self.shape, "kernel")
         return automatically(_product, replicated((self, v)), self, v)
 
     __call__ = __matmul__

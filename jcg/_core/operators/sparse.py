@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jcg._core.arguments import as_columns
 from jcg._core.operators.sparse_kernels import (
     add_to_rows,
     banded_terms,
@@ -125,12 +126,7 @@ class SparseOperator(eqx.Module):
         return zeros.at[self.rows, self.columns].add(self.values)
 
     def __matmul__(self, v: Any) -> Array:
-        v = jnp.asarray(v)
-        if v.ndim not in (1, 2) or v.shape[0] != self.shape[1]:
-            raise ValueError(
-                f"A sparse matrix of shape {self.shape} multiplies arrays of shape "
-                f"({self.shape[1]},) or ({self.shape[1]}, k); got {v.shape}."
-            )
+        v = as_columns(v, self.shape, "sparse")
         out = explicit_sharding(v) if len(v) == self.shape[0] else None
         out = out or replicated((self, v))
         return automatically(SparseOperator._multiply, out, self, v)

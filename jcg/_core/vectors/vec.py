@@ -68,6 +68,11 @@ def multiply(u: Vector, v: Vector) -> Vector:
     return [p * q for p, q in zip(u, v, strict=True)]
 
 
+def within(project: Operator, M: Operator | None) -> Operator | None:
+    """M between two projections, which keeps it symmetric on their range."""
+    return M and (lambda v: project(M(project(v))))
+
+
 def private_key(index: Any = 0) -> Array:
     """A key for a probe. Users make their matrices of small seeds, so it has none."""
     return jax.random.fold_in(jax.random.key(0x5EED_CAFE), index)

@@ -157,7 +157,7 @@ def _run(
         problem.system.M,
         problem.system.settings.progress,
     )
-    operators = Operators(A, M and (lambda r: along(M(along(r)))), axis, along)
+    operators = Operators(A, vec.within(along, M), axis, along)
     r = along(vec.divide(only(free, here.pull.whole), unit := here.unit))
     rr, ratio = vec.dot(r, r, axis), old.unit / unit
     # The equalities may leave a face no room, and r is then rounding.

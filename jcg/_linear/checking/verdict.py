@@ -96,13 +96,15 @@ def conclude(
     )
     answered = goal.is_answer(norm, solve.point.weighted)
     # Falling short of the aim is no failure, unless an A unfit for CG is the reason.
-    short = ~at_rounding & (norm > _SHORT * goal.aim) & ~stopping.is_lenient
-    short &= stopping.aims & ~final
+    fell_short = stopping.aims & ~final & ~at_rounding & (norm > _SHORT * goal.aim)
+    short = fell_short & ~stopping.is_lenient
     curved = solve.signs.curved | (solve.status == Status.NEGATIVE_CURVATURE)
     traits = system.method.traits
     enough, own = traits.enough_steps, system.method.cause(solve.record.kept)
-    skewed = solve.signs.skewed | (enough is not None and solve.steps > enough)
-    skewed = short & (skewed | (own is not None and own == Cause.DIVERGED))
+    is_slow = enough is not None and solve.steps > enough
+    skewed = short & (solve.signs.skewed | is_slow)
+    if own is not None:
+        skewed |= fell_short & (own == Cause.DIVERGED)
     status = first_status(
         (short & curved, Status.NEGATIVE_CURVATURE),
         (skewed, Status.STAGNATED),
