@@ -60,6 +60,8 @@ class Traits(NamedTuple):
         enough_steps: Steps after which only an unsymmetric A is short of its aim.
         takes_any_M: Whether M may be unsymmetric, or not linear.
         infers_curvature: Whether d'Ad comes from a recurrence, which relies on M.
+        only_improves: Whether a first cycle is sure to improve x, even if rounding
+            makes its residual larger.
         may_stray: Whether its steps need watching once they have reached an answer.
     """
 
@@ -68,6 +70,7 @@ class Traits(NamedTuple):
     enough_steps: int | None = None
     takes_any_M: bool = False
     infers_curvature: bool = False
+    only_improves: bool = False
     may_stray: bool = True
 
 

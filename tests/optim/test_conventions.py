@@ -57,7 +57,9 @@ def test_every_complex_convention(name):
 @every_optimiser
 def test_frozen_parameters_stay(make):
     def run(frozen, params, state):
-        optimiser = optax.chain(optax.transforms.freeze({"x": frozen, "y": False}), make())
+        optimiser = optax.chain(
+            optax.transforms.freeze({"x": frozen, "y": False}), make()
+        )
         fresh = optimiser.init(params)
         state = fresh if state is None else (fresh[0], state[1])
         return train(optimiser, valley, params, 20 if frozen else 3, state)

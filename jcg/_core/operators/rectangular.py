@@ -8,13 +8,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jcg._core.operators import kinds
-from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
+from jcg._core.operators.sparse import (
+    coordinates,
+    has_traced_pattern,
+    is_sparse,
+    sparse_operator,
+)
 from jcg._core.operators.sparse_repeated import repeated_product
 from jcg._core.tracing.placement import automatically, replicated, vary, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
+from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space, partition
 from jcg._core.vectors.vec import Vector
 
@@ -62,19 +69,20 @@ def stage_pair(
 ) -> tuple[Staged, Staged, Vector]:
     """A and its adjoint on packed vectors, and b as one."""
     forward, backward = _functions(A, adjoint, b, space.unpack(like))
+    b, passengers = partition(b)
+    data = space.beside(b, "b")
     try:
         image = stage(lambda x: partition(forward(space.unpack(x)))[0], like)
+        example = jax.tree.map(_concrete, image.out_types)
+        data = data.admitting(example, "The result of A")
+        product = stage(lambda x: data.pack(image(x), "The result of A"), like)
     except (TypeError, ValueError) as error:
         error.add_note(
             f"A was applied to {eqx.tree_pformat(space.unpack(like))}. If x is not of "
             "that form, pass an example of it as like=."
         )
         raise
-    b, passengers = partition(b)
-    data = space.beside(b, "b")
-    data = data.admitting(jax.tree.map(_concrete, image.out_types), "The result of A")
     rhs = vary(data.pack(b, "b"), varying_axes(like) | image.varying_axes)
-    product = stage(lambda x: data.pack(image(x), "The result of A"), like)
 
     def given(r: Vector) -> Vector:
         result = backward(eqx.combine(data.unpack(r), passengers))
@@ -91,6 +99,31 @@ def stage_pair(
             "JAX cannot transpose A, which may hold a callback or a while loop. Pass "
             "its conjugate transpose as adjoint=."
         ) from error
+
+
+def column_lengths(A: Any, space: Space, like: Vector) -> Vector:
+    """For each entry of x, the length of the column of a matrix that multiplies it."""
+
+    def lengths(A: Any) -> Array:
+        values, columns = A, None
+        if is_sparse(A) and has_traced_pattern(A):
+            _, columns, values = coordinates(A)
+        elif is_sparse(A):
+            values, columns = A.values, A.columns
+        sizes = lax.stop_gradient(abs(kinds.widened(jnp.asarray(values))))
+        sizes = sizes.astype(space.real_dtype)
+        unit = vec.power_of_two(jnp.max(sizes, initial=0))
+        squares = jnp.square(sizes / unit)
+        if columns is None:
+            return unit * jnp.sqrt(squares.sum(0))
+        return unit * jnp.sqrt(jax.ops.segment_sum(squares, columns, A.shape[1]))
+
+    # As a diagonal matrix, the lengths meet the entries of x just as the columns do.
+    each = automatically(lengths, replicated(A), A)
+    diagonal = jax.tree_util.Partial(vec.scale_rows, each)
+    ones = space.unpack([1 + zero for zero in vec.zeros_like(like)])
+    spread = _between(diagonal, 2 * A.shape[1:], ones, ones)(ones)
+    return [part.real for part in space.pack(spread, "x")]
 
 
 def _functions(A: Any, adjoint: Any, b: Any, x: Any) -> tuple[Function, Any]:

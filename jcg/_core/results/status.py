@@ -58,6 +58,7 @@ class Cause(enum.IntEnum):
     UNBOUNDED = 14
     NOT_ADJOINT = 15
     INCONSISTENT = 16
+    ILL_CONDITIONED_FIT = 17
 
 
 def explain(status: int, cause: int) -> str:
@@ -183,6 +184,11 @@ _CAUSES = {
         "its range. x has about the least residual that there is. For the "
         "solution of least norm, use jcg.least_squares. If A is only badly scaled, "
         "pass M."
+    ),
+    Cause.ILL_CONDITIONED_FIT: (
+        "The fit is too ill-conditioned for this dtype, tolerance or step limit. "
+        "Centre and scale the columns of A, or add damping. Otherwise use a wider "
+        "dtype, pass a preconditioner M, raise max_steps or give a looser rtol."
     ),
     Cause.NO_SPECTRUM: (
         "The lower end of the spectrum was not found, so A is singular or too "

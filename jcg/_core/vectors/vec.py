@@ -87,7 +87,7 @@ def random_like(key: Array, v: Vector) -> Vector:
     ]
 
 
-def scrambled(v: Vector, seed: int = 0) -> Vector:
+def scrambled(v: Vector, seed: Array | int = 0) -> Vector:
     """v times irregular factors of either sign, between ½ and 3/2 in size.
 
     The factors are a hash of the position, which is much quicker to compile than

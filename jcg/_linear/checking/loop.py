@@ -87,7 +87,7 @@ def converge(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
             settled = jnp.where(shrank, 0, noise)
             cycle = cycle._replace(signs=cycle.signs.flat_only_if(~shrank))
 
-        status, stands = judge(old, cycle, new, goal.given(settled))
+        status, stands = judge(old, cycle, new, goal.given(settled), method.traits)
         point, noise = vec.where(stands, (new, noise), (old.point, old.noise))
         signs = old.signs.joined(cycle.signs.flat_only_if(stands))
         record = cycle.record.with_point(cycle.steps, point.x, unit * point.norm)

@@ -21,6 +21,7 @@ from jcg._linear.checking.cycle import Cycle, Record
 from jcg._linear.checking.goal import Goal, Point
 from jcg._linear.checking.signs import Signs
 from jcg._linear.checking.watch import BEYOND_LUCK
+from jcg._linear.method import Traits
 from jcg._linear.system import System, Task
 
 
@@ -44,7 +45,9 @@ _SHORT = 10
 _ASYMMETRY = 1e-2
 
 
-def judge(old: Standing, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, Array]:
+def judge(
+    old: Standing, cycle: Cycle, new: Point, goal: Goal, traits: Traits
+) -> tuple[Array, Array]:
     """The status after a cycle that led to `new`, and whether that point stands."""
     stopping, active, is_later = goal.stopping, old.status == RUNNING, old.steps > 0
     completed, moved = cycle.status == COMPLETED, cycle.steps > old.steps
@@ -58,8 +61,11 @@ def judge(old: Standing, cycle: Cycle, new: Point, goal: Goal) -> tuple[Array, A
     # CG does not reduce the residual at every step, so an interrupted first cycle
     # returns its last iterate. Otherwise a worse point is discarded, unless the old one
     # was never measured and x has not moved.
-    worse = ((completed & moved) | is_later) & (after > before) & ~met & ~lightened
+    may_be_worse = is_later | (completed & moved & (not traits.only_improves))
+    worse = may_be_worse & (after > before) & ~met & ~lightened
     worse = jnp.where(passed == passes, worse, passed & (moved | is_later))
+    if traits.only_improves:  # Zero may pass only because its residual is rounding.
+        worse &= is_later | (old.point.norm < goal.size)
     had_answer = goal.is_answer(old.point.norm, old.point.weighted)
     worse |= had_answer & cycle.signs.flat & (after > BEYOND_LUCK * before)
     worse &= ~on_boundary

@@ -20,33 +20,36 @@ from jcg._core.operators.kinds import (
     SelfAdjoint,
     for_solve,
     has_entries,
+    is_matrix,
     packed,
     unboxed,
 )
-from jcg._core.operators.rectangular import stage_pair, unknown_for
+from jcg._core.operators.rectangular import column_lengths, stage_pair, unknown_for
+from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.recurrence import Course, Move, Operators, quotient
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
 from jcg._core.results.stopping import is_default, may_hold
 from jcg._core.tracing.placement import agreed, varying_axes
-from jcg._core.tracing.staging import stage
+from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import IMPROVEMENT
 from jcg._linear.method import Iterate, Method, Opening, Traits
 from jcg._linear.options import Options, shares_options
 from jcg._linear.rectangular.derivative import fit_implicitly, fit_unrolled
-from jcg._linear.rectangular.fit import Fit, Notes, Pair, Plan
+from jcg._linear.rectangular.fit import NULL, Fit, Notes, Pair, Plan
+from jcg._linear.rectangular.scaling import column_weights
 from jcg._linear.request import Request
 
 # The default limit on the steps for each unknown. They grow with κ, and not with √κ.
 _EFFORT = 50
-# A singular value below this many eps of the largest is rounding.
-_NULL = 8
 # Short columns are hidden if their error is this many times the aim.
 _HIDDEN = 16
 # The misfit falls slowly, so it is taken below a tolerance by more than it may drift.
 _MARGIN = 0.8
+# With no null space for x to drift along, a fit goes this much further past its aim.
+_DEEPER = 16
 # Added to a damping whose root is to be differentiated.
 _TRACE = np.float32(1e-34)
 
@@ -67,12 +70,15 @@ class _Kept(NamedTuple):
     Attributes:
         dual: M⁻¹ times all the corrections so far, or None if there is no M.
         highest, trace: Lower bounds on the squares of two norms of F, weighted by M.
+        typical: ‖F'v‖² / ‖v‖² for a v of random signs, weighted alike. F'r is rounded
+            in proportion to it, so it is the measure of how far a fit can be taken.
         error: The square of the least change in F or b that x is known to solve for.
     """
 
     dual: Any
     highest: Array
     trace: Array
+    typical: Array
     error: Array
     is_first: Array
 
@@ -121,13 +127,15 @@ class CGLS(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(keeps_guess=True, may_stray=False)
+        return Traits(keeps_guess=True, only_improves=True, may_stray=False)
 
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, _Kept]:
         normal: Any = operators.A
         zero = jnp.zeros((), vec.real_dtype(like))
         dual = operators.M and vec.zeros_like(normal.pull(like))
-        return self, _Kept(dual, zero, zero, 1 + zero, jnp.bool_(True))
+        return self, _Kept(
+            dual, zero, zero, _typical(operators), 1 + zero, jnp.bool_(True)
+        )
 
     def start(self, operators: Operators, opening: Opening) -> _State:
         normal: Any = operators.A
@@ -149,9 +157,14 @@ class CGLS(Method):
         enough = jnp.where(stopping.aims & kept.is_first, improved, enough)
         enough = jnp.maximum(enough, (eps / 4) ** 2 * size)
         # Only the first cycle has more to go on than the recomputed residual.
+        aim = jnp.where(fit.pair.has_full_rank, aim / _DEEPER, aim)
         aim = jnp.where(stopping.aims & kept.is_first, aim, vec.INFINITY)
         rho, zero = vec.dot(s, z, axis) if M else ss, vec.zeros_like(s)
-        scaled = fit.pair.scaled_slope(s, r) if fit.pair.columns else 0 * misfit
+        scaled = (
+            fit.pair.scaled_slope(s, normal.weigh(r))
+            if fit.pair.columns
+            else 0 * misfit
+        )
         numbers = ss, rho, misfit, jnp.ones_like(ss), scaled, jnp.bool_(False)
         aims = _Aims(unit, size, enough, aim)
         kept = kept._replace(is_first=jnp.bool_(False))
@@ -165,11 +178,17 @@ class CGLS(Method):
         Fd, eps = pair.forward(state.d), jnp.finfo(state.ss.dtype).eps
         curvature = vec.dot(Fd, normal.weigh(Fd), axis)
         gain = lax.stop_gradient(curvature / state.rho)
+        is_noise: Any = False
+        if normal.stopping.aim is not None:
+            # These are the same number, unless s is mostly the rounding of F'r.
+            slope = vec.dot(normal.weigh(state.r), Fd, axis)
+            is_noise = _is_low(state) & (abs(slope - state.rho) > state.rho / 2)
         status = first_status(
             (~course.is_running, course.status),
             (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
             (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
-            (gain <= (_NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
+            (gain <= (NULL * eps) ** 2 * kept.highest * state.length, COMPLETED),
+            (is_noise, COMPLETED),
         )
         taken = status == RUNNING
         alpha = quotient(state.rho, curvature, taken)
@@ -186,23 +205,28 @@ class CGLS(Method):
 
         z = M(s) if M else s
         if pair.columns is not None:
-            new, z = _heeding_columns(pair, new, s, taken)
+            new, z = _heeding_columns(pair, new, (s, z, Wr), taken)
         rho = jnp.where(taken, ss if z is s else vec.dot(s, z, axis), state.rho)
         beta = quotient(rho, state.rho, taken & (new.is_scaled == state.is_scaled))
-        d, p = vec.add(z, beta, state.d), M and vec.add(s, beta, state.p)
+        d, p = (
+            vec.add(z, beta, state.d),
+            M
+            and vec.add(
+                vec.where(new.is_scaled, z, s) if pair.columns else s, beta, state.p
+            ),
+        )
         length = 1 + lax.stop_gradient(beta) * state.length
         return new._replace(d=d, p=p, rho=rho, length=length), Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
-        kept, aims, eps = state.kept, state.aims, jnp.finfo(state.ss.dtype).eps
-        slope = abs(lax.stop_gradient(state.rho)) / state.misfit
+        kept, aims, slope = state.kept, state.aims, _slope(state)
         # The squares of the two backward errors of Paige and Saunders: in F and in b.
         in_F, in_b = slope / kept.highest, state.misfit / aims.size
         error = jnp.fmin(kept.error, jnp.fmin(jnp.maximum(in_F, state.scaled), in_b))
-        is_rounding = slope <= eps**2 * jnp.maximum(kept.trace / 4, 16 * kept.highest)
-        is_done = is_rounding | (state.misfit <= aims.enough)
+        is_short = slope / jnp.fmin(kept.highest, kept.typical) > aims.error**2
+        is_done = (_is_low(state) & ~is_short) | (state.misfit <= aims.enough)
         kept = kept._replace(error=error)
-        return Iterate(state.x, state.ss, None, kept, in_F > aims.error**2, is_done)
+        return Iterate(state.x, state.ss, None, kept, is_short, is_done)
 
     def finish(
         self, operators: Operators, kept: _Kept, x: Vector, is_sound: Array
@@ -210,28 +234,49 @@ class CGLS(Method):
         return Notes(kept.dual, kept.error <= jnp.finfo(kept.error.dtype).eps)
 
 
-def _heeding_columns(
-    pair: Pair, state: _State, s: Vector, taken: Array
-) -> tuple[_State, Vector]:
-    """The state with its `scaled` slope, and what stands for M s.
+def _slope(state: _State) -> Array:
+    """‖F'r‖² / ‖r‖², weighted by M and W."""
+    return abs(lax.stop_gradient(state.rho)) / state.misfit
 
-    The rounding of long columns hides short ones. If those are still far from fitted
-    once the rest are, all are given one length for the last steps.
+
+def _is_low(state: _State) -> Array:
+    """Whether rounding could account for the slope."""
+    kept, eps = state.kept, jnp.finfo(state.ss.dtype).eps
+    return _slope(state) <= eps**2 * jnp.maximum(kept.trace / 4, 16 * kept.highest)
+
+
+def _typical(operators: Operators) -> Array:
+    normal: Any = lax.stop_gradient(operators.A)
+    (_, M, axis, _), b = operators, normal.fit.b
+    if normal.stopping.aim is None:
+        return jnp.full((), jnp.inf, vec.real_dtype(b))
+    v = vec.scrambled(vec.normalise(b, axis)[0])
+    s = normal.pull(v)
+    slope, size = vec.dots([(s, M(s) if M else s), (v, normal.weigh(v))], axis)
+    return lax.stop_gradient(slope / size)
+
+
+def _heeding_columns(
+    pair: Pair, state: _State, vectors: tuple[Vector, ...], taken: Array
+) -> tuple[_State, Vector]:
+    """The state with its `scaled` slope, and what stands for z, given s, z and W r.
+
+    Dependent columns cannot be scaled from the start, and the rounding of long ones
+    then hides short ones. If those are still far from fitted once the rest are, all are
+    given one length for the last steps.
     """
     assert pair.columns is not None
-    kept, error = state.kept, state.aims.error
-    state = state._replace(scaled=pair.scaled_slope(s, state.r))
+    (s, z, Wr), kept, error = vectors, state.kept, state.aims.error
+    state = state._replace(scaled=pair.scaled_slope(s, Wr))
     if pair.is_flipped:
-        return state, s
+        return state, z
     is_due = taken & ~state.is_scaled & (state.scaled > (_HIDDEN * error) ** 2)
-    is_due &= state.ss <= error**2 * kept.highest * state.misfit
-    kept = kept._replace(
-        highest=jnp.where(is_due, 1, kept.highest),
-        trace=jnp.where(is_due, 1, kept.trace),
-    )
+    is_due &= vec.dot(s, z) <= error**2 * kept.highest * state.misfit
+    norms = {name: getattr(kept, name) for name in ("highest", "trace", "typical")}
+    kept = kept._replace(**{k: jnp.where(is_due, 1, v) for k, v in norms.items()})
     state = state._replace(is_scaled=state.is_scaled | is_due, kept=kept)
     evenly = [part / c / c for part, c in zip(s, pair.columns, strict=True)]
-    return state, vec.where(state.is_scaled, evenly, s)
+    return state, vec.where(state.is_scaled, evenly, z)
 
 
 @shares_options
@@ -253,7 +298,8 @@ def least_squares(
     With r = b - A x recomputed, the solve has converged when ‖A'r - damping·x‖₂ ≤
     max(rtol·‖A'b‖₂, atol), or when (‖r‖² + damping·‖x‖²)^½ ≤ rtol·‖b‖₂. With no
     tolerance it goes on until x solves a problem within about 1e-6 of this one in
-    float32, or 1e-10 in float64. A step costs one product each with A, A' and M.
+    float32, or 1e-10 in float64, and the first residual also passes if it is no more
+    than rounding. A step costs one product each with A, A' and M.
 
     `x` is differentiable in A, b and the damping, by one to three more solves. A fixed
     budget of steps regularises an ill-posed problem, and `Unrolled()` trains through
@@ -268,7 +314,8 @@ def least_squares(
         like: An example of x, needed if A is a function and x is not like b or x0. Give
             a real one to fit a real x to complex data.
         adjoint: The conjugate transpose of a function that JAX cannot transpose.
-        M: An approximate inverse of A'A + damping·I.
+        M: An approximate inverse of A'A + damping·I. If a matrix has independent
+            columns and there is no M, the solver scales them to one length.
 
     Returns:
         A `LeastSquaresSolution` with one of the statuses of `cg`. It is `STAGNATED` if
@@ -289,6 +336,8 @@ def least_squares(
     if not (adjoint is None or callable(adjoint)):
         raise TypeError(f"adjoint must be a function; got {type(adjoint).__name__}.")
     A, M = unboxed(A), for_solve(options["M"], "M")
+    if is_sparse(A) and not has_traced_pattern(A):
+        A = sparse_operator(A)
     unknown, others = unknown_for(A, b, x0, like), (b, damping, options)
 
     def staged(others: Any) -> tuple[Request, Any, Any, Vector]:
@@ -319,9 +368,8 @@ def least_squares(
         )
     M = None if M is None else stage(packed(M, "M", space), request.b)
     data = pair.data(data, request.b)
-    # A matrix is rounded column by column, so even its short columns can be fitted.
-    if has_entries(A) and M is None and axis is None and is_default(options["rtol"]):
-        pair = pair.with_columns(data)
+    if is_matrix(A) and M is None and axis is None:
+        pair, M = _with_columns_heeded(A, pair, request, is_default(options["rtol"]))
     fit = Fit(pair, None, M, data, start)
     doubts_M = not isinstance(options["M"], SelfAdjoint | None)
     settings = dataclasses.replace(
@@ -332,3 +380,17 @@ def least_squares(
     (x, _), outcome = run(solver, request.policy, problem, request.rules, axis)
     misfit = agreed(outcome.extras.misfit, axis)
     return request.solution(LeastSquaresSolution, x, outcome, misfit)
+
+
+def _with_columns_heeded(
+    A: Any, pair: Pair, request: Request, has_no_rtol: bool
+) -> tuple[Pair, Staged | None]:
+    """The pair and the M for a matrix, whose short columns are as exact as its long."""
+    (m, n), stopping = A.shape, request.rules.primal
+    lengths, M = column_lengths(A, request.space, request.b), None
+    # Where the steps themselves are the answer, they must be those that were asked for.
+    if m >= n and not may_hold(stopping.fixed) and request.settings.unrolled is None:
+        weights, has_full_rank = column_weights(pair, lengths, stopping)
+        pair = dataclasses.replace(pair, has_full_rank=has_full_rank)
+        M = stage(lambda s: vec.multiply(weights, s), request.b)
+    return pair.with_columns(lengths) if has_no_rtol else pair, M

@@ -200,13 +200,15 @@ def _guarded(
     has_grown = ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi)
     has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
     is_vain = (is_at_rest & (has_grown | is_spent)) | (ratio <= eps * norm)
+    # Below the rounding of A x, further steps would only move x along a null vector.
+    is_rounding = phi < eps * jnp.sqrt(old.gram[0, 0])
     is_M_indefinite = (phi <= 0) | (column.beta < -(eps**0.5) * norm)
     status = first_status(
         (~course.is_running, course.status),
         (~jnp.isfinite(alpha + column.beta + phi), Status.NONFINITE),
         (is_M_indefinite, Status.INDEFINITE_PRECONDITIONER),
         (is_vain, Status.STAGNATED),
-        (is_skewed | is_spent, COMPLETED),
+        (is_skewed | is_spent | is_rounding, COMPLETED),
     )
     cause = first_cause(
         (course.is_running & is_vain, Cause.INCONSISTENT),

@@ -84,7 +84,7 @@ def _tangent(solved: Solved, change: tuple[Plan, Fit]) -> Answer:
     if pair.damping is not None and not is_constant(moved.pair):
         r, needs_y, is_dual = _weigh_damping(policy, inverse, fit.b, x, r)
     if not is_constant(moved.pair.A):
-        y = _preimage(policy, inverse, vec.scale(needs_y, dual))
+        y = _preimage(policy, inverse, vec.scale(needs_y & ~pair.has_full_rank, dual))
 
     def conditions(fit: Fit) -> tuple[Vector, ...]:
         start = zero if fit.x0 is None else vec.scale(is_bare, fit.x0)

@@ -1,10 +1,12 @@
 """A least-squares problem as the checking loop sees it, by its normal equations."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core.batching.members import anywhere
@@ -21,16 +23,19 @@ from jcg._linear.method import Method
 from jcg._linear.settings import Settings
 from jcg._linear.system import Problem, System, Task
 
-# If A'b is no more than this many times its rounding, b has no part that A can fit.
+# A residual of the normal equations is rounding, up to this many times its estimate.
 _ROUNDINGS = 16
-_PROBES = 3
+_PROBES = 4
+# A singular value below this many eps of the largest is rounding.
+NULL = 8
 
 
 class Pair(eqx.Module):
     """A matrix F and its adjoint. F is A, with √damping·I below it if there is any.
 
     Attributes:
-        columns: About the length of each column of F, if a solve is to heed them.
+        columns: The length of each column of F, if a solve is to heed them.
+        has_full_rank: Whether the columns are known to be independent.
         is_flipped: Whether the two have changed places.
     """
 
@@ -38,6 +43,7 @@ class Pair(eqx.Module):
     adjoint: Staged
     damping: Array | None
     columns: Vector | None = None
+    has_full_rank: Any = np.False_
     is_flipped: bool = eqx.field(static=True, default=False)
 
     def forward(self, v: Vector) -> Vector:
@@ -49,14 +55,13 @@ class Pair(eqx.Module):
     def flipped(self) -> "Pair":
         return dataclasses.replace(self, is_flipped=not self.is_flipped)
 
-    def with_columns(self, b: Vector) -> "Pair":
-        """The same, with its columns measured by probes like b."""
-        pair, ones = lax.stop_gradient(self), [1 + zero for zero in vec.zeros_like(b)]
-        probes = [pair.backward(vec.scrambled(ones, seed)) for seed in range(_PROBES)]
-        sizes = [abs(jnp.stack(parts)).mean(0) for parts in zip(*probes, strict=True)]
-        least = vec.max_abs(sizes) * jnp.finfo(vec.real_dtype(b)).eps ** 2
-        columns = [jnp.where(least > 0, size + least, 1) for size in sizes]
-        return dataclasses.replace(self, columns=columns)
+    def with_columns(self, lengths: Vector) -> "Pair":
+        """The same, given the lengths of the columns of A."""
+        if self.damping is not None:
+            lengths = [jnp.hypot(length, self._root()) for length in lengths]
+        least = vec.max_abs(lengths) * jnp.finfo(vec.real_dtype(lengths)).eps ** 2
+        columns = [jnp.where(least > 0, length + least, 1) for length in lengths]
+        return dataclasses.replace(self, columns=lax.stop_gradient(columns))
 
     def scaled_slope(self, s: Vector, r: Vector) -> Array:
         """‖s‖² / ‖F‖²‖r‖² for s = F'r, were the columns of A all of one length."""
@@ -170,11 +175,37 @@ class _NormalSystem(System):
         return Task(b, guess or origin, goal, measure, is_cold=guess is None)
 
     def rounding(self, b: Vector, x: Vector) -> Array:
-        normal, b, x = lax.stop_gradient((self.A, b, x))
-        shaken = normal.fit.pair.forward(vec.scrambled(x))
-        change = normal.pull(vec.add(shaken, 1, vec.scrambled(b, seed=1)))
-        size = vec.norm(change, self.settings.axis) / 2
-        return jnp.where(jnp.isfinite(size), size, 0)
+        return self._shaken(b, x, 0)[1]
+
+    def _shaken(self, b: Vector, x: Vector, seed: Any) -> Array:
+        """The changes in r and in F'W r that rounding b and x would cause, over eps."""
+        (normal, b, x), axis = lax.stop_gradient((self.A, b, x)), self.settings.axis
+        Fx = normal.fit.pair.forward(vec.scrambled(x, seed))
+        change = vec.add(Fx, 1, vec.scrambled(b, seed + 1))
+        sizes = jnp.stack([vec.norm(v, axis) for v in (change, normal.pull(change))])
+        return jnp.where(jnp.isfinite(sizes), sizes / 2, 0)
+
+    def judge_stall(
+        self, x: Vector, misfit: Array, outcome: Outcome, is_near: Array
+    ) -> tuple[Array, Array]:
+        """Whether x is the answer to rounding, and whether it will do for a derivative.
+
+        ‖F'b‖ may be small beside the rounding of F'F x even in a fair fit, such as that
+        of a line to data whose mean is zero. So the first is no failure, unless x is
+        so large that rounding it changes F x by more than the tolerance.
+        """
+        fit, stopping, x = lax.stop_gradient((self.A.fit, self.A.stopping, x))
+        axis, eps = self.settings.axis, self.settings.eps
+        residuals = lax.stop_gradient(jnp.stack([misfit, outcome.residual_norm]))
+        sizes = jnp.stack([vec.norm(fit.b, axis), outcome.extras.size])
+        # With a few columns that are nearly parallel, one probe may cancel by chance.
+        probes = lax.map(functools.partial(self._shaken, fit.b, x), jnp.arange(_PROBES))
+        noises = eps * probes.max(0)
+        is_answer = is_near & stopping.aims & (residuals[1] <= _ROUNDINGS * noises[1])
+        is_answer &= noises[0] <= stopping.rtol * sizes[0]
+        is_close = ~stopping.aims & (residuals <= NEAR * stopping.rtol * sizes)
+        is_close |= is_near & is_rounding(residuals, noises, sizes, eps)
+        return is_answer, is_close.any()
 
 
 class Plan(eqx.Module):
@@ -199,13 +230,13 @@ def solve_fit(
     normal, linear = Normal(fit, stopping), dataclasses.replace(settings, linear=True)
     system = _NormalSystem(normal, fit.M, plan.method, linear)
     x, outcome = converge(Problem(system, fit.b, fit.x0), stopping)
-    history, (dual, is_near), size, at_rounding, _ = outcome.extras
+    history, (dual, is_near), _, at_rounding, _ = outcome.extras
 
     b, Fx = lax.stop_gradient(fit.b), pair.forward(lax.stop_gradient(x))
     r, status = vec.subtract(b, Fx), outcome.status
     if not settings.linear:  # A function may be linear only near zero.
         is_sound &= _is_adjoint(lax.stop_gradient(x), Fx, probe, pulled, eps, axis)
-    left, allowed = vec.norm(r, axis), stopping.rtol * vec.norm(b, axis)
+    left = vec.norm(r, axis)
     # The normal equations square the condition number, so their threshold says little.
     is_cut_short = stopping.aims & (outcome.steps >= stopping.max_steps) & ~is_near
     # F' may have rows so short that their residual passes for one that is outside its
@@ -214,26 +245,29 @@ def solve_fit(
     status = first_status(
         (status == Status.NONFINITE, status),
         (~is_sound, Status.STAGNATED),
-        (left <= allowed, Status.CONVERGED),
+        (left <= stopping.rtol * vec.norm(b, axis), Status.CONVERGED),
         (is_cut_short & (outcome.residual_norm > 0), Status.MAX_STEPS),
         (is_hidden & (outcome.residual_norm > 0), Status.STAGNATED),
         (True, status),
     )
+    will_do = at_rounding & is_near
+    if settings.transposed or stopping.aim is not None:
+        is_stalled = (status == Status.STAGNATED) & is_sound
+        is_answer, is_close = lax.cond(
+            anywhere(is_stalled),
+            lambda: system.judge_stall(x, left, outcome, is_near),
+            lambda: (is_stalled, is_stalled),
+        )
+        status = first_status(
+            (is_stalled & is_answer, Status.CONVERGED), (True, status)
+        )
+        will_do |= is_stalled & is_close
+    is_unexplained = (outcome.cause == Cause.UNKNOWN) & (status <= Status.STAGNATED)
     cause = first_cause(
         (~is_sound & (status == Status.STAGNATED), Cause.NOT_ADJOINT),
+        (is_unexplained & (status != Status.CONVERGED), Cause.ILL_CONDITIONED_FIT),
         (status == outcome.status, outcome.cause),
     )
-    will_do = at_rounding & is_near
-    if settings.transposed:  # With a tolerance, the loop has not measured the rounding.
-        stalled, norm = (
-            (status == Status.STAGNATED) & ~stopping.aims,
-            outcome.residual_norm,
-        )
-        noise = lax.cond(
-            anywhere(stalled), lambda: eps * system.rounding(b, x), lambda: 0 * norm
-        )
-        is_close = (left <= NEAR * allowed) | (norm <= NEAR * stopping.rtol * size)
-        will_do |= stalled & (is_close | is_near & is_rounding(norm, noise, size, eps))
     rows = len(r) if pair.is_flipped else len(pair.A.out_types)
     extras = Misfit(history, vec.norm(r[:rows], axis), will_do)
     if dual is None:

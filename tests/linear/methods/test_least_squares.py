@@ -226,3 +226,55 @@ def test_no_false_alarm_at_a_tolerance_that_is_only_just_met():
     true = jax.grad(lambda A: jnp.sum((jnp.linalg.pinv(A) @ b[..., None]) ** 2))(A)
     for rtol in 1e-4, 2e-5, 2e-6:
         assert_close(gradient(A, rtol), true, 100 * rtol)
+
+
+def exact_fit(A, b):
+    """x, and the gradients of its sum in A and b, for independent columns."""
+    A, lengths = np.float64(A), np.linalg.norm(A, axis=0)
+    inverse = np.linalg.pinv(A / lengths) / lengths[:, None]
+    x, y = inverse @ b, inverse.sum(0)
+    return x, (np.outer(b - A @ x, inverse @ y) - np.outer(y, x), y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("A", "tolerance"),
+    [
+        (np.vander(np.arange(1990.0, 2025), 2), 1e-3),
+        (np.vander(np.linspace(0, 1, 100), 8), 3e-2),
+    ],
+    ids=["a line through years", "a polynomial of degree 7"],
+)
+def test_an_ill_conditioned_regression_is_as_good_as_a_direct_one(A, tolerance):
+    def total(A, b):
+        x = jcg.least_squares(A, b, on_failure="nan").x
+        return x.sum(), x
+
+    A, fit = np.float32(A), jax.jit(jax.grad(total, (0, 1), has_aux=True))
+    for seed in range(10):
+        b = np.float32(
+            np.sin(np.linspace(0, 6, len(A))) + normal(len(A), seed=seed) / 10
+        )
+        gradients, x = fit(A, b)
+        for got, true in zip(
+            *map(jax.tree.leaves, ((x, gradients), exact_fit(A, b))), strict=True
+        ):
+            assert np.linalg.norm(got - true) < tolerance * np.linalg.norm(true)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("rtol", [1e-10, None])
+@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
+def test_columns_are_scaled_only_if_that_keeps_the_least_norm(x64, convert, rtol):
+    A = normal(400, 30) * np.geomspace(1, 100, 30)
+    b, A[:, 3] = normal(400, seed=1), 0
+    dependent = np.c_[A[:, :-1], 8 * A[:, 10]]
+    fits = [jcg.least_squares(convert(B), b, rtol=rtol) for B in (A, dependent)]
+    assert 2 * fits[0].steps < fits[1].steps
+    for B, fit in zip((A, dependent), fits, strict=True):
+        assert_close(fit.x, np.linalg.pinv(B, 1e-10) @ b, 1e-6)
+
+
+def test_a_forgotten_example_is_asked_for():
+    with pytest.raises(ValueError, match="like="):
+        jcg.least_squares(lambda x: x[::2], DATA)

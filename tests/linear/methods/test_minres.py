@@ -64,8 +64,8 @@ def test_cg_points_to_it():
 
 @may_fail
 def test_an_unsymmetric_matrix_is_solved_to_the_aim_or_reported():
-    A = 3 * np.eye(8) + normal(400, 8, 8) * np.linspace(0.1, 0.6, 400)[:, None, None]
-    A, b = A.astype("f4"), normal(400, 8, dtype="f4")
+    A = 3 * np.eye(8) + normal(2000, 8, 8) * np.linspace(0.3, 1, 2000)[:, None, None]
+    A, b = A.astype("f4"), normal(2000, 8, dtype="f4")
     solution = jax.vmap(jcg.minres)(A, b)
     relative = solution.residual_norm / np.linalg.norm(b, axis=1)
     assert solution.converged.any() and (relative[solution.converged] < 2e-5).all()
