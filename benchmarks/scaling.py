@@ -37,6 +37,14 @@ def along(A: Any, b: Array) -> jcg.Solution:
     return jcg.conjugate_directions(A, b, b[:, None] ** jnp.arange(8))
 
 
+def bounded(A: Any, b: Array) -> jcg.Solution:
+    return jcg.projected_cg(A, b, jcg.Box(0.0, 1.0))
+
+
+def block(a: Array, b: Array) -> Array:
+    return jcg.block_cg(lambda v: a * v, b[:, None] ** jnp.arange(8)).x
+
+
 def smooth(r: Array) -> Array:
     return r * (1 + jnp.arange(N) % 2)
 
@@ -50,6 +58,11 @@ SOLVERS = {
     "`conjugate_directions`, 8 of them": linear(along),
     "`trust_region_cg`": linear(jcg.trust_region_cg, radius=1.0),
     "`projected_cg`, one dense row": linear(summed),
+    "`projected_cg`, a box": linear(bounded),
+    "`minres`": linear(jcg.minres),
+    "`least_squares`": linear(jcg.least_squares),
+    "`block_cg`, 8 columns": block,
+    "`shifted_cg`, 8 shifts": linear(jcg.shifted_cg, shifts=list(range(8))),
     "`restarted_cg`, period 8, rank 16": linear(jcg.restarted_cg, period=8, rank=16),
     "`recycled_cg`, rank 16": linear(recycled),
     "`nonlinear_cg`, rank 12": minimise,

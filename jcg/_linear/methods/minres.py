@@ -6,7 +6,8 @@ Krylov space. Each new direction w needs only the last two.
 
 If A is singular and b is outside its range, the residual comes to rest at a null vector
 of A, and rounding then drives x far along it. So the iterate at which A r was least is
-kept, and the method goes back to it once x has grown in vain.
+kept. It is the answer for as long as later steps gain only rounding, and the method
+stops there once x has grown in vain.
 """
 
 from typing import Any, NamedTuple, Unpack
@@ -35,7 +36,7 @@ from jcg._linear.shortcut import with_shortcut
 _EFFORT = 50
 # x has grown in vain when it is this many times what it was, and its rounding is this
 # fraction of a residual that is at rest.
-_GROWN, _IN_VAIN = 8, 1 / 4
+_GROWN, _IN_VAIN = 8, 1 / 16
 # The two entries beside the diagonal are equal to this fraction of ‖A‖, if A is
 # symmetric.
 _SKEW = 1e-2
@@ -101,11 +102,13 @@ class _Guard(NamedTuple):
         norm: ‖A‖, so far as it has been seen.
         gram: The Gram matrix of x and the last two w, in the norm of M⁻¹.
         rest: The iterate with the least ratio so far.
+        is_adrift: Whether the steps since have gained only the rounding of A x.
     """
 
     norm: Array
     gram: Array
     rest: _Rest
+    is_adrift: Array
     cause: Array
 
 
@@ -140,7 +143,8 @@ class Minres(Method):
         u, v = vec.scale(_inverse(phi), r), M and vec.scale(_inverse(phi), z)
         lanczos = _Lanczos(u, v, zero, M and zero, none)
         rest = _Rest(zero, none + jnp.inf, phi, rr, none)
-        guard = _Guard(none, jnp.zeros((3, 3), rr.dtype), rest, opening.kept)
+        gram = jnp.zeros((3, 3), rr.dtype)
+        guard = _Guard(none, gram, rest, none > 0, opening.kept)
         factors = (zero, zero), lanczos, _Rotation(none - 1, none, none, none)
         return _State(zero, M and r, M and z, rr, phi, *factors, guard)
 
@@ -150,8 +154,7 @@ class Minres(Method):
         lanczos, alpha, skew = _extend(operators, state.lanczos, self.unit)
         column = _Column.of(state.rotation, alpha, lanczos.beta)
         guard, status = _guarded(state, course, alpha, skew, column)
-        taken, goes_back = status == RUNNING, status == Status.STAGNATED
-        goes_back &= course.is_running
+        taken = status == RUNNING
 
         last, (w, w_before) = state.rotation, state.directions
         cos = quotient(column.diagonal, column.gamma, taken)
@@ -159,8 +162,7 @@ class Minres(Method):
         rotation = _Rotation(cos, sin, -last.cos * column.beta, last.sin * column.beta)
         new = vec.add(state.lanczos.v or state.lanczos.u, -column.epsilon, w_before)
         new = vec.scale(_inverse(column.gamma, taken), vec.add(new, -column.delta, w))
-        x = vec.where(goes_back, guard.rest.x, state.x)
-        x = vec.add(x, cos * state.phi / self.unit, new)
+        x = vec.add(state.x, cos * state.phi / self.unit, new)
 
         fall = jnp.where(taken, sin, 1)
         phi, r, z = state.phi * abs(fall), None, None
@@ -168,12 +170,16 @@ class Minres(Method):
             r = vec.add(vec.scale(fall**2, state.r), -phi * cos, lanczos.u)
             z = vec.add(vec.scale(fall**2, state.z), -phi * cos, lanczos.v)
         rr = phi**2 if r is None else vec.dot(r, r, operators.axis)
-        rr = jnp.where(goes_back, guard.rest.rr, jnp.where(taken, rr, state.rr))
+        rr = jnp.where(taken, rr, state.rr)
         state = _State(x, r, z, rr, phi, (new, w), lanczos, rotation, guard)
         return state, Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
-        return Iterate(state.x, state.rr, kept=state.guard.cause, z=state.z)
+        _, _, rest, is_adrift, cause = state.guard
+        x = vec.where(is_adrift, rest.x, state.x)
+        return Iterate(
+            x, jnp.where(is_adrift, rest.rr, state.rr), kept=cause, z=state.z
+        )
 
     def cause(self, kept: Array) -> Array:
         return kept
@@ -182,7 +188,7 @@ class Minres(Method):
 def _guarded(
     state: _State, course: Course, alpha: Array, skew: Array, column: _Column
 ) -> tuple[_Guard, Array]:
-    """The guard after a step, and its status, which is `STAGNATED` to go back."""
+    """The guard after a step, and the status of the step."""
     old, eps = state.guard, jnp.finfo(alpha.dtype).eps
     alpha, column, phi, last_beta, last_cos = lax.stop_gradient(
         (alpha, column, state.phi, state.lanczos.beta, state.rotation.cos)
@@ -197,7 +203,8 @@ def _guarded(
     is_spent = (last_beta != 0) & (last_beta <= _ROUNDINGS * eps * norm)
     is_skewed = (abs(skew) - _SKEW * norm) * last_beta > _ROUNDINGS * eps * norm**2
     is_at_rest = (rest.ratio <= eps ** (1 / 3) * norm) & (2 * phi >= rest.phi)
-    has_grown = ~(eps * jnp.sqrt(gram[0, 0]) < _IN_VAIN * phi)
+    rounding = eps * jnp.sqrt(gram[0, 0])
+    has_grown = ~(rounding < _IN_VAIN * phi)
     has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
     is_vain = (is_at_rest & (has_grown | is_spent)) | (ratio <= eps * norm)
     # Below the rounding of A x, further steps would only move x along a null vector.
@@ -215,7 +222,11 @@ def _guarded(
         (course.is_running & is_skewed, Cause.DIVERGED),
         (True, old.cause),
     )
-    return _Guard(norm, gram, rest, cause), status
+    next_phi = phi * abs(column.beta) / column.gamma
+    is_adrift = is_at_rest & (rest.phi - next_phi < jnp.fmin(rounding, next_phi))
+    is_adrift = jnp.where(status == RUNNING, is_adrift, old.is_adrift)
+    is_adrift |= course.is_running & (status == Status.STAGNATED)
+    return _Guard(norm, gram, rest, is_adrift, cause), status
 
 
 def _extend(
