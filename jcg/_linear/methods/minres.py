@@ -36,7 +36,7 @@ from jcg._linear.shortcut import with_shortcut
 _EFFORT = 50
 # x has grown in vain when it is this many times what it was, and its rounding is this
 # fraction of a residual that is at rest.
-_GROWN, _IN_VAIN = 8, 1 / 16
+_GROWN, _IN_VAIN = 8, 1 / 4
 # The two entries beside the diagonal are equal to this fraction of ‖A‖, if A is
 # symmetric.
 _SKEW = 1e-2
@@ -207,8 +207,8 @@ def _guarded(
     has_grown = ~(rounding < _IN_VAIN * phi)
     has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
     is_vain = (is_at_rest & (has_grown | is_spent)) | (ratio <= eps * norm)
-    # Below the rounding of A x, further steps would only move x along a null vector.
-    is_rounding = phi < eps * jnp.sqrt(old.gram[0, 0])
+    # At rest below the rounding of A x, more steps only move x along a null vector.
+    is_rounding = is_at_rest & (phi < eps * jnp.sqrt(old.gram[0, 0]))
     is_M_indefinite = (phi <= 0) | (column.beta < -(eps**0.5) * norm)
     status = first_status(
         (~course.is_running, course.status),
