@@ -34,7 +34,8 @@ class Job(NamedTuple):
 
     Attributes:
         ours: The data for jcg, which is given a sparse matrix as it is.
-        on_host: The same A for SciPy.
+        on_host: The same A for SciPy, times any `scales`.
+        scales: Factors that even out the columns, if every solver is given them.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Job(NamedTuple):
     like: Array
     damping: float
     on_host: Any
+    scales: Any = None
 
 
 def mri(side: int = 256, coils: int = 4, seed: int = 0) -> Job:
@@ -94,20 +96,36 @@ def dense(m: int = 128, n: int = 32) -> Job:
     return Job(f"dense, {m} × {n}", jnp.matmul, A, A, b, like, 0.0, None)
 
 
+def with_scales(job: Job) -> Job:
+    """The job of a user who knows that the columns may be scaled, and does so."""
+    A, host = job.on_host, None
+    if A is None:
+        scales = 1 / jnp.linalg.norm(job.data, axis=0)
+    else:
+        scales = 1 / scipy.sparse.linalg.norm(A, axis=0)
+        host = (A * scales).tocsr()
+    return job._replace(name=f"{job.name}, given scales", on_host=host, scales=scales)
+
+
+def scaled(job: Job, x: Any) -> Any:
+    return x if job.scales is None else job.scales * x
+
+
 def by_jcg(job: Job, rtol: float | None, data: Any, b: Array) -> Array:
     is_matrix = job.apply is jnp.matmul or isinstance(data, jcg.SparseOperator)
     A = data if is_matrix else functools.partial(job.apply, data)
-    return jcg.least_squares(A, b, damping=job.damping, like=job.like, rtol=rtol).x
+    M = None if job.scales is None else lambda s: job.scales**2 * s
+    return jcg.least_squares(A, b, damping=job.damping, like=job.like, M=M, rtol=rtol).x
 
 
 def by_lineax(job: Job, solver: Any, data: Any, b: Array) -> Array:
     def stacked(x: Array) -> Any:
         rows = [SCALE * job.damping**0.5 * x] if job.damping else []
-        return SCALE * job.apply(data, x), *rows
+        return SCALE * job.apply(data, scaled(job, x)), *rows
 
     operator = lineax.FunctionLinearOperator(stacked, jax.eval_shape(lambda: job.like))
     rhs = SCALE * b, *bool(job.damping) * [job.like]
-    return lineax.linear_solve(operator, rhs, solver, throw=False).value
+    return scaled(job, lineax.linear_solve(operator, rhs, solver, throw=False).value)
 
 
 def by_scipy(job: Job, steps: int, dtype: Any = None) -> np.ndarray:
@@ -115,7 +133,7 @@ def by_scipy(job: Job, steps: int, dtype: Any = None) -> np.ndarray:
     x = scipy.sparse.linalg.lsqr(
         job.on_host, b, job.damping**0.5, iter_lim=steps, **limits
     )
-    return x[0].reshape(job.like.shape)
+    return scaled(job, x[0].reshape(job.like.shape))
 
 
 def error(got: Any, true: Any) -> float:
@@ -163,18 +181,16 @@ def compare(
             return whole(functools.partial(by_lineax, job, solver))(*args)
 
         run = jax.jit(theirs)
-        entrants[label] = loosest(
-            lambda k, run=run: run(k, *args), range(5, 133, 2), true
-        )
+        entrants[label] = loosest(lambda k, run=run: run(k, *args), range(3, 131), true)
     return entrants
 
 
 def single_rows() -> Iterator[list[str]]:
-    for job in mri(), regression():
+    for job in mri(), regression(), with_scales(regression()):
         true = by_scipy(job, 200, np.result_type(job.b.dtype, "f8"))
         entrants = compare(job, lambda f: f, (job.data, job.b), (job.ours, job.b), true)
         entrants["SciPy lsqr"] = loosest(
-            functools.partial(by_scipy, job), range(5, 133, 2), true
+            functools.partial(by_scipy, job), range(3, 131), true
         )
         yield from rows_for(job.name, entrants, true)
 
@@ -189,7 +205,8 @@ def with_gradient(is_dense: bool, solve: Callable[..., Array]) -> Callable[..., 
 
 def batch_rows() -> Iterator[list[str]]:
     """A batch shares its operator, unless that is dense. The gradient is in b."""
-    for job, count in (mri(), 4), (regression(), 4), (dense(), 1024):
+    jobs = [(mri(), 4), (regression(), 4), (dense(), 1024)]
+    for job, count in jobs + [(with_scales(job), count) for job, count in jobs[1:]]:
         noise = np.random.default_rng(1).normal(size=(count, *job.b.shape))
         b, is_dense = job.b * (1 + 0.1 * noise.astype("f4")), job.on_host is None
 
