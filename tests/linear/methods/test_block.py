@@ -158,4 +158,6 @@ def test_residuals_that_soon_become_dependent(preconditioned):
     A, B = kernel + 1e-4 * np.eye(120, dtype="f4"), kernel[:, 40:48]
     M = jcg.precond.pivoted_cholesky(kernel, 5, shift=1e-4) if preconditioned else None
     alone = jax.vmap(lambda b: jcg.cg(A, b, M=M), 1)(B)
-    assert jcg.block_cg(A, B, M=M).steps.max() < alone.steps.max() / 2
+    steps = jcg.block_cg(A, B, M=M).steps
+    # Rounding decides which columns need a second cycle, and so decides the maximum.
+    assert steps.mean() < alone.steps.mean() / 2 and (steps < alone.steps).all()
