@@ -30,6 +30,11 @@ Function = Callable[[Any], Any]
 
 def unknown_for(A: Any, b: Any, x0: Any, like: Any) -> Any:
     """An example of x: `like`, or else what A, b and x0 imply."""
+    if isinstance(like, tuple) and like and all(isinstance(k, int) for k in like):
+        raise TypeError(
+            f"like must be an example of x; got the shape {like}. Pass "
+            f"like=jnp.zeros({like})."
+        )
     if like is not None:
         return jax.tree.map(_concrete, like)
     if not kinds.has_entries(A):

@@ -59,6 +59,7 @@ class Cause(enum.IntEnum):
     NOT_ADJOINT = 15
     INCONSISTENT = 16
     ILL_CONDITIONED_FIT = 17
+    NOT_SHORTEST = 18
 
 
 def explain(status: int, cause: int) -> str:
@@ -189,6 +190,11 @@ _CAUSES = {
         "The fit is too ill-conditioned for this dtype, tolerance or step limit. "
         "Centre and scale the columns of A, or add damping. Otherwise use a wider "
         "dtype, pass a preconditioner M, raise max_steps or give a looser rtol."
+    ),
+    Cause.NOT_SHORTEST: (
+        "x fits the data, but may not be the solution of least norm, because columns "
+        "of A that depend on each other differ too much in length for this dtype. "
+        "Scale the columns or drop the redundant ones, or use a wider dtype."
     ),
     Cause.NO_SPECTRUM: (
         "The lower end of the spectrum was not found, so A is singular or too "

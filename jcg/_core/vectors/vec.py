@@ -107,9 +107,9 @@ def scrambled(v: Vector, seed: Array | int = 0) -> Vector:
     return [factors(part.shape).astype(part.dtype) * part for part in v]
 
 
-def irregular(like: Vector) -> Vector:
+def irregular(like: Vector, seed: Array | int = 0) -> Vector:
     """A fixed probe, with entries of either sign and of about unit size."""
-    return scrambled([1 + part for part in zeros_like(like)])
+    return scrambled([1 + part for part in zeros_like(like)], seed)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -241,6 +241,7 @@ class Run:
     def _stopped(self, course: Course, now: Iterate, reached: Array) -> Course:
         # Above 1 / eps of where it began, the recurrence means nothing.
         is_lost = ~(jnp.finfo(now.rr.dtype).eps ** 2 * now.rr <= self.point.rr)
+        is_lost &= not self.method.traits.only_improves
         if now.is_done is not None:
             reached = (reached & ~now.is_short) | now.is_done
         status = first_status(

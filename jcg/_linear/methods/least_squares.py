@@ -20,32 +20,34 @@ from jcg._core.operators.kinds import (
     SelfAdjoint,
     for_solve,
     has_entries,
-    is_matrix,
     packed,
     unboxed,
 )
-from jcg._core.operators.rectangular import column_lengths, stage_pair, unknown_for
+from jcg._core.operators.rectangular import stage_pair, unknown_for
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.recurrence import Course, Move, Operators, quotient
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
 from jcg._core.results.stopping import is_default, may_hold
 from jcg._core.tracing.placement import agreed, varying_axes
-from jcg._core.tracing.staging import Staged, stage
+from jcg._core.tracing.staging import stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import IMPROVEMENT
 from jcg._linear.method import Iterate, Method, Opening, Traits
 from jcg._linear.options import Options, shares_options
+from jcg._linear.rectangular.columns import heed_columns
 from jcg._linear.rectangular.derivative import fit_implicitly, fit_unrolled
-from jcg._linear.rectangular.fit import NULL, Fit, Notes, Pair, Plan
-from jcg._linear.rectangular.scaling import column_weights
+from jcg._linear.rectangular.fit import Fit, Notes, Plan
+from jcg._linear.rectangular.pair import NULL, Pair
 from jcg._linear.request import Request
 
 # The default limit on the steps for each unknown. They grow with κ, and not with √κ.
-_EFFORT = 50
+_EFFORT = 200
 # Short columns are hidden if their error is this many times the aim.
 _HIDDEN = 16
+# Steps that heed them may leave the solution of least norm by this fraction of x.
+_STRAY = 1e-2
 # The misfit falls slowly, so it is taken below a tolerance by more than it may drift.
 _MARGIN = 0.8
 # With no null space for x to drift along, a fit goes this much further past its aim.
@@ -68,7 +70,8 @@ class _Kept(NamedTuple):
     """What outlasts a cycle.
 
     Attributes:
-        dual: M⁻¹ times all the corrections so far, or None if there is no M.
+        dual: M⁻¹ times all the corrections so far, if the user gave M.
+        aside: The sum of the steps that were scaled, if the columns are known.
         highest, trace: Lower bounds on the squares of two norms of F, weighted by M.
         typical: ‖F'v‖² / ‖v‖² for a v of random signs, weighted alike. F'r is rounded
             in proportion to it, so it is the measure of how far a fit can be taken.
@@ -76,6 +79,7 @@ class _Kept(NamedTuple):
     """
 
     dual: Any
+    aside: Any
     highest: Array
     trace: Array
     typical: Array
@@ -132,10 +136,11 @@ class CGLS(Method):
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, _Kept]:
         normal: Any = operators.A
         zero = jnp.zeros((), vec.real_dtype(like))
-        dual = operators.M and vec.zeros_like(normal.pull(like))
-        return self, _Kept(
-            dual, zero, zero, _typical(operators), 1 + zero, jnp.bool_(True)
-        )
+        pair, none = normal.fit.pair, vec.zeros_like(normal.pull(like))
+        dual = none if operators.M and not pair.scaling else None
+        aside = none if pair.columns and not pair.is_flipped else None
+        norms = zero, zero, _typical(operators)
+        return self, _Kept(dual, aside, *norms, 1 + zero, jnp.bool_(True))
 
     def start(self, operators: Operators, opening: Opening) -> _State:
         normal: Any = operators.A
@@ -147,7 +152,11 @@ class CGLS(Method):
             lambda: vec.subtract(fit.b, fit.pair.forward(x)),
             lambda: fit.b,
         )
-        r, b, z = vec.divide(r, unit), vec.divide(fit.b, unit), M(s) if M else s
+        r, b, z = (
+            vec.divide(r, unit),
+            vec.divide(fit.reference(axis), unit),
+            M(s) if M else s,
+        )
         pairs = [(r, normal.weigh(r)), (b, normal.weigh(b))]
         misfit, size = lax.stop_gradient(vec.dots(pairs, axis))
         aim = stopping.rtol if stopping.aim is None else stopping.aim
@@ -168,7 +177,7 @@ class CGLS(Method):
         numbers = ss, rho, misfit, jnp.ones_like(ss), scaled, jnp.bool_(False)
         aims = _Aims(unit, size, enough, aim)
         kept = kept._replace(is_first=jnp.bool_(False))
-        return _State(zero, r, z, M and s, *numbers, aims, kept)
+        return _State(zero, r, z, kept.dual and s, *numbers, aims, kept)
 
     def step(
         self, operators: Operators, state: _State, course: Course
@@ -195,8 +204,10 @@ class CGLS(Method):
         x, r = vec.add(state.x, alpha, state.d), vec.add(state.r, -alpha, Fd)
         s = pair.backward(Wr := normal.weigh(r))
         ss, misfit = vec.dot(s, s, axis), lax.stop_gradient(vec.dot(r, Wr, axis))
+        stride = alpha * state.aims.unit
         kept = kept._replace(
-            dual=M and vec.add(kept.dual, alpha * state.aims.unit, state.p),
+            dual=kept.dual and vec.add(kept.dual, stride, state.p),
+            aside=kept.aside and vec.add(kept.aside, state.is_scaled * stride, state.d),
             highest=jnp.where(taken, jnp.maximum(kept.highest, gain), kept.highest),
             trace=kept.trace + jnp.where(taken, gain, 0),
         )
@@ -208,13 +219,7 @@ class CGLS(Method):
             new, z = _heeding_columns(pair, new, (s, z, Wr), taken)
         rho = jnp.where(taken, ss if z is s else vec.dot(s, z, axis), state.rho)
         beta = quotient(rho, state.rho, taken & (new.is_scaled == state.is_scaled))
-        d, p = (
-            vec.add(z, beta, state.d),
-            M
-            and vec.add(
-                vec.where(new.is_scaled, z, s) if pair.columns else s, beta, state.p
-            ),
-        )
+        d, p = vec.add(z, beta, state.d), state.p and vec.add(s, beta, state.p)
         length = 1 + lax.stop_gradient(beta) * state.length
         return new._replace(d=d, p=p, rho=rho, length=length), Move(status, taken)
 
@@ -231,7 +236,12 @@ class CGLS(Method):
     def finish(
         self, operators: Operators, kept: _Kept, x: Vector, is_sound: Array
     ) -> Notes:
-        return Notes(kept.dual, kept.error <= jnp.finfo(kept.error.dtype).eps)
+        normal: Any = operators.A
+        has_strayed = jnp.bool_(False)
+        if kept.aside is not None:
+            stray = vec.norm(normal.fit.pair.undamped_part(kept.aside))
+            has_strayed = stray > _STRAY * vec.norm(x)
+        return Notes(kept.dual, jnp.sqrt(kept.error), has_strayed)
 
 
 def _slope(state: _State) -> Array:
@@ -263,7 +273,7 @@ def _heeding_columns(
 
     Dependent columns cannot be scaled from the start, and the rounding of long ones
     then hides short ones. If those are still far from fitted once the rest are, all are
-    given one length for the last steps.
+    given one length for the last steps. These may add a null vector to x.
     """
     assert pair.columns is not None
     (s, z, Wr), kept, error = vectors, state.kept, state.aims.error
@@ -303,7 +313,8 @@ def least_squares(
 
     `x` is differentiable in A, b and the damping, by one to three more solves. A fixed
     budget of steps regularises an ill-posed problem, and `Unrolled()` trains through
-    it. The other keywords are those of `cg`.
+    it. The other keywords are those of `cg`, except that `max_steps` defaults to 200
+    times the number of unknowns.
 
     Args:
         A: A dense or sparse matrix, or a linear function from pytrees like x to pytrees
@@ -314,8 +325,8 @@ def least_squares(
         like: An example of x, needed if A is a function and x is not like b or x0. Give
             a real one to fit a real x to complex data.
         adjoint: The conjugate transpose of a function that JAX cannot transpose.
-        M: An approximate inverse of A'A + damping·I. If a matrix has independent
-            columns and there is no M, the solver scales them to one length.
+        M: An approximate inverse of A'A + damping·I. If there is none, the solver
+            evens out the columns of A, so far as that leaves the answer as it is.
 
     Returns:
         A `LeastSquaresSolution` with one of the statuses of `cg`. It is `STAGNATED` if
@@ -362,14 +373,14 @@ def least_squares(
     if weight is not None and request.settings.unrolled is not None:
         weight += _TRACE
     pair = Pair(forward, backward, weight)
-    if start is not None:  # No relative tolerance can be met for b = 0 except by zero.
-        start = vec.scale(
-            (vec.max_abs(data, axis) > 0) | request.rules.primal.fixed, start
-        )
     M = None if M is None else stage(packed(M, "M", space), request.b)
     data = pair.data(data, request.b)
-    if is_matrix(A) and M is None and axis is None:
-        pair, M = _with_columns_heeded(A, pair, request, is_default(options["rtol"]))
+    if M is None and axis is None:
+        pair, M = heed_columns(A, pair, data, request, is_default(options["rtol"]))
+    if start is not None:  # If b is zero, then so is a solution that is unique.
+        is_unique = pair.has_full_rank | (weight is not None and weight > 0)
+        is_zero = is_unique & (vec.max_abs(data, axis) == 0)
+        start = vec.scale(~is_zero | request.rules.primal.fixed, start)
     fit = Fit(pair, None, M, data, start)
     doubts_M = not isinstance(options["M"], SelfAdjoint | None)
     settings = dataclasses.replace(
@@ -380,17 +391,3 @@ def least_squares(
     (x, _), outcome = run(solver, request.policy, problem, request.rules, axis)
     misfit = agreed(outcome.extras.misfit, axis)
     return request.solution(LeastSquaresSolution, x, outcome, misfit)
-
-
-def _with_columns_heeded(
-    A: Any, pair: Pair, request: Request, has_no_rtol: bool
-) -> tuple[Pair, Staged | None]:
-    """The pair and the M for a matrix, whose short columns are as exact as its long."""
-    (m, n), stopping = A.shape, request.rules.primal
-    lengths, M = column_lengths(A, request.space, request.b), None
-    # Where the steps themselves are the answer, they must be those that were asked for.
-    if m >= n and not may_hold(stopping.fixed) and request.settings.unrolled is None:
-        weights, has_full_rank = column_weights(pair, lengths, stopping)
-        pair = dataclasses.replace(pair, has_full_rank=has_full_rank)
-        M = stage(lambda s: vec.multiply(weights, s), request.b)
-    return pair.with_columns(lengths) if has_no_rtol else pair, M

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jcg._core.batching.members import anywhere
@@ -20,77 +19,15 @@ from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.checking.goal import NEAR, Goal, Point, is_rounding
 from jcg._linear.checking.loop import converge
 from jcg._linear.method import Method
+from jcg._linear.rectangular.pair import Pair, is_adjoint, probe_like
 from jcg._linear.settings import Settings
 from jcg._linear.system import Problem, System, Task
 
 # A residual of the normal equations is rounding, up to this many times its estimate.
 _ROUNDINGS = 16
 _PROBES = 4
-# A singular value below this many eps of the largest is rounding.
-NULL = 8
-
-
-class Pair(eqx.Module):
-    """A matrix F and its adjoint. F is A, with √damping·I below it if there is any.
-
-    Attributes:
-        columns: The length of each column of F, if a solve is to heed them.
-        has_full_rank: Whether the columns are known to be independent.
-        is_flipped: Whether the two have changed places.
-    """
-
-    A: Staged
-    adjoint: Staged
-    damping: Array | None
-    columns: Vector | None = None
-    has_full_rank: Any = np.False_
-    is_flipped: bool = eqx.field(static=True, default=False)
-
-    def forward(self, v: Vector) -> Vector:
-        return self._gather(v) if self.is_flipped else self._spread(v)
-
-    def backward(self, v: Vector) -> Vector:
-        return self._spread(v) if self.is_flipped else self._gather(v)
-
-    def flipped(self) -> "Pair":
-        return dataclasses.replace(self, is_flipped=not self.is_flipped)
-
-    def with_columns(self, lengths: Vector) -> "Pair":
-        """The same, given the lengths of the columns of A."""
-        if self.damping is not None:
-            lengths = [jnp.hypot(length, self._root()) for length in lengths]
-        least = vec.max_abs(lengths) * jnp.finfo(vec.real_dtype(lengths)).eps ** 2
-        columns = [jnp.where(least > 0, length + least, 1) for length in lengths]
-        return dataclasses.replace(self, columns=lax.stop_gradient(columns))
-
-    def scaled_slope(self, s: Vector, r: Vector) -> Array:
-        """‖s‖² / ‖F‖²‖r‖² for s = F'r, were the columns of A all of one length."""
-        assert self.columns is not None
-        s, r = lax.stop_gradient((s, r))
-        if self.is_flipped:
-            r = vec.multiply(self.columns, r)
-            return vec.dot(s, s) / vec.dot(r, r)
-        s = list(map(jnp.divide, s, self.columns))
-        return vec.dot(s, s) / vec.dot(r, r) / sum(part.size for part in s)
-
-    def data(self, b: Vector, like: Vector) -> Vector:
-        """b, with a zero for each row of the damping."""
-        return b if self.damping is None else [*b, *vec.zeros_like(like)]
-
-    def _spread(self, x: Vector) -> Vector:
-        Ax = self.A(x)
-        return Ax if self.damping is None else [*Ax, *vec.scale(self._root(), x)]
-
-    def _gather(self, r: Vector) -> Vector:
-        rows = len(self.A.out_types)
-        s = self.adjoint(r[:rows])
-        return s if self.damping is None else vec.add(s, self._root(), r[rows:])
-
-    def _root(self) -> Array:
-        """It has no derivative at zero, where that of the damping is taken apart."""
-        assert self.damping is not None
-        is_zero = self.damping == 0
-        return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, self.damping)))
+# A solve that runs out of steps has failed if it is this many times short of its aim.
+_SHORT = 4
 
 
 class Fit(NamedTuple):
@@ -101,6 +38,13 @@ class Fit(NamedTuple):
     M: Staged | None
     b: Vector
     x0: Vector | None
+
+    def reference(self, axis: Axis) -> Vector:
+        """What tolerances are relative to. If b is zero, that is the residual of x0."""
+        if self.x0 is None:
+            return self.b
+        start = lax.stop_gradient(self.pair.forward(self.x0))
+        return vec.where(vec.max_abs(self.b, axis) > 0, self.b, start)
 
 
 class Normal(eqx.Module):
@@ -123,12 +67,14 @@ class Notes(NamedTuple):
     """What a method reports of a fit.
 
     Attributes:
-        dual: M⁻¹(x - x0), or None if there is no M.
-        is_near: Whether x solves a problem that is within √eps of this one.
+        dual: M⁻¹(x - x0), if the user gave M.
+        error: The relative change in the problem that x is known to solve for.
+        has_strayed: Whether x may be far from the solution of least norm.
     """
 
     dual: Any
-    is_near: Array
+    error: Array
+    has_strayed: Array
 
 
 class Misfit(NamedTuple):
@@ -148,7 +94,7 @@ class _NormalSystem(System):
 
     def pose(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Task:
         normal, settings, axis = self.A, self.settings, self.settings.axis
-        scaled, of_b = vec.normalise(b, axis)
+        scaled, of_b = vec.normalise(normal.fit.reference(axis), axis)
         s, of_A = vec.normalise(normal.pull(scaled), axis)
         unit = vec.power_of_two(of_b * of_A)
         # Unlike an overflow, this would pass for a solved problem.
@@ -197,12 +143,15 @@ class _NormalSystem(System):
         fit, stopping, x = lax.stop_gradient((self.A.fit, self.A.stopping, x))
         axis, eps = self.settings.axis, self.settings.eps
         residuals = lax.stop_gradient(jnp.stack([misfit, outcome.residual_norm]))
-        sizes = jnp.stack([vec.norm(fit.b, axis), outcome.extras.size])
+        sizes = jnp.stack([vec.norm(fit.reference(axis), axis), outcome.extras.size])
         # With a few columns that are nearly parallel, one probe may cancel by chance.
         probes = lax.map(functools.partial(self._shaken, fit.b, x), jnp.arange(_PROBES))
         noises = eps * probes.max(0)
         is_answer = is_near & stopping.aims & (residuals[1] <= _ROUNDINGS * noises[1])
-        is_answer &= noises[0] <= stopping.rtol * sizes[0]
+        allowed = stopping.rtol * sizes[0]
+        if fit.x0 is not None:  # Its null part stays in x, and is rounded with it.
+            allowed += _ROUNDINGS * eps * self._shaken(fit.b, fit.x0, 0)[0]
+        is_answer &= noises[0] <= allowed
         is_close = ~stopping.aims & (residuals <= NEAR * stopping.rtol * sizes)
         is_close |= is_near & is_rounding(residuals, noises, sizes, eps)
         return is_answer, is_close.any()
@@ -222,37 +171,42 @@ def solve_fit(
     settings, axis, eps = plan.settings, plan.settings.axis, plan.settings.eps
     pair, is_sound = lax.stop_gradient(fit.pair), jnp.bool_(True)
     if not settings.linear:
-        probe = _probe_like(fit.b)
+        probe = probe_like(fit.b)
         pulled = pair.backward(probe)
-        u = _probe_like(pulled)
-        is_sound = _is_adjoint(u, pair.forward(u), probe, pulled, eps, axis)
+        u = probe_like(pulled)
+        is_sound = is_adjoint(u, pair.forward(u), probe, pulled, eps, axis)
         stopping = stopping._replace(max_steps=is_sound * stopping.max_steps)
     normal, linear = Normal(fit, stopping), dataclasses.replace(settings, linear=True)
     system = _NormalSystem(normal, fit.M, plan.method, linear)
     x, outcome = converge(Problem(system, fit.b, fit.x0), stopping)
-    history, (dual, is_near), _, at_rounding, _ = outcome.extras
+    history, (dual, error, has_strayed), _, at_rounding, _ = outcome.extras
+    is_near = error <= eps**0.5
 
     b, Fx = lax.stop_gradient(fit.b), pair.forward(lax.stop_gradient(x))
     r, status = vec.subtract(b, Fx), outcome.status
     if not settings.linear:  # A function may be linear only near zero.
-        is_sound &= _is_adjoint(lax.stop_gradient(x), Fx, probe, pulled, eps, axis)
-    left = vec.norm(r, axis)
+        is_sound &= is_adjoint(lax.stop_gradient(x), Fx, probe, pulled, eps, axis)
+    left, size = (
+        vec.norm(v, axis) for v in (r, lax.stop_gradient(fit.reference(axis)))
+    )
     # The normal equations square the condition number, so their threshold says little.
-    is_cut_short = stopping.aims & (outcome.steps >= stopping.max_steps) & ~is_near
+    is_cut_short = stopping.aims & (outcome.steps >= stopping.max_steps)
+    if stopping.aim is not None:
+        is_cut_short &= ~(error <= _SHORT * stopping.aim)
     # F' may have rows so short that their residual passes for one that is outside its
     # range.
     is_hidden = stopping.aims & ~is_near & (pair.is_flipped and bool(pair.columns))
     status = first_status(
         (status == Status.NONFINITE, status),
-        (~is_sound, Status.STAGNATED),
-        (left <= stopping.rtol * vec.norm(b, axis), Status.CONVERGED),
+        (~is_sound | has_strayed, Status.STAGNATED),
+        (left <= stopping.rtol * size, Status.CONVERGED),
         (is_cut_short & (outcome.residual_norm > 0), Status.MAX_STEPS),
         (is_hidden & (outcome.residual_norm > 0), Status.STAGNATED),
         (True, status),
     )
-    will_do = at_rounding & is_near
+    will_do = at_rounding & is_near & ~has_strayed
     if settings.transposed or stopping.aim is not None:
-        is_stalled = (status == Status.STAGNATED) & is_sound
+        is_stalled = (status == Status.STAGNATED) & is_sound & ~has_strayed
         is_answer, is_close = lax.cond(
             anywhere(is_stalled),
             lambda: system.judge_stall(x, left, outcome, is_near),
@@ -265,27 +219,14 @@ def solve_fit(
     is_unexplained = (outcome.cause == Cause.UNKNOWN) & (status <= Status.STAGNATED)
     cause = first_cause(
         (~is_sound & (status == Status.STAGNATED), Cause.NOT_ADJOINT),
+        (has_strayed & (status == Status.STAGNATED), Cause.NOT_SHORTEST),
         (is_unexplained & (status != Status.CONVERGED), Cause.ILL_CONDITIONED_FIT),
         (status == outcome.status, outcome.cause),
     )
-    rows = len(r) if pair.is_flipped else len(pair.A.out_types)
+    rows = len(r) if pair.is_flipped else pair.rows
     extras = Misfit(history, vec.norm(r[:rows], axis), will_do)
     if dual is None:
         dual = x if fit.x0 is None else vec.subtract(x, fit.x0)
+        if pair.scaling is not None and not pair.is_flipped:
+            dual = list(map(jnp.divide, dual, pair.scaling.weights))
     return (x, dual), outcome._replace(status=status, cause=cause, extras=extras)
-
-
-def _probe_like(v: Vector) -> Vector:
-    """With an imaginary part where v has one, or a missing conjugate would not show."""
-    real = vec.irregular(v)
-    pairs = zip(real, vec.scrambled(real, seed=1), strict=True)
-    return [p + 1j * q if jnp.iscomplexobj(p) else p for p, q in pairs]
-
-
-def _is_adjoint(
-    u: Vector, Fu: Vector, v: Vector, Ftv: Vector, eps: float, axis: Axis
-) -> Array:
-    """Whether ⟨F u, v⟩ = ⟨u, F'v⟩. A NaN passes, and is left to the solve."""
-    left, right = vec.multiply(vec.conj(Fu), v), vec.multiply(vec.conj(u), Ftv)
-    gap = (vec.total(left, axis) - vec.total(right, axis)).real
-    return ~(abs(gap) > eps**0.5 * vec.norm([*left, *right], axis))

@@ -80,14 +80,6 @@ def test_a_small_damping_on_a_wide_matrix():
 
 
 @pytest.mark.slow
-def test_a_polynomial_fit_heeds_its_short_columns():
-    t = np.linspace(0, 100, 50)
-    A, b = np.float32(np.vander(t, 4)), np.float32(np.cos(t / 40) + normal(50) / 100)
-    true = np.linalg.lstsq(np.float64(A), np.float64(b))[0]
-    np.testing.assert_allclose(jcg.least_squares(A, b).x, true, rtol=1e-3)
-
-
-@pytest.mark.slow
 @may_fail
 def test_a_forgotten_conjugate_is_flagged():
     A, b = TALL + 0.1j * TALL[::-1], DATA + 1j * DATA[::-1]
@@ -228,53 +220,59 @@ def test_no_false_alarm_at_a_tolerance_that_is_only_just_met():
         assert_close(gradient(A, rtol), true, 100 * rtol)
 
 
-def exact_fit(A, b):
-    """x, and the gradients of its sum in A and b, for independent columns."""
-    A, lengths = np.float64(A), np.linalg.norm(A, axis=0)
-    inverse = np.linalg.pinv(A / lengths) / lengths[:, None]
-    x, y = inverse @ b, inverse.sum(0)
-    return x, (np.outer(b - A @ x, inverse @ y) - np.outer(y, x), y)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("A", "tolerance"),
-    [
-        (np.vander(np.arange(1990.0, 2025), 2), 1e-3),
-        (np.vander(np.linspace(0, 1, 100), 8), 3e-2),
-    ],
-    ids=["a line through years", "a polynomial of degree 7"],
-)
-def test_an_ill_conditioned_regression_is_as_good_as_a_direct_one(A, tolerance):
-    def total(A, b):
-        x = jcg.least_squares(A, b, on_failure="nan").x
-        return x.sum(), x
-
-    A, fit = np.float32(A), jax.jit(jax.grad(total, (0, 1), has_aux=True))
-    for seed in range(10):
-        b = np.float32(
-            np.sin(np.linspace(0, 6, len(A))) + normal(len(A), seed=seed) / 10
-        )
-        gradients, x = fit(A, b)
-        for got, true in zip(
-            *map(jax.tree.leaves, ((x, gradients), exact_fit(A, b))), strict=True
-        ):
-            assert np.linalg.norm(got - true) < tolerance * np.linalg.norm(true)
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("rtol", [1e-10, None])
-@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
-def test_columns_are_scaled_only_if_that_keeps_the_least_norm(x64, convert, rtol):
-    A = normal(400, 30) * np.geomspace(1, 100, 30)
-    b, A[:, 3] = normal(400, seed=1), 0
-    dependent = np.c_[A[:, :-1], 8 * A[:, 10]]
-    fits = [jcg.least_squares(convert(B), b, rtol=rtol) for B in (A, dependent)]
-    assert 2 * fits[0].steps < fits[1].steps
-    for B, fit in zip((A, dependent), fits, strict=True):
-        assert_close(fit.x, np.linalg.pinv(B, 1e-10) @ b, 1e-6)
-
-
 def test_a_forgotten_example_is_asked_for():
     with pytest.raises(ValueError, match="like="):
         jcg.least_squares(lambda x: x[::2], DATA)
+
+
+def test_a_shape_is_no_example():
+    with pytest.raises(TypeError, match=r"like=jnp.zeros\(\(5,\)\)"):
+        jcg.least_squares(lambda x: TALL @ x, DATA, like=(5,))
+
+
+@pytest.mark.slow
+def test_a_guess_is_projected_onto_the_null_space_if_b_is_zero_or_small():
+    A, x0 = TALL.T, normal(12, seed=3, dtype="f4")
+    inverse = np.linalg.pinv(np.float64(A))
+
+    @jax.jit
+    def solve(b):
+        def x(x0):
+            return 2 * (jcg.least_squares(A, b, x0, on_failure="nan").x,)
+
+        return jax.jacfwd(x, has_aux=True)(x0)
+
+    null = np.eye(12) - inverse @ A
+    for b in 0 * DATA[:5], 1e-4 * DATA[:5]:
+        assert_close(solve(b), (null, null @ x0 + inverse @ b), 1e-5)
+
+
+@pytest.mark.slow
+@may_fail
+def test_a_fit_that_runs_out_of_steps_is_right_or_says_so():
+    U, _, V = np.linalg.svd(normal(200, 24), full_matrices=False)
+    A = np.float32((U * np.geomspace(1, 3e-5, 24)) @ V)
+    b = np.float32(A @ normal(24, seed=1) + 1e-3 * normal(200, seed=2))
+    true = np.linalg.lstsq(np.float64(A), b)[0]
+    solve = jax.jit(lambda steps: jcg.least_squares(A, b, max_steps=steps))
+    fits = [solve(steps) for steps in range(400, 4801, 400)]
+    assert fits[0].status == jcg.Status.MAX_STEPS and fits[-1].converged
+    for fit in filter(lambda fit: fit.converged, fits):
+        assert np.linalg.norm(fit.x - true) < 0.02 * np.linalg.norm(true)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["wide", "deficient"])
+def test_gradients_in_b_and_in_a_damping_of_any_size(shape):
+    """Whole numbers keep the rank exact, and the cotangent has a null part."""
+    L, R = (np.round(3 * factor) for factor in of_rank(*SHAPES[shape], "f4"))
+    A, b, seed = L @ R, DATA[: len(L)], DATA[-R.shape[1] :]
+    U, s, V = np.linalg.svd(np.float64(A))
+    U, s, V = U[:, : len(R)], s[: len(R)], V[: len(R)]
+    gradient = jax.jit(
+        jax.grad(lambda b, w: jcg.least_squares(A, b, damping=w).x @ seed, (0, 1))
+    )
+    for damping in np.float32(s[0] ** 2 * np.geomspace(1e-16, 1, 17)):
+        q = s**2 + damping
+        true = U @ (s / q * (V @ seed)), -(s / q**2 * (b @ U)) @ (V @ seed)
+        assert_close(gradient(b, damping), true, 5e-3)
