@@ -109,6 +109,10 @@ def _review(
     )
     # The longer the way here was, the more of a step the noise could be hiding.
     patience = 10 + state.steps // 2
+    # Steps that get nowhere may be creeping along a level direction, which only a
+    # longer search can show. The end of the budget is kept for the looser goal.
+    longer = jnp.minimum((1 + old.trail.idle) * patience, budget - budget // 4)
+    patience = jnp.maximum(patience, longer)
     has_room = (left > 0) & (state.evaluations + 1 < problem.max_evaluations)
     M = problem.preconditioner(state)
     is_hasty, region = is_first | is_spent, problem.region

@@ -103,11 +103,21 @@ def newton_step(
     def has_no_slope(cg: recurrence.State) -> Array:
         return unit * (cg.rho / ruler.coarse(cg.d)) <= level_slope
 
+    def is_adrift(search: _Search) -> Array:
+        """Whether the step has grown long, with neither curvature nor slope."""
+        # Not in `advance`, where one more reader of r changes how XLA rounds it.
+        x, Ax = search.cg.x, vec.subtract(r, search.cg.r)
+        slope, curvature = map(jnp.abs, vec.dots([(x, r), (x, Ax)], axis))
+        is_flat = curvature <= _FLAT * eps * model.scale_of(x)
+        has_left = (search.least <= _QUIET) & (search.length > ruler.near)
+        return has_left & is_flat & (unit * (slope / ruler.coarse(x)) <= level_slope)
+
     def goes_on(search: _Search) -> Array:
         cg, course = search.cg, search.course
         rough = (cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
         enough = search.length > vec.either(is_hasty | rough, ruler.near, HORIZON)
         enough = jnp.where(may_be_level(search), search.is_flat, enough)
+        enough |= is_adrift(search)
         is_early = (course.steps < _FEWEST) & (search.excess > eps**2)
         running = course.is_running & (course.steps < budget)
         return running & ~enough & (is_early | ~is_solved(search))
@@ -141,12 +151,16 @@ def newton_step(
 
     # If minimisers are not unique, CG ends by following noise along the set of them.
     # That shows as a last direction with no curvature to stop it and no slope either.
+    # If H is ill-conditioned too, rounding leaves some curvature in every direction.
+    # Those parts cancel in the sum, so it is then the whole step that shows it.
     cg, curved = search.cg, search.course.status == Status.NEGATIVE_CURVATURE
-    is_doubtful = search.is_flat & may_be_level(search)
+    adrift = is_adrift(search)
+    is_doubtful = adrift | (search.is_flat & may_be_level(search))
+    suspect = vec.where(adrift, (cg.x, vec.subtract(r, cg.r)), (cg.d, search.Ad))
     is_tested, per_length = is_doubtful & may_evaluate, 1 / ruler.coarse(cg.d)
     is_real = lax.cond(
         anywhere(is_tested),
-        lambda: _slope_persists(model, cg.d, search.Ad),
+        lambda: _slope_persists(model, *suspect),
         lambda: is_doubtful,
     )
     is_level = is_tested & ~is_real

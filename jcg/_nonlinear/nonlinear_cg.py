@@ -91,7 +91,8 @@ def nonlinear_cg(
 
     `x`, `value`, `aux` and `multipliers` are differentiable in `args`, in all that
     `fun` captures and in the constraint, by one CG solve with the Hessian, which must
-    be positive definite at `x`. Keywords not listed here are those of `cg`.
+    be positive definite at `x`, except along level directions that the result does not
+    depend on. Keywords not listed here are those of `cg`.
 
     Args:
         fun: The objective, `fun(x, *args)`, a real scalar.
