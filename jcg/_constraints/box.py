@@ -15,6 +15,7 @@ from jcg._constraints.binding import Constraint, arrays_of, at_precision, in_dty
 from jcg._constraints.kinds import Equality
 from jcg._constraints.limits import Limits, select
 from jcg._constraints.region import Region
+from jcg._core.operators.kinds import unboxed
 from jcg._core.operators.sparse import SparseOperator
 from jcg._core.tracing.placement import vary, varying_axes
 from jcg._core.tracing.staging import Staged
@@ -116,6 +117,8 @@ def check_constraint(constraint: Any) -> None:
 def _packed(bound: Any, name: str, inwards: bool, space: Space, like: Vector) -> Vector:
     """A bound with an entry for each unknown, which the unknown's dtype can hold."""
     absent = -np.inf if name == "lower" else np.inf
+    # A variable of NNX is read only now, so that a box that holds one sees its updates.
+    bound = jax.tree.map(unboxed, bound, is_leaf=lambda node: unboxed(node) is not node)
     example = space.without_passengers().unpack(like)
     is_many = len(jax.tree.leaves(example)) > 1
     if is_many and eqx.is_array(bound) and bound.shape == (space.size,):

@@ -19,6 +19,30 @@ def test_a_parameter_as_the_matrix():
     assert_close(jax.grad(total)(nnx.Param(jnp.asarray(K))), -np.outer(G, G), 1e-4)
 
 
+def test_a_parameter_as_a_bound():
+    def total(upper):
+        return jcg.projected_cg(jnp.eye(3), jnp.ones(3), jcg.Box(0.0, upper)).x.sum()
+
+    gradient = jax.grad(total)(nnx.Param(jnp.array([0.5, 2.0, 0.25])))
+    assert_close(gradient, np.array([1.0, 0, 1]), 1e-6)
+
+
+def test_a_stored_box_follows_the_parameter_in_it():
+    class Clip(nnx.Module):
+        def __init__(self):
+            self.box = nnx.data(jcg.Box(upper={"u": nnx.Param(jnp.array(0.5))}))
+
+        def __call__(self):
+            b = {"u": jnp.array([1.0, 3.0])}
+            return jcg.projected_cg(lambda x: x, b, self.box).x["u"].sum()
+
+    model, both = Clip(), nnx.jit(nnx.value_and_grad(Clip.__call__))
+    for upper, total, held in (0.5, 1.0, 2.0), (2.0, 3.0, 1.0):
+        model.box.upper["u"][...] = upper
+        value, gradient = both(model)
+        assert [value, *jax.tree.leaves(gradient)] == pytest.approx([total, held])
+
+
 def test_gauss_newton_of_a_module_with_dropout():
     rngs, X = nnx.Rngs(0), normal(6, 4, dtype="f4")
     model = nnx.Sequential(
