@@ -56,7 +56,8 @@ def test_rounding_along_a_level_direction_is_not_followed():
         (gradient, solution), (w, slope) = fit(PENALTY, X, Y), by_newton(X, Y)
         assert solution.converged and solution.steps < 1000
         x = np.array(solution.x)
-        assert abs(drift := x[-1].mean()) < 20
+        drift = x[-1].mean()
+        assert abs(drift) < 20
         x[-1] -= drift
         np.testing.assert_allclose(x, w, rtol=5e-3, atol=5e-3)
         assert gradient == pytest.approx(np.sum(w[:-1] * slope[:-1]), rel=1e-2)
