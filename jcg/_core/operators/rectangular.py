@@ -16,7 +16,9 @@ from jcg._core.operators.sparse import (
     has_traced_pattern,
     is_sparse,
     sparse_operator,
+    transposed,
 )
+from jcg._core.operators.sparse_layout import NARROW, WIDEST, is_wide
 from jcg._core.operators.sparse_repeated import repeated_product
 from jcg._core.tracing.placement import automatically, replicated, vary, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
@@ -144,7 +146,8 @@ def _functions(A: Any, adjoint: Any, b: Any, x: Any) -> tuple[Function, Any]:
     # The transpose that JAX derives would scatter, which is several times as slow.
     A = sparse_operator(A)
     forward = _between(repeated_product(A), A.shape, x, b)
-    return forward, _between(repeated_product(A.T.conj()), A.shape[::-1], b, x)
+    T = transposed(A, NARROW if is_wide(A.shape[::-1]) else WIDEST)
+    return forward, _between(repeated_product(T.conj()), T.shape, b, x)
 
 
 def _between(

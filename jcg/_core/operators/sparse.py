@@ -22,7 +22,7 @@ from jcg._core.operators.sparse_kernels import (
     stored,
     total,
 )
-from jcg._core.operators.sparse_layout import is_wide, plan
+from jcg._core.operators.sparse_layout import WIDEST, is_wide, plan
 from jcg._core.optional import is_instance
 from jcg._core.tracing.placement import (
     automatically,
@@ -41,7 +41,8 @@ class Pattern:
         self, rows: np.ndarray, columns: np.ndarray, slots: np.ndarray, shape: Shape
     ):
         self.rows, self.columns, self.slots, self.shape = rows, columns, slots, shape
-        self._key = shape, hashlib.sha256(rows.tobytes() + columns.tobytes()).digest()
+        digest = hashlib.sha256(rows.tobytes() + columns.tobytes()).digest()
+        self._key: tuple[Any, ...] = shape, digest
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -97,10 +98,7 @@ class SparseOperator(eqx.Module):
     @property
     def T(self) -> "SparseOperator":
         """The transpose, laid out for its own product."""
-        if self._pattern not in _transposes:
-            _transposes[self._pattern] = _plan_transpose(self)
-        sources = _transposes[self._pattern]
-        return sources._with_parts(*(self._at(part) for part in sources._parts))
+        return transposed(self, WIDEST)
 
     def conj(self) -> "SparseOperator":
         """The complex conjugate."""
@@ -175,8 +173,8 @@ class SparseOperator(eqx.Module):
         )
 
 
-# For each pattern, its transpose. In place of a value is the slot that it comes from.
-_transposes: weakref.WeakKeyDictionary[Pattern, SparseOperator]
+# For each pattern, its transposes. In place of a value is the slot it comes from.
+_transposes: weakref.WeakKeyDictionary[Pattern, dict[int, SparseOperator]]
 _transposes = weakref.WeakKeyDictionary()
 
 
@@ -228,22 +226,37 @@ def sparse_operator(matrix: Any) -> SparseOperator:
 
 
 def from_entries(
-    rows: np.ndarray, columns: np.ndarray, values: Any, shape: tuple[int, ...]
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: Any,
+    shape: tuple[int, ...],
+    widest: int = WIDEST,
 ) -> SparseOperator:
     """The operator with the given entries. Only the values may be traced."""
     rows, columns = np.array(rows, np.int32), np.array(columns, np.int32)
     shape = int(shape[0]), int(shape[1])
-    layout = plan(rows, columns, shape)
+    layout = plan(rows, columns, shape, widest)
     like = (layout.band_mask, layout.head_columns, layout.tail_columns)
     arrays = (*_fill(values, layout.slots, like), *like, layout.tail_rows)
     with jax.ensure_compile_time_eval():
         leaves: list[Any] = jax.device_put(list(arrays))
     pattern = Pattern(rows, columns, layout.slots, shape)
+    if widest != WIDEST:  # Plans that are cached for the usual layout do not fit it.
+        pattern._key += (widest,)
     return SparseOperator(*leaves, _offsets=layout.offsets, _pattern=pattern)  # type: ignore[misc]
 
 
-def _plan_transpose(A: SparseOperator) -> SparseOperator:
-    blank = from_entries(A.columns, A.rows, np.zeros(len(A.rows)), A.shape[::-1])
+def transposed(A: SparseOperator, widest: int) -> SparseOperator:
+    """The transpose, in chunks that are no wider than `widest`."""
+    plans = _transposes.setdefault(A._pattern, {})
+    if widest not in plans:
+        plans[widest] = _plan_transpose(A, widest)
+    return plans[widest]._with_parts(*(A._at(part) for part in plans[widest]._parts))
+
+
+def _plan_transpose(A: SparseOperator, widest: int) -> SparseOperator:
+    zeros = np.zeros(len(A.rows))
+    blank = from_entries(A.columns, A.rows, zeros, A.shape[::-1], widest)
     slots, past = (sum(part.size for part in B._parts) for B in (blank, A))
     sources = np.full(slots, past, np.int32)
     sources[blank._pattern.slots] = A._pattern.slots

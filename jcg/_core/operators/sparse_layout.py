@@ -23,6 +23,9 @@ SCATTER_COST = 4.0
 _MAX_BANDS = 32
 _MAX_HEAD = 16
 _TAIL_WIDTHS = (1, 2, 4, 8, 16)
+# Narrow chunks are quicker in a wide matrix, since they read entries that lie closer
+# together. But checkpoints hold layouts, so only one that no user sees may have them.
+WIDEST, NARROW = 16, 8
 
 
 class Layout(NamedTuple):
@@ -45,7 +48,9 @@ class Layout(NamedTuple):
     slots: np.ndarray
 
 
-def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layout:
+def plan(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], widest: int = WIDEST
+) -> Layout:
     """Lay out entries given in any order. Repeated ones each get a slot."""
     m, n = shape
     position = np.empty(len(rows), np.int64)
@@ -61,7 +66,7 @@ def plan(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Layou
     lengths = np.bincount(row, minlength=m)
     place = np.arange(len(rest)) - (np.cumsum(lengths) - lengths)[row]
 
-    head, tail = _choose_widths(lengths)
+    head, tail = _choose_widths(lengths, widest)
     chunks = chunks_of(lengths, head, tail)
     count = chunks.sum()
     chunk, slot = np.divmod(place - head, tail)
@@ -121,10 +126,11 @@ def _find_bands(
     return chosen - m, entries[owns], slots[owns]
 
 
-def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
+def _choose_widths(lengths: np.ndarray, widest: int) -> tuple[int, int]:
     distinct, repeats = np.unique(lengths, return_counts=True)
 
-    head, tail = np.meshgrid(np.arange(_MAX_HEAD + 1), _TAIL_WIDTHS)
+    widths = [width for width in _TAIL_WIDTHS if width <= widest]
+    head, tail = np.meshgrid(np.arange(_MAX_HEAD + 1), widths)
     chunks = chunks_of(distinct, head[..., None], tail[..., None]) @ repeats
     best = np.argmin(head * len(lengths) + chunks * (tail + SCATTER_COST))
     return int(head.flat[best]), int(tail.flat[best])

@@ -104,9 +104,10 @@ _MESSAGES = {
         "contradict each other, or nearly so: remove or correct them."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No acceptable step was found, even along the gradient. The tolerance may be "
-        "below what rounding allows, or the objective may be unbounded below or not "
-        "smooth: loosen rtol, use a wider dtype or check the objective."
+        "No acceptable step was found, even along the gradient. Rounding may hide the "
+        "decrease, or the objective may be unbounded below or not smooth. Check the "
+        "objective, rescale the unknowns or use a wider dtype. If you gave a "
+        "tolerance, loosen it. If not, give atol if a small gradient will do."
     ),
     Status.TRUST_REGION_BOUNDARY: (
         "The step reached the edge of the trust region, so it does not solve Ax = b. "

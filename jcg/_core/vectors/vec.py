@@ -23,6 +23,7 @@ Axis = Hashable | None
 T = TypeVar("T")
 # `jnp.where` would make a float64 of a Python float, and a TPU has none.
 INFINITY = np.float32(np.inf)
+_LONG = 2**14
 
 
 def real_dtype(v: Vector) -> Any:
@@ -160,6 +161,12 @@ def max_abs(v: Vector, axis: Axis = None) -> Array:
     return local if axis is None else lax.pmax(local, axis)
 
 
+def is_zero(v: Vector, axis: Axis = None) -> Array:
+    """Whether every entry is zero."""
+    # If v is a constant, XLA would work this out as it compiles, and very slowly.
+    return max_abs(lax.optimization_barrier(lax.stop_gradient(v)), axis) == 0
+
+
 def power_of_two(value: Array) -> Array:
     """The power of two just below `value`, or 1 for zero. Its inverse is normal."""
     info = jnp.finfo(value.dtype)
@@ -199,4 +206,8 @@ def _times(a: Any, part: Array) -> Array:
 def _dot(p: Array, q: Array) -> Array:
     if explicit_sharding(p) or explicit_sharding(q):
         return jnp.sum((jnp.conj(p) * q).real)
+    if jnp.iscomplexobj(p) and p.ndim > 1 and p.size >= _LONG:
+        # On CPU a real matrix times a vector is far quicker than a complex product.
+        terms = p.real * q.real + p.imag * q.imag
+        return matmul(terms, jnp.ones(p.shape[-1], terms.dtype)).sum()
     return jnp.tensordot(jnp.conj(p), q, p.ndim, precision="highest").real

@@ -30,6 +30,7 @@ class Point(NamedTuple):
 
     Attributes:
         weighted: The norm of M times the residual, or None if it has no use.
+        image: What the system made of x as it measured it, if it wants that back.
     """
 
     x: Vector
@@ -37,6 +38,7 @@ class Point(NamedTuple):
     unit: Array
     rr: Array
     weighted: Any
+    image: Any = None
 
     @classmethod
     def of(cls, x: Vector, residual: Vector, M: Operator | None, axis: Axis) -> "Point":

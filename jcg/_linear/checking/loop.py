@@ -47,6 +47,7 @@ class Findings(NamedTuple):
         size: The norm that `rtol` is relative to.
         at_rounding: Whether the residual is known to be at the level of rounding.
         signs: What all the cycles have shown of A.
+        image: The `image` of the last point.
     """
 
     history: History | None
@@ -54,6 +55,7 @@ class Findings(NamedTuple):
     size: Array
     at_rounding: Array
     signs: Signs
+    image: Any
 
 
 def converge(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
@@ -113,7 +115,9 @@ def converge(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     is_sound = (status <= Status.STAGNATED) & ~signs.strayed & ~signs.diverged
     notes = method.finish(operators, kept, x, is_sound)
     history = lax.stop_gradient(history)
-    findings = Findings(history, notes, unit * goal.size, at_rounding, signs)
+    findings = Findings(
+        history, notes, unit * goal.size, at_rounding, signs, point.image
+    )
     return task.complete(x, on_one_mesh(Outcome(status, steps, norm, cause, findings)))
 
 

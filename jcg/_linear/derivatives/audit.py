@@ -28,7 +28,7 @@ def audit(
     space, and a cotangent may leave its range.
     """
     system, rhs, _ = problem
-    settings, (_, _, size, at_rounding, signs) = system.settings, outcome.extras
+    settings, (_, _, size, at_rounding, signs, _) = system.settings, outcome.extras
     count, eps, norm = len(settings.dtypes), settings.eps, outcome.residual_norm
     # A long step along a null vector brings rounding enough to explain anything. An
     # adjoint solve gives up before that, unless the residual has hardly fallen.

@@ -379,7 +379,7 @@ def least_squares(
         pair, M = heed_columns(A, pair, data, request, is_default(options["rtol"]))
     if start is not None:  # If b is zero, then so is a solution that is unique.
         is_unique = pair.has_full_rank | (weight is not None and weight > 0)
-        is_zero = is_unique & (vec.max_abs(data, axis) == 0)
+        is_zero = is_unique & vec.is_zero(data, axis)
         start = vec.scale(~is_zero | request.rules.primal.fixed, start)
     fit = Fit(pair, None, M, data, start)
     doubts_M = not isinstance(options["M"], SelfAdjoint | None)

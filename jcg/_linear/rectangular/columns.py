@@ -48,7 +48,7 @@ def heed_columns(
     # Where the steps themselves are the answer, they must be those that were asked for.
     if is_tall and not may_hold(stopping.fixed) and request.settings.unrolled is None:
         # If b is zero, the rank alone decides whether x0 is to be dropped.
-        insists = request.x0 is not None and vec.max_abs(rows) == 0
+        insists = request.x0 is not None and vec.is_zero(rows)
         scaling = scaling_for(pair, lengths, stopping, is_matrix(A), insists)
         pair = dataclasses.replace(pair, scaling=scaling)
         M = stage(lambda s: vec.multiply(scaling.weights, s), like)

@@ -99,8 +99,10 @@ def _eliminate(
 ) -> tuple[Vector, ...]:
     pair, M = inverse.pair, inverse.M or (lambda v: v)
     p, _ = if_needed(policy, True, inverse, c, g)
-    q, dual = if_needed(policy, False, inverse, vec.scale(-1, vec.add(g, 1, p)), e)
-    of_f, _ = if_needed(policy, False, inverse, f, e)
+    # One compiled solve serves both sides.
+    sides = jax.tree.map(lambda *v: jnp.stack(v), vec.scale(-1, vec.add(g, 1, p)), f)
+    both = lax.map(lambda b: if_needed(policy, False, inverse, b, e), sides)
+    (q, dual), (of_f, _) = (jax.tree.map(lambda v, k=k: v[k], both) for k in (0, 1))
     y, _ = _checked(policy, True, inverse, vec.subtract(dual, e))
     w, _ = _checked(policy, False, inverse, y)
     x = M(vec.add(e, 1, pair.backward(y)))
@@ -144,7 +146,7 @@ def if_needed(
 ) -> Answer:
     zero = vec.zeros_like(like)
     return lax.cond(
-        anywhere(vec.max_abs(b, inverse.plan.settings.axis) > 0),
+        anywhere(~vec.is_zero(b, inverse.plan.settings.axis)),
         lambda: _checked(policy, flips, inverse, b),
         lambda: (zero, zero),
     )

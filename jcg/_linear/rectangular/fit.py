@@ -44,7 +44,7 @@ class Fit(NamedTuple):
         if self.x0 is None:
             return self.b
         start = lax.stop_gradient(self.pair.forward(self.x0))
-        return vec.where(vec.max_abs(self.b, axis) > 0, self.b, start)
+        return vec.where(vec.is_zero(self.b, axis), start, self.b)
 
 
 class Normal(eqx.Module):
@@ -100,6 +100,7 @@ class _NormalSystem(System):
         # Unlike an overflow, this would pass for a solved problem.
         s = poison(s, of_b * of_A < jnp.finfo(unit.dtype).tiny)
         origin = Point.scaled(vec.zeros_like(s), s, None, axis)
+        origin = origin._replace(image=vec.zeros_like(b))
         tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
         if stopping.aim is not None:
             noise = vec.norm(
@@ -110,9 +111,11 @@ class _NormalSystem(System):
 
         def measure(x: Vector) -> Point:
             x = x if settings.transposed else representable(x, settings.dtypes)
-            r = vec.divide(vec.subtract(b, normal.fit.pair.forward(x)), of_b)
+            Fx = normal.fit.pair.forward(x)
+            r = vec.divide(vec.subtract(b, Fx), of_b)
             s = normal.pull(lax.optimization_barrier(r))
-            return Point.of(x, vec.divide(s, of_A), None, axis)
+            point = Point.of(x, vec.divide(s, of_A), None, axis)
+            return point._replace(image=lax.stop_gradient(Fx))
 
         guess = None
         if x0 is not None:  # The residual would miss a NaN that A does not reach.
@@ -179,11 +182,11 @@ def solve_fit(
     normal, linear = Normal(fit, stopping), dataclasses.replace(settings, linear=True)
     system = _NormalSystem(normal, fit.M, plan.method, linear)
     x, outcome = converge(Problem(system, fit.b, fit.x0), stopping)
-    history, (dual, error, has_strayed), _, at_rounding, _ = outcome.extras
+    history, (dual, error, has_strayed), _, at_rounding, _, Fx = outcome.extras
     is_near = error <= eps**0.5
 
-    b, Fx = lax.stop_gradient(fit.b), pair.forward(lax.stop_gradient(x))
-    r, status = vec.subtract(b, Fx), outcome.status
+    status = outcome.status
+    r = poison(vec.subtract(lax.stop_gradient(fit.b), Fx), status == Status.NONFINITE)
     if not settings.linear:  # A function may be linear only near zero.
         is_sound &= is_adjoint(lax.stop_gradient(x), Fx, probe, pulled, eps, axis)
     left, size = (
