@@ -276,3 +276,22 @@ def test_gradients_in_b_and_in_a_damping_of_any_size(shape):
         q = s**2 + damping
         true = U @ (s / q * (V @ seed)), -(s / q**2 * (b @ U)) @ (V @ seed)
         assert_close(gradient(b, damping), true, 5e-3)
+
+
+@pytest.mark.slow
+def test_a_large_complex_image_from_a_part_of_its_spectrum():
+    mask, image = normal(128, 128) > 0, normal(128, 128, seed=1, dtype="c8")
+    gains = np.float32(mask * (1 + abs(normal(128, 128, seed=2))))
+    b = np.complex64(gains * np.fft.fft2(image, norm="ortho"))
+    fit = jcg.least_squares(lambda x: gains * jnp.fft.fft2(x, norm="ortho"), b)
+    assert_close(fit.x, np.fft.ifft2(mask * np.fft.fft2(image)), 1e-4)
+
+
+@pytest.mark.slow
+def test_projecting_twice_changes_nothing():
+    project = jax.jit(
+        lambda x0: jcg.least_squares(TALL.T, np.zeros(5, "f4"), x0, on_failure="nan").x
+    )
+    for seed in range(20):
+        once = project(normal(12, seed=seed, dtype="f4"))
+        assert_close(project(once), once, 1e-5)
