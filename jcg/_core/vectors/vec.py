@@ -23,6 +23,7 @@ Axis = Hashable | None
 T = TypeVar("T")
 # `jnp.where` would make a float64 of a Python float, and a TPU has none.
 INFINITY = np.float32(np.inf)
+# From this many entries on, a complex inner product is taken in real arithmetic.
 _LONG = 2**14
 
 

@@ -239,7 +239,8 @@ class Run:
         return new._replace(course=course, watch=watch), reached
 
     def _stopped(self, course: Course, now: Iterate, reached: Array) -> Course:
-        # Above 1 / eps of where it began, the recurrence means nothing.
+        # Above 1 / eps of where it began, the recurrence means nothing. But a method
+        # that only improves x does not steer by this residual, which may grow that far.
         is_lost = ~(jnp.finfo(now.rr.dtype).eps ** 2 * now.rr <= self.point.rr)
         is_lost &= not self.method.traits.only_improves
         if now.is_done is not None:

@@ -135,23 +135,24 @@ class _NormalSystem(System):
         return jnp.where(jnp.isfinite(sizes), sizes / 2, 0)
 
     def judge_stall(
-        self, x: Vector, misfit: Array, outcome: Outcome, is_near: Array
+        self, x: Vector, misfit: Array, size: Array, outcome: Outcome, is_near: Array
     ) -> tuple[Array, Array]:
         """Whether x is the answer to rounding, and whether it will do for a derivative.
 
         ‖F'b‖ may be small beside the rounding of F'F x even in a fair fit, such as that
         of a line to data whose mean is zero. So the first is no failure, unless x is
-        so large that rounding it changes F x by more than the tolerance.
+        so large that rounding it changes F x by more than the tolerance. That is
+        relative to `size`, the norm of the fit's reference.
         """
         fit, stopping, x = lax.stop_gradient((self.A.fit, self.A.stopping, x))
-        axis, eps = self.settings.axis, self.settings.eps
+        eps = self.settings.eps
         residuals = lax.stop_gradient(jnp.stack([misfit, outcome.residual_norm]))
-        sizes = jnp.stack([vec.norm(fit.reference(axis), axis), outcome.extras.size])
+        sizes = jnp.stack([size, outcome.extras.size])
         # With a few columns that are nearly parallel, one probe may cancel by chance.
         probes = lax.map(functools.partial(self._shaken, fit.b, x), jnp.arange(_PROBES))
         noises = eps * probes.max(0)
         is_answer = is_near & stopping.aims & (residuals[1] <= _ROUNDINGS * noises[1])
-        allowed = stopping.rtol * sizes[0]
+        allowed = stopping.rtol * size
         if fit.x0 is not None:  # Its null part stays in x, and is rounded with it.
             allowed += _ROUNDINGS * eps * self._shaken(fit.b, fit.x0, 0)[0]
         is_answer &= noises[0] <= allowed
@@ -189,9 +190,8 @@ def solve_fit(
     r = poison(vec.subtract(lax.stop_gradient(fit.b), Fx), status == Status.NONFINITE)
     if not settings.linear:  # A function may be linear only near zero.
         is_sound &= is_adjoint(lax.stop_gradient(x), Fx, probe, pulled, eps, axis)
-    left, size = (
-        vec.norm(v, axis) for v in (r, lax.stop_gradient(fit.reference(axis)))
-    )
+    left = vec.norm(r, axis)
+    size = vec.norm(lax.stop_gradient(fit.reference(axis)), axis)
     # The normal equations square the condition number, so their threshold says little.
     is_cut_short = stopping.aims & (outcome.steps >= stopping.max_steps)
     if stopping.aim is not None:
@@ -212,7 +212,7 @@ def solve_fit(
         is_stalled = (status == Status.STAGNATED) & is_sound & ~has_strayed
         is_answer, is_close = lax.cond(
             anywhere(is_stalled),
-            lambda: system.judge_stall(x, left, outcome, is_near),
+            lambda: system.judge_stall(x, left, size, outcome, is_near),
             lambda: (is_stalled, is_stalled),
         )
         status = first_status(

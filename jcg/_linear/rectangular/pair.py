@@ -67,7 +67,8 @@ class Pair(eqx.Module):
 
     def with_columns(self, lengths: Vector) -> "Pair":
         """The same, given the lengths of the columns of A."""
-        longest = jnp.where(vec.max_abs(lengths) > 0, vec.max_abs(lengths), 1)
+        longest = vec.max_abs(lengths)
+        longest = jnp.where(longest > 0, longest, 1)
         # An empty column has nothing to fit, and so is not one of the short ones.
         pairs = zip(are_filled(lengths), lengths, strict=True)
         columns = [jnp.where(is_filled, c, longest) for is_filled, c in pairs]
@@ -102,9 +103,8 @@ class Pair(eqx.Module):
         return Ax if self.damping is None else [*Ax, *vec.scale(self.root(), x)]
 
     def _gather(self, r: Vector) -> Vector:
-        rows = self.rows
-        s = self.adjoint(r[:rows])
-        return s if self.damping is None else vec.add(s, self.root(), r[rows:])
+        s = self.adjoint(r[: self.rows])
+        return s if self.damping is None else vec.add(s, self.root(), r[self.rows :])
 
     def excess(self) -> Any:
         """Zero, but with the derivative of a damping that is zero."""
