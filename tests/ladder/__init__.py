@@ -1,0 +1,1 @@
+"""Ordinary problems at users' sizes, judged against direct solves and textbook CG."""
