@@ -28,6 +28,7 @@ class Problem(NamedTuple):
     b: np.ndarray
     M: Any = None
     singular: bool = False  # whether the constants are a null space
+    indefinite: bool = False
     poisson: tuple | None = None  # the grid, if sines diagonalise A
     equality: tuple | None = None  # B and d of the constraint B x = d
 
@@ -175,6 +176,7 @@ def _ridge(dtype, X, y, weights, function):
     return _finished(dtype, A, exact, y @ X)
 
 
+@functools.cache  # Products in extended precision are slow.
 def features(dtype, n, unit=1, mean=0, *, logistic=False, function=False):
     """Normal equations, or a logistic Hessian, with the first feature near `unit`."""
     X = normal(5 * n, n, seed=6) + mean
@@ -217,7 +219,7 @@ def saddle(dtype, n, condition, unit=1):
     m = n // 5
     H, B, b, d = _program(n - m, m, condition, unit)
     matrix = np.block([[H, B.T], [B, np.zeros((m, m))]])
-    return _assembled(dtype, matrix, np.concatenate([b, d]))
+    return _assembled(dtype, matrix, np.concatenate([b, d]), indefinite=True)
 
 
 def mixed(dtype, side):
@@ -228,7 +230,8 @@ def mixed(dtype, side):
     )
     H = sp.diags_array(10 ** np.random.default_rng(15).random(B.shape[1]))
     b = np.concatenate([np.zeros(B.shape[1]), _load("smooth", (side, side))])
-    return _assembled(dtype, sp.block_array([[H, B.T], [B, None]], format="csr"), b)
+    matrix = sp.block_array([[H, B.T], [B, None]], format="csr")
+    return _assembled(dtype, matrix, b, indefinite=True)
 
 
 def constrained(dtype, n, condition, unit=1):

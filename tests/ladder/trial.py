@@ -115,7 +115,7 @@ def _across(Q, v):
 
 
 def _textbook(rung, problem, load, start, rtol, limit):
-    if rung.solver == "minres":
+    if problem.indefinite:
         return textbook.minres(problem.A, load, rtol, limit)
     P = None
     if problem.equality is not None:
