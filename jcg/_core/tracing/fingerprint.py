@@ -78,7 +78,8 @@ class _Reader:
         yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
         for eqn in jaxpr.eqns:
             atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
-            yield eqn.primitive, atoms, self._parameters(eqn)
+            # The context holds settings, such as which random bits a key gives.
+            yield eqn.primitive, atoms, eqn.ctx, self._parameters(eqn)
         yield tuple(map(name, jaxpr.outvars))
 
     def _parameters(self, eqn: core.JaxprEqn) -> Hashable:

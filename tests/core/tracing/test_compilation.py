@@ -132,3 +132,13 @@ def test_a_warm_call_does_not_ignore_a_mask():
         jcg.cg(K, RAMP)
     with pytest.raises(ValueError, match="masked"):
         jcg.cg(K, np.ma.array(RAMP, mask=RAMP > 1.5))
+
+
+def test_operators_that_differ_only_in_a_setting_share_no_program():
+    def diagonal(is_partitionable):
+        with jax.threefry_partitionable(is_partitionable):
+            return 1 + jax.random.uniform(jax.random.key(0), (20,))
+
+    for setting in (True, False):
+        x = jcg.cg(lambda v, setting=setting: diagonal(setting) * v, ONES).x
+        assert_close(x, 1 / diagonal(setting), 1e-4)
