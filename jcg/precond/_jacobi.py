@@ -44,7 +44,7 @@ class Jacobi(Precision):
     def _draw(self, key: Array, count: int, space: Space, like: Vector) -> Draws:
         ones = space.unpack([jnp.ones_like(part) for part in like])
         inverse = [part.real for part in space.pack(self(ones), "The result of M")]
-        deviations = [lax.rsqrt(part) for part in inverse]
+        deviations = [lax.rsqrt(part)[None] for part in inverse]
         samples = vec.multiply(deviations, blocks.random_like(key, count, like))
         logdet = -jnp.stack([jnp.log(part).sum() for part in inverse]).sum()
         return Draws(samples, logdet, jnp.zeros_like(logdet))

@@ -56,7 +56,8 @@ class LowRank(OnEntries, Precision):
         (W,), logdet, rounding = _inverse_of_update(U)
         dtype = jnp.result_type(U, *like)
         white = jax.random.normal(key, (count, self.n + len(U)), dtype)
-        rows = (white[:, : self.n] + matmul(white[:, self.n :], W)) * lax.rsqrt(gain)
+        rows = white[:, : self.n] + matmul(white[:, self.n :], W)
+        rows *= lax.rsqrt(gain)[None]
         samples = jax.vmap(lambda row: from_row(space.groups, row, like))(rows)
         samples = [a.astype(b.dtype) for a, b in zip(samples, like, strict=True)]
         return Draws(samples, logdet - jnp.log(gain).sum(), rounding)
@@ -226,7 +227,7 @@ def _woodbury(factor: Array, level: Array) -> tuple[Array, Array]:
     if level.ndim:
         level = jnp.maximum(level, info.tiny)
         gain, level = level.min() / level, level.min()
-        factor = factor * jnp.sqrt(gain)
+        factor = factor * jnp.sqrt(gain)[None]
         G = blocks.gram([factor], [factor])
     C = blocks.orthonormaliser(G + level * jnp.eye(len(G), dtype=G.dtype), eps)
     return blocks.combine(C, [factor])[0], gain

@@ -142,3 +142,23 @@ def test_operators_that_differ_only_in_a_setting_share_no_program():
     for setting in (True, False):
         x = jcg.cg(lambda v, setting=setting: diagonal(setting) * v, ONES).x
         assert_close(x, 1 / diagonal(setting), 1e-4)
+
+
+LOGDET_PRECONDITIONERS = {
+    "jacobi": lambda A, key: jcg.precond.jacobi(A),
+    "nystrom": lambda A, key: jcg.precond.nystrom(A, 3, key=key, shift=1.0),
+    "a shift for each": lambda A, key: jcg.precond.pivoted_cholesky(A, 3, shift=RAMP),
+}
+
+
+@pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("complex64", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("name", LOGDET_PRECONDITIONERS)
+def test_preconditioned_logdet_without_rank_promotion(name, dtype):
+    def logdet(A, key):
+        return jcg.logdet(A, key=key, M=LOGDET_PRECONDITIONERS[name](A, key)).logdet
+
+    with jax.numpy_rank_promotion("raise"):
+        gradient = jax.eval_shape(jax.grad(logdet), K.astype(dtype), jax.random.key(0))
+    assert gradient.shape == K.shape
