@@ -94,6 +94,8 @@ class _Reader:
         return _Reader().key(plain), self._rule(eqn, self.expanding)
 
     def _rule(self, eqn: core.JaxprEqn, expanding: tuple[Hashable, ...]) -> Hashable:
+        if eqn.primitive.name == "custom_lin":  # A linearised custom_vjp cannot run.
+            return object()
         # A rule refuses a tangent for what it closed over, which comes first.
         for skipped in range(eqn.params["num_consts"], len(eqn.invars)):
             with contextlib.suppress(Exception):
