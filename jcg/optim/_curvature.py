@@ -7,6 +7,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jcg._core.operators.lifted import Lifted
+from jcg._core.tracing.precision import full_precision_by_default
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Operator, Vector
@@ -36,7 +37,8 @@ def hessian(
 
     # JAX's gradients of complex parameters are conjugated.
     x = space.pack(params, "params")
-    H = hessian_at(lambda x: vec.conj(jax.grad(value)(x)), x)
+    with full_precision_by_default():
+        H = hessian_at(lambda x: vec.conj(jax.grad(value)(x)), x)
     return _operator(H, shift, space, params)
 
 
@@ -67,9 +69,12 @@ def gauss_newton(
     """
     space = Space.of(params, "params", join=False)
     x = space.pack(params, "params")
-    outputs, forward, backward = jacobian_at(lambda x: model(space.unpack(x), *args), x)
     gradient = jax.grad(lambda y: real_scalar(loss(y), space.real_dtype))
-    _, curvature = jax.linearize(gradient, outputs)
+    with full_precision_by_default():
+        outputs, forward, backward = jacobian_at(
+            lambda x: model(space.unpack(x), *args), x
+        )
+        _, curvature = jax.linearize(gradient, outputs)
     return _operator(
         lambda v: vec.conj(backward(curvature(forward(v)))), shift, space, params
     )

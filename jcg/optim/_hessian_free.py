@@ -16,6 +16,7 @@ from jcg._core.results.failure import ConvergenceWarning, poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import Status
 from jcg._core.tracing.placement import is_traced, vary, varying_axes
+from jcg._core.tracing.precision import call_at_full_precision
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Operator, Vector
 from jcg._linear.methods.cg import cg
@@ -191,7 +192,7 @@ def hessian_free(
             )
 
         step = weigh(solution.x)
-        model = steering.free(vec.add(gradient, 0.5, H(step)))
+        model = steering.free(vec.add(gradient, 0.5, call_at_full_precision(H, step)))
         after = objective(space.unpack(vec.add(x, 1, step)))
         before, after = (real_scalar(v, space.real_dtype) for v in (value, after))
         trial = Attempt.of(

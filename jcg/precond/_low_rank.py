@@ -20,6 +20,7 @@ from jcg._core.operators.kinds import (
 )
 from jcg._core.operators.sparse import is_sparse
 from jcg._core.room import check_room
+from jcg._core.tracing.precision import call_at_full_precision
 from jcg._core.vectors import blocks
 from jcg._core.vectors.space import Space, from_row, to_row
 from jcg._core.vectors.vec import Vector, matmul
@@ -123,7 +124,8 @@ def _nystrom(A: Any, rank: int, key: Array, shift: Any, like: Any) -> LowRank:
 
     probes = jax.random.normal(key, (rank + 1, space.size), space.real_dtype)
     probes = probes.astype(jnp.result_type(*vector))
-    factor, remainder, valid = _sketch(probes, jax.vmap(multiply)(probes))
+    images = call_at_full_precision(jax.vmap(multiply), probes)
+    factor, remainder, valid = _sketch(probes, images)
     return _inverse(factor, shift + remainder, valid)
 
 

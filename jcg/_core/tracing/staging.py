@@ -22,6 +22,7 @@ from jcg._core.tracing.capturing import (
 )
 from jcg._core.tracing.fingerprint import fingerprint, has_rules
 from jcg._core.tracing.placement import is_traced
+from jcg._core.tracing.precision import at_full_precision
 
 
 class Program:
@@ -124,7 +125,7 @@ def stage(
 
     Without `with_rules` the result is `for_values_only`. Python floats are captured as
     arrays are `with_numbers`, and outside `jit`, where a sweep over one would otherwise
-    compile again and again.
+    compile again and again. Products that name no precision are given the highest.
     """
     jaxpr, captured, out_tree = _trace(function, examples)
     if has_references(captured):
@@ -147,7 +148,7 @@ def _trace(
     # The new lambda keeps JAX from answering with an earlier trace of `function`.
     trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
     closed, out = trace(*examples)
-    jaxpr, captured = closed.jaxpr, list(closed.consts)
+    jaxpr, captured = at_full_precision(closed.jaxpr), list(closed.consts)
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     if has_references(captured):
         jaxpr, captured = capture_reads(jaxpr, captured)
