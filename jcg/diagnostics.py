@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from jcg._core.arguments import check_choice, check_size
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import ConvergenceWarning
-from jcg._core.results.solution import Solution
+from jcg._core.results.solution import Solution, cause_of
 from jcg._core.results.status import Cause, Status
 from jcg._core.tracing.placement import is_traced
 from jcg._core.vectors import vec
@@ -232,7 +232,7 @@ def _for_each(solution: Solution, function: Callable[[Any], np.ndarray]) -> np.n
     # The step to the edge of a trust region is not CG's, so it says nothing of A.
     steps = np.asarray(solution.steps)
     is_cut = np.asarray(solution.status) == Status.TRUST_REGION_BOUNDARY
-    is_cut |= np.asarray(solution._cause) == Cause.CURVED_TO_BOUNDARY
+    is_cut |= cause_of(solution) == Cause.CURVED_TO_BOUNDARY
     results = np.empty(alphas.shape[:-1], object)
     for member in np.ndindex(results.shape):
         alpha, beta = alphas[member], betas[member]

@@ -45,14 +45,13 @@ class Course(NamedTuple):
     Attributes:
         status: `RUNNING`, or the reason for which the loop has stopped.
         any_sign: Whether r'Mr and d'Ad may be negative. The step is then no descent,
-            but the recurrence still solves A x = b unless one of them vanishes.
-        restarts: Whether to forget the last direction. Either is None for never.
+            but the recurrence still solves A x = b unless one of them vanishes. It
+            is None for never.
     """
 
     steps: Array
     status: Array
     any_sign: Any = None
-    restarts: Any = None
 
     @classmethod
     def new(cls) -> "Course":
@@ -177,7 +176,7 @@ def roughly_solve(
 def diagnose(rr: Array, line: Line, course: Course) -> Array:
     """The status once ρ and d'Ad are known. Both must be positive and finite.
 
-    Only signs are tested, so no verdict depends on the scale of the problem. Cycles
+    Only signs are tested, so no verdict depends on the scale of the problem. Passes
     start with r'r ≥ 1: a zero that appears after r has shrunk is underflow, which says
     nothing about A or M, and a restart cures it.
     """
@@ -197,11 +196,8 @@ def diagnose(rr: Array, line: Line, course: Course) -> Array:
 
 
 def momentum(a: Array, b: Array, course: Course) -> Array:
-    """β = a / b, or zero if the course has stopped or restarts."""
-    going = course.is_running
-    return quotient(
-        a, b, going if course.restarts is None else going & ~course.restarts
-    )
+    """β = a / b, or zero if the course has stopped."""
+    return quotient(a, b, course.is_running)
 
 
 def quotient(a: Array, b: Array, wanted: Array) -> Array:

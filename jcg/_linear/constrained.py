@@ -23,7 +23,7 @@ _ACROSS = 10
 
 class ConstrainedSystem(System):
     affine: AffineSet
-    has_second_try: ClassVar[bool] = False
+    has_fallback: ClassVar[bool] = False
 
     def product(self, u: Vector) -> Vector:
         x, dual = self._split(u)
@@ -49,8 +49,8 @@ class ConstrainedSystem(System):
         def measure(x: Vector) -> Point:
             x = twice(lambda x: affine.restore(x, data), x)
             x = representable(x, self.settings.dtypes)
-            r = self.residual(vec.divide(load, unit), x, unit)
-            return Point.of(x, twice(affine.project, r), self.weight(stopping), axis)
+            r = self.residual(vec.divide(load, unit), x, unit, vec.INFINITY)
+            return Point.of(x, twice(affine.project, r), axis)
 
         origin, guess = measure(nearest), None
         idle = origin.norm <= eps**1.5 * (size / unit)
@@ -63,8 +63,10 @@ class ConstrainedSystem(System):
         felt = jnp.minimum(felt, size / unit)
         strict = jnp.maximum(stopping.rtol * felt, stopping.atol / unit)
         tolerance = jnp.where(stopping.aims, strict, tolerance)
-        goal = Goal.of(stopping, unit, tolerance, origin, guess, eps)
-        goal = goal._replace(aim=jnp.minimum(goal.aim, strict))
+        goal = Goal.of(stopping, unit, tolerance, origin, guess, self.rows(b, stopping))
+        negligible = stopping.aims * stopping.rtol * eps * size / unit
+        target = jnp.maximum(jnp.minimum(goal.target, strict), negligible)
+        goal = goal._replace(target=target, negligible=negligible)
         forecast = affine.forecast(origin.x, data)
         steps = jnp.where(forecast.is_hopeless, 0, stopping.max_steps)
         goal = goal._replace(stopping=stopping._replace(max_steps=steps))
@@ -79,7 +81,7 @@ class ConstrainedSystem(System):
             dual = poison(dual, outcome.status == Status.NONFINITE)
             return [*x, *dual], outcome._replace(extras=extras)
 
-        return Task(load, guess or origin, goal, measure, False, complete)
+        return Task(load, guess or origin, goal, measure, False, complete=complete)
 
     def vouches_for(self, outcome: Outcome) -> Array:
         # If rows are redundant, a tangent of d need not fit them all. A direct solver

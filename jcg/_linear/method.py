@@ -2,7 +2,7 @@
 
 A method is a recurrence for A x = r from x = 0. It owns its state, which may be any
 pytree of arrays. The loop gives it a residual near 1, decides when it stops, checks
-what it returns, and runs it again on what is left. Each such run is a *cycle*.
+what it returns, and runs it again on what is left. Each such run is a *pass*.
 """
 
 import abc
@@ -16,11 +16,11 @@ from jcg._core.vectors.vec import Vector
 
 
 class Opening(NamedTuple):
-    """The start of a cycle: the residual r of the iterate x so far.
+    """The start of a pass: the residual r of the iterate x so far.
 
     Attributes:
         unit: The true residual is `unit * r`, and the correction is in that unit too.
-        kept: What the last cycle kept, or else what `prepare` gave.
+        kept: What the last pass kept, or else what `prepare` gave.
     """
 
     r: Vector
@@ -35,11 +35,11 @@ class Iterate(NamedTuple):
 
     Attributes:
         x, rr: The correction so far, and the squared norm of its residual.
-        r: That residual. It is needed if the moves have a `Line`.
-        kept: Whatever is to outlast the cycle.
+        r: That residual. It is needed if the moves have a `Line`. Without it, rows in
+            small units are heeded only between passes.
+        kept: Whatever is to outlast the pass.
         is_short, is_done: For a method that knows more than `rr` says: whether to go on
             although that is small enough, and whether to stop although it is not.
-        z: M r, if it is at hand and the moves have no `Line`.
     """
 
     x: Vector
@@ -48,7 +48,6 @@ class Iterate(NamedTuple):
     kept: Any = None
     is_short: Any = None
     is_done: Any = None
-    z: Any = None
 
 
 class Traits(NamedTuple):
@@ -57,21 +56,16 @@ class Traits(NamedTuple):
     Attributes:
         period: The number of steps after which it must `fold`.
         keeps_guess: Whether x0 is part of the problem, and so is never dropped.
-        enough_steps: Steps after which only an unsymmetric A is short of its aim.
         takes_any_M: Whether M may be unsymmetric, or not linear.
         infers_curvature: Whether d'Ad comes from a recurrence, which relies on M.
-        only_improves: Whether a first cycle is sure to improve x, even if rounding
-            makes its residual larger.
-        may_stray: Whether its steps need watching once they have reached an answer.
+        only_improves: Whether every step improves x, however its residual grows.
     """
 
     period: int | None = None
     keeps_guess: bool = False
-    enough_steps: int | None = None
     takes_any_M: bool = False
     infers_curvature: bool = False
     only_improves: bool = False
-    may_stray: bool = True
 
 
 class Method(eqx.Module):
@@ -79,7 +73,7 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def start(self, operators: Operators, opening: Opening) -> Any:
-        """The state before the first step of a cycle."""
+        """The state before the first step of a pass."""
 
     @abc.abstractmethod
     def step(
@@ -99,6 +93,16 @@ class Method(eqx.Module):
     def traits(self) -> Traits:
         return Traits()
 
+    def transpose(
+        self, operators: Operators, like: Vector
+    ) -> tuple["Method", Operators]:
+        """The method and the operators that solve A'x = r, for vectors `like` these.
+
+        A method for a self-adjoint A keeps its own, whose products are often quicker.
+        Refinement takes its residuals with the true A' whatever is returned here.
+        """
+        return self, operators
+
     def for_derivatives(self, notes: Any) -> "Method":
         """The method for derivative solves, given any notes of the solve itself."""
         return self
@@ -110,7 +114,7 @@ class Method(eqx.Module):
     # The rest are for a method that learns, from an earlier solve or from its steps.
 
     def prepare(self, operators: Operators, like: Vector) -> tuple["Method", Any]:
-        """The method ready for this A, and what it has kept before its first cycle."""
+        """The method ready for this A, and what it has kept before its first pass."""
         return self, None
 
     def guess(self, operators: Operators, r: Vector) -> Vector | None:
@@ -118,7 +122,7 @@ class Method(eqx.Module):
         return None
 
     def fold(self, operators: Operators, state: Any) -> Any:
-        """The state after a `period` of steps, or after fewer that end a cycle."""
+        """The state after a `period` of steps, or after fewer that end a pass."""
         return state
 
     def finish(

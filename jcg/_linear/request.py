@@ -16,7 +16,7 @@ from jcg._core.operators.kinds import SelfAdjoint, for_solve, has_entries
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
-from jcg._core.results.solution import Solution
+from jcg._core.results.solution import Solution, with_error
 from jcg._core.results.stopping import MOST_RECORDED, Stopping, static_steps
 from jcg._core.tracing.placement import (
     agreed,
@@ -29,7 +29,8 @@ from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.loop import converge
+from jcg._linear.checking.diagnose import diagnose
+from jcg._linear.checking.refine import refine
 from jcg._linear.derivatives.implicit import solve_for_values, solve_implicitly
 from jcg._linear.history import History, numbers
 from jcg._linear.method import Method
@@ -155,6 +156,7 @@ class Request:
             vectors = [v and unpack(v) for v in (history.x, history.direction)]
             history = History(*agreed(numbers(history), axis), *vectors)
         status, steps, norm, cause = agreed(outcome[:4], axis)
+        cause = with_error(cause, agreed(outcome.error, axis))
         x = self.space.unpack(x)
         return kind(x, status, steps, norm, history, *more, _cause=cause)
 
@@ -170,4 +172,5 @@ def _history_steps(history: Any, stopping: Stopping, like: Vector) -> int | None
 @functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
 def _unrolled(policy: Policy, problem: Problem, rules: Rules) -> tuple[Vector, Outcome]:
-    return policy.enforce(*converge(problem, rules.primal), rules.primal)
+    x, outcome = refine(problem, rules.primal)
+    return policy.enforce(x, diagnose(problem, outcome, rules.primal), rules.primal)

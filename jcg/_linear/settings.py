@@ -18,7 +18,7 @@ class Settings:
         linear: Whether A is known to be linear, as a matrix is.
         doubts_M: Whether M is the user's own, and so may be the cause of a failure.
         transposed: Whether residuals are taken with the adjoint of A.
-        second_try: Whether conjugate residuals take over if the solve fails.
+        measures_stalls: Whether to measure the error if a tolerance is out of reach.
         history: The number of steps to leave room for, if they are recorded.
         iterates: Whether that record includes the vectors.
         unrolled: The bound on the steps, if they are to be differentiated.
@@ -29,7 +29,7 @@ class Settings:
     linear: bool = True
     doubts_M: bool = False
     transposed: bool = False
-    second_try: bool = False
+    measures_stalls: bool = False
     history: int | None = None
     iterates: bool = False
     unrolled: int | None = None

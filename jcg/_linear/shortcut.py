@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jcg._core.results.failure import Outcome, warn_if_eager
-from jcg._core.results.solution import Solution
+from jcg._core.results.solution import Solution, cause_of
+from jcg._core.tracing.placement import is_traced
 
 F = TypeVar("F", bound=Callable[..., Solution])
 
@@ -26,11 +27,10 @@ def with_shortcut(solver: F) -> F:
         if not (all(map(_is_array, args)) and all(map(_is_plain, options.items()))):
             return solver(*args, **options)
         solution = compiled(*args, **options)
-        fields = vars(solution)
-        outcome = Outcome(
-            *(fields[k] for k in ("status", "steps", "residual_norm", "_cause"))
-        )
-        warn_if_eager(None, outcome, False, f"jcg.{solver.__name__}")
+        if not is_traced(solution.status) and np.asarray(solution.status):
+            numbers = solution.status, solution.steps, solution.residual_norm
+            outcome = Outcome(*numbers, cause_of(solution))
+            warn_if_eager(None, outcome, False, f"jcg.{solver.__name__}")
         return solution
 
     return cast(F, call)

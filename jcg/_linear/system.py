@@ -1,4 +1,4 @@
-"""A x = b as the checking loop sees it: how it is scaled, and how it is measured."""
+"""A x = b as refinement sees it: how it is scaled, and how it is measured."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,21 +11,19 @@ from jax import Array, lax
 
 from jcg._core.recurrence import Operators
 from jcg._core.results.failure import Outcome, poison
-from jcg._core.results.stopping import Stopping
+from jcg._core.results.stopping import Stopping, choose
 from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
-from jcg._core.vectors.vec import Axis, Operator, Vector
-from jcg._linear.checking.goal import Goal, Point
+from jcg._core.vectors.vec import Operator, Vector
+from jcg._linear.checking.goal import Goal, Point, Rows
 from jcg._linear.method import Method
 from jcg._linear.settings import Settings
-from jcg._linear.transpose import transposed
+from jcg._linear.transpose import least_noisy, transposed
 
 # Within this range of b, A is applied to x itself and not to a multiple, so that the
 # residual is the true one even if A is not linear. Beyond it products might overflow.
 _ORDINARY = np.float32(2**-40), np.float32(2**40)
-# A residual this many times b is that of a guess that is far off.
-_FAR = 16
 
 
 class Task(NamedTuple):
@@ -34,6 +32,7 @@ class Task(NamedTuple):
     Attributes:
         measure: Recomputes the residual of an x.
         is_cold: Whether `start` is zero, and has b for its residual unmeasured.
+        load: ‖b‖ in the units of the goal, if A x is to equal b.
         complete: Turns the x and the outcome of the loop into those of the system.
     """
 
@@ -42,6 +41,7 @@ class Task(NamedTuple):
     goal: Goal
     measure: Callable[[Vector], Point]
     is_cold: bool
+    load: Array | None = None
     complete: Callable[..., tuple[Vector, Outcome]] = lambda x, outcome: (x, outcome)
 
 
@@ -52,7 +52,7 @@ class System(eqx.Module):
     M: Staged | None
     method: Method
     settings: Settings = eqx.field(static=True)
-    has_second_try: ClassVar[bool] = True
+    has_fallback: ClassVar[bool] = True
 
     @property
     def operators(self) -> Operators:
@@ -61,15 +61,25 @@ class System(eqx.Module):
     def product(self, x: Vector) -> Vector:
         return self.A(x)
 
+    def iteration(self, like: Vector) -> tuple[Method, Operators]:
+        """The method that takes the steps, and what it takes them with."""
+        if self.settings.transposed:
+            return self.method.transpose(self.operators, like)
+        return self.method, self.operators
+
     def pose(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Task:
-        axis, weight = self.settings.axis, self.weight(stopping)
+        axis, eps = self.settings.axis, self.settings.eps
         scaled, unit = vec.normalise(b, axis)
-        origin = Point.scaled(vec.zeros_like(b), scaled, weight, axis)
+        origin = Point.origin(scaled, axis)
         tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
+
+        wanted = tolerance
+        if stopping.aim is not None:
+            wanted = choose(stopping.aims, stopping.aim * origin.norm, tolerance)
 
         def measure(x: Vector) -> Point:
             x = representable(x, self.settings.dtypes)
-            return Point.of(x, self.residual(scaled, x, unit), weight, axis)
+            return Point.of(x, self.residual(scaled, x, unit, wanted), axis)
 
         guess = None
         if x0 is not None:
@@ -79,13 +89,21 @@ class System(eqx.Module):
             # The residual would miss a NaN that is dropped, or that A does not reach.
             guess = measure(poison(x, ~jnp.isfinite(vec.max_abs(x0, axis))))
             if stopping.aim is not None:
-                may_drop &= (
-                    stopping.aims & (stopping.max_steps > 0) & ~stopping.is_lenient
+                # The rounding of so bad a guess would take half the digits of x.
+                is_far = jnp.isfinite(guess.norm) & (
+                    eps**0.5 * guess.norm > origin.norm
                 )
-                useless = may_drop & _is_worse_than_zero(guess, origin, axis)
-                guess = vec.where(useless, origin, guess)
-        goal = Goal.of(stopping, unit, tolerance, origin, guess, self.settings.eps)
-        return Task(b, guess or origin, goal, measure, is_cold=guess is None)
+                may_drop &= stopping.aims & (stopping.max_steps > 0)
+                guess = vec.where(may_drop & is_far, origin, guess)
+        goal = Goal.of(stopping, unit, tolerance, origin, guess, self.rows(b, stopping))
+        return Task(b, guess or origin, goal, measure, guess is None, origin.norm)
+
+    def rows(self, like: Vector, stopping: Stopping) -> Rows | None:
+        """The sizes of the rows, unless the residual alone is to stop the solve."""
+        if stopping.threshold is None:
+            return None
+        A, _, axis, project = self.operators
+        return Rows.of(A if project is None else lambda v: project(A(v)), like, axis)
 
     def checked(self, like: Vector) -> Operator:
         """The product that residuals are taken with."""
@@ -93,26 +111,19 @@ class System(eqx.Module):
             return self.A
         return transposed(self.A, like, self.settings.eps, self.settings.axis)
 
-    def residual(self, b: Vector, x: Vector, unit: Array) -> Vector:
-        """b - A x / unit, for a b that has been divided by `unit` already."""
-        Ax = self.checked(x)(vec.divide(x, vec.excess(unit, *_ORDINARY)))
-        return vec.subtract(b, vec.divide(Ax, jnp.clip(unit, *_ORDINARY)))
+    def residual(self, b: Vector, x: Vector, unit: Array, wanted: Any) -> Vector:
+        """b - A x / unit, for a b that has been divided by `unit` already.
 
-    def weight(self, stopping: Stopping) -> Operator | None:
-        """M, if the solve has a use for its preconditioned residual."""
-        return None if stopping.enough is None else self.M
-
-    def rounding(self, b: Vector, x: Vector) -> Array:
-        """The size of the residual that rounding b and x would cause, over eps.
-
-        It is measured, since ‖A‖‖x‖ says far too much if the rows differ in scale.
+        The rounding of the result is of no concern if its norm is below `wanted`.
         """
-        A, b, x = lax.stop_gradient((self.A, b, x))
-        change = vec.add(A(vec.scrambled(x)), 1, vec.scrambled(b, seed=1))
-        if (project := self.operators.project) is not None:
-            change = lax.stop_gradient(project(change))
-        size = vec.norm(change, self.settings.axis) / 2
-        return jnp.where(jnp.isfinite(size), size, 0)
+        is_ordinary = (_ORDINARY[0] < unit) & (unit < _ORDINARY[1])
+        x = lax.optimization_barrier(vec.divide(x, jnp.where(is_ordinary, 1, unit)))
+        unit = jnp.where(is_ordinary, unit, 1)
+        if not self.settings.transposed:
+            return vec.subtract(b, vec.divide(self.A(x), unit))
+        # The transpose is linear, so it can be given x / unit.
+        x, axis = vec.divide(x, unit), self.settings.axis
+        return least_noisy(self.checked(x), self.A, x, b, wanted, axis)
 
     def vouches_for(self, outcome: Outcome) -> Array | bool:
         """Whether the residual of a derivative solve means what it seems to."""
@@ -125,9 +136,7 @@ class System(eqx.Module):
 
     def transposed(self) -> "System":
         """The system for cotangents, which does not take its symmetry on trust."""
-        settings = dataclasses.replace(
-            self.settings, linear=True, transposed=True, second_try=self.has_second_try
-        )
+        settings = dataclasses.replace(self.settings, linear=True, transposed=True)
         return dataclasses.replace(self, settings=settings)
 
 
@@ -137,14 +146,3 @@ class Problem(NamedTuple):
     system: System
     rhs: Vector
     x0: Vector | None
-
-
-def _is_worse_than_zero(guess: Point, origin: Point, axis: Axis) -> Array:
-    """Whether a guess has a far larger residual than zero, and a larger error too.
-
-    What rounding leaves of such a guess would limit the accuracy of the answer.
-    """
-    x, r, b = lax.stop_gradient((guess.x, vec.scale(guess.unit, guess.r), origin.r))
-    # x'(b + r) is -2 times the quadratic that CG minimises.
-    lower = vec.dot(x, vec.add(b, 1, r), axis) >= 0
-    return ~lower & (guess.norm > _FAR * origin.norm) & jnp.isfinite(guess.norm)

@@ -3,7 +3,9 @@
 import contextlib
 
 import jax.numpy as jnp
+from jax import Array, lax
 
+from jcg._core.batching.loops import when
 from jcg._core.operators.kinds import adjoint
 from jcg._core.results.failure import poison
 from jcg._core.tracing.staging import Staged, stage
@@ -31,3 +33,26 @@ def transposed(A: Staged, like: Vector, eps: float, axis: Axis) -> Operator:
         return poison(Av, jnp.abs(gap) > min(_ROUNDINGS * eps, eps**0.5) * terms)
 
     return checked
+
+
+def least_noisy(
+    transpose: Operator, A: Operator, x: Vector, b: Vector, wanted: Array, axis: Axis
+) -> Vector:
+    """b - A'x, or b - A x if that is smaller and the two differ only by rounding.
+
+    A product with the transpose of a dense matrix adds its terms one after another, and
+    may round ten times as much as one with A. A right cotangent would then look wrong.
+    That is of no concern if the norm of the residual is below `wanted`.
+    """
+    r = vec.subtract(b, transpose(x))
+    rr = vec.dot(r, r, axis)
+
+    def quieter() -> Vector:
+        own, thrice = vec.subtract(b, A(x)), lax.optimization_barrier(vec.scale(3, x))
+        gap = vec.subtract(r, own)
+        again = vec.subtract(A(thrice), transpose(thrice))
+        # Asymmetry would leave three times the gap, and rounding an unrelated one.
+        is_rounding = vec.dot(gap, again, axis) < 3 / 2 * vec.dot(gap, gap, axis)
+        return vec.where(is_rounding & (vec.dot(own, own, axis) < rr), own, r)
+
+    return when(rr > wanted**2, quieter, r)

@@ -185,7 +185,7 @@ def nonlinear_cg(
         objective = objective if settings.automatic else objective.for_values_only()
     problem = Minimisation(objective, M, *within, limit, settings)
     rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
-    answer, (status, steps, norm, cause, extras) = run(
+    answer, (status, steps, norm, cause, extras, _) = run(
         minimise, policy, (problem, start), rules, axis_name
     )
     return NonlinearSolution(

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jcg._core.batching.members import anywhere
+from jcg._core.batching.members import anywhere, given_anywhere
 from jcg._core.tracing.placement import may_be_spread, on_one_mesh, vary, varying_axes
 
 T = TypeVar("T")
@@ -33,8 +34,11 @@ def nested_loop(running: Callable[[T], Array], body: Callable[[T], T], carry: T)
     Under vmap JAX traces a body again and again until it knows which parts of the carry
     are batched, and so for every loop inside. Here all are from the start, or none.
     """
-    together = carry if may_be_spread(carry) else _batched_together(carry)
-    return while_loop(running, body, together)
+    return while_loop(running, body, batched_together(carry))
+
+
+def batched_together(carry: T) -> T:
+    return carry if may_be_spread(carry) else _batched_together(carry)
 
 
 _batched_together = custom_vmap(lambda carry: carry)
@@ -54,10 +58,23 @@ def spread_out(size: int, batched: Any, carry: Any) -> Any:
     )
 
 
-def settler(carry: T) -> Callable[[T], T]:
+def settler(carry: Any) -> Callable[[T], T]:
     """What gives every leaf of a carry the mesh and the varying axes of the whole."""
     axes = varying_axes(carry)
     return lambda carry: vary(on_one_mesh(carry), axes)
+
+
+def when(condition: Array, function: Callable[[], T], otherwise: T) -> T:
+    """`function()` where `condition` holds. A vmap skips it if none needs it."""
+    settle = settler((condition, otherwise))
+
+    def chosen() -> T:
+        choose = functools.partial(jnp.where, given_anywhere(condition))
+        return jax.tree.map(choose, function(), otherwise)
+
+    return lax.cond(
+        anywhere(condition), lambda: settle(chosen()), lambda: settle(otherwise)
+    )
 
 
 def repeat(

@@ -58,3 +58,12 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(flags)), False
+
+
+@custom_vmap
+def given_anywhere(flag: Array) -> Array:
+    """A flag that is known to hold `anywhere`. Outside a vmap it is a constant."""
+    return jnp.bool_(True)
+
+
+given_anywhere.def_vmap(lambda size, batched, flags: (flags, batched[0]))

@@ -22,9 +22,8 @@ from jcg._core.tracing.staging import Staged, stage
 
 T = TypeVar("T")
 
-# Each smaller batch is one more loop to compile, so there are few, and far apart.
-_SHRINK_FACTORS = (4, 16)
-_WORTH_SHRINKING = 24
+# Each smaller batch is one more loop to compile, so there are two at most, far apart.
+_SHRINK, _WORTH_SHRINKING = 4, 24
 # Gathering costs a few steps, so stragglers get that long to finish where they are.
 _PATIENCE = 3
 
@@ -58,8 +57,10 @@ def _shrinking_batch(
     carry = spread_out(size, batched[2], carry)
     everything = jax.tree.map(lambda _: True, carry)
     flags = tuple(jax.tree.leaves((*batched[:2], everything)))
-    sizes = tuple(size // groups // factor for factor in _SHRINK_FACTORS)
-    return _repeat_batch(flags, groups, sizes, running, body, carry), everything
+    sizes = [size // groups // _SHRINK]
+    if sizes[0] >= _WORTH_SHRINKING:
+        sizes.append(sizes[0] // _SHRINK)
+    return _repeat_batch(flags, groups, tuple(sizes), running, body, carry), everything
 
 
 # JAX batches a loop again for each loop around it, and this way it is traced only once.

@@ -15,7 +15,6 @@ from jcg._core.vectors.space import Space
 # A cotangent can be harder than a b that only just converged, so a checked derivative
 # solve may take this many times the steps of the solve, or of the default limit.
 _AMPLE = 4
-_STALL = 8
 
 
 class Rules(NamedTuple):
@@ -62,14 +61,8 @@ class Rules(NamedTuple):
             limit = ample = as_count(implicit.max_steps, "Implicit.max_steps")
 
         success = Stopping.completed(space, rtol, 0, ample, fixed, aims)
-        failure = success._replace(max_steps=limit, any_sign=primal.is_lenient)
-        if success.aim is not None:
-            enough = choose(aims, 0 * success.rtol, success.enough)
-            failure = failure._replace(aim=success.rtol, enough=enough)
-            # A stall at rounding is an answer here, and may lie above the threshold.
-            enough = choose(aims, _STALL * success.rtol, success.enough)
-            success = success._replace(enough=enough)
-        lenient = (~success.fixed & any_sign) | primal.is_lenient
+        failure = success._replace(max_steps=limit, any_sign=primal.any_sign)
+        lenient = (~success.fixed & any_sign) | primal.any_sign
         return cls(primal, success._replace(any_sign=lenient), failure)
 
     def derivative(self, converged: Array) -> Stopping:

@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     Attributes:
         cause: A `Cause`, which says more than the status does.
         extras: Whatever else the method returns, such as its history.
+        error: An estimate of the relative error in the answer, if there is one.
     """
 
     status: Array
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     residual_norm: Array
     cause: Array
     extras: Any = None
+    error: Array | None = None
 
 
 def failed(status: Array, fixed: Array) -> Array:

@@ -4,7 +4,10 @@ import enum
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jcg._core.arguments import as_scalar
 
 
 class Status(enum.IntEnum):
@@ -60,6 +63,9 @@ class Cause(enum.IntEnum):
     INCONSISTENT = 16
     ILL_CONDITIONED_FIT = 17
     NOT_SHORTEST = 18
+    ILL_CONDITIONED = 19
+    COARSE_A = 20
+    COARSE_M = 21
 
 
 def explain(status: int, cause: int) -> str:
@@ -71,9 +77,14 @@ def explain(status: int, cause: int) -> str:
 RUNNING = -1
 # The recurrence has done what it can. The recomputed residual decides what that means.
 COMPLETED = -2
+# The same, after steps that led away from an answer, or that went wrong.
+STRAYED, DIVERGED = -3, -4
 
 _MESSAGES = {
-    Status.CONVERGED: "The recomputed residual meets the tolerance.",
+    Status.CONVERGED: (
+        "The recomputed residual meets the tolerance, or if none was given, shows that "
+        "the error in x is small."
+    ),
     Status.MAX_STEPS: (
         "The step limit was reached before the tolerance. Raise max_steps, pass a "
         "preconditioner M or loosen rtol. If the limit was ample, A is ill-conditioned "
@@ -125,6 +136,22 @@ _CAUSES = {
         "loosen rtol or use a wider dtype. Rounding allows about eps times the "
         "condition number."
     ),
+    Cause.ILL_CONDITIONED: (
+        "Rounding keeps x from being right, or from being shown to be: A is too "
+        "ill-conditioned for this dtype, or is singular with b outside its range. "
+        "solution.error estimates the relative error. Use a wider dtype, add a "
+        "multiple of the identity to A, or give rtol if a small residual will do."
+    ),
+    Cause.COARSE_A: (
+        "The products with A are rounded far more coarsely than the dtype of b. Look "
+        "inside A for a cast to half precision, or for a product that names a low "
+        "precision. If that is meant, give a looser rtol."
+    ),
+    Cause.COARSE_M: (
+        "The products with M are rounded far more coarsely than the dtype of b, and "
+        "this method needs an M that is linear. Raise the precision inside M, or use "
+        'jcg.cg(..., variant="flexible").'
+    ),
     Cause.DIVERGED: (
         "The iteration diverged or stalled, which it cannot do if A is symmetric (or "
         "Hermitian) and b is in its range. Look for a missing transpose or conj, "
@@ -156,9 +183,8 @@ _CAUSES = {
         "give atol if a small gradient is all that you need."
     ),
     Cause.BIASED: (
-        "The tolerance, step limit or budget stopped the probes so early that the "
-        "log-determinant may be too high by more than its sampling error. Lower rtol, "
-        "raise max_steps, or pass a better M."
+        "The probes stopped so early that the log-determinant may be too high by more "
+        "than its sampling error. Raise max_steps, or pass a better M."
     ),
     Cause.UNSYMMETRIC_M: (
         "The preconditioner M is not symmetric, or not linear, and this method needs "
@@ -216,7 +242,11 @@ def first_cause(*cases: tuple[Any, Any]) -> Array:
 
 
 def _first(cases: tuple[tuple[Any, Any], ...], otherwise: int) -> Array:
-    result = jnp.int32(otherwise)
+    result: Any = np.int32(otherwise)
     for condition, code in reversed(cases):
-        result = jnp.where(condition, jnp.int32(code), result)
-    return result
+        code = as_scalar(code, "int32")
+        if isinstance(condition, bool | np.bool_):
+            result = code if condition else result
+        else:
+            result = jnp.where(condition, code, result)
+    return jnp.asarray(result)

@@ -5,13 +5,13 @@ import math
 import operator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jcg._core.arguments import as_count, as_scalar, check_tolerance
 from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_traced
+from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space
 
 # The most steps for which there is room for numbers, and for vectors.
@@ -21,24 +21,26 @@ MOST_RECORDED, _MOST_STORED = 10_000_000, 1_000_000
 class Stopping(NamedTuple):
     """Tolerances and the step limit, as arrays, so that new values compile nothing.
 
-    The last three are None where they are known not to be needed, which keeps their
-    cost out of a solve with a tolerance of the caller's own.
+    The last four are None where they are known not to be needed, so that a solve is
+    compiled only for the rules that can apply to it.
 
     Attributes:
-        fixed: Whether the limit is a budget to use up, which is then no failure.
         any_sign: Whether negative curvature is followed, and is no breakdown.
-        aim: The relative residual to go on to, if it is below `rtol`.
-        enough: For a solve that runs on past an answer, towards its aim or the end of
-            its budget: the relative residual that counts as one. Otherwise zero.
+        budget: Whether the limit is a budget to use up, which is then no failure.
+        aim: If no tolerance was given, the relative residual to go on to.
+        aims_if: Whether none was, if that depends on a traced value.
+        threshold: For a solve that runs on past an answer, towards its aim or the end
+            of its budget: the relative residual that one must have. Otherwise zero.
     """
 
     rtol: Array
     atol: Array
     max_steps: Array
-    fixed: Array
-    any_sign: Array | None
+    any_sign: Array
+    budget: Array | None
     aim: Array | None
-    enough: Array | None
+    aims_if: Array | None
+    threshold: Array | None
 
     @classmethod
     def of(
@@ -62,22 +64,34 @@ class Stopping(NamedTuple):
     ) -> "Stopping":
         """The rule with these limits, which `aims` past its tolerance or not."""
         rtol, atol = (as_scalar(value, space.real_dtype) for value in (rtol, atol))
-        aim = enough = None
+        aim = threshold = None
         if may_hold(aims):
             aim = choose(aims, _aim(space), rtol)
         if may_hold(aims) or may_hold(fixed):
-            threshold = as_scalar(math.sqrt(space.eps), space.real_dtype)
-            enough = choose(aims | fixed, threshold, 0 * threshold)
-        return cls(rtol, atol, max_steps, as_scalar(fixed, bool), None, aim, enough)
+            root = as_scalar(math.sqrt(space.eps), space.real_dtype)
+            threshold = choose(aims | fixed, root, as_scalar(0, root.dtype))
+        budget = as_scalar(fixed, bool) if may_hold(fixed) else None
+        aims_if = aims if is_traced(aims) else None
+        return cls(
+            rtol,
+            atol,
+            max_steps,
+            as_scalar(False, bool),
+            budget,
+            aim,
+            aims_if,
+            threshold,
+        )
+
+    @property
+    def fixed(self) -> Any:
+        """Whether the limit is a budget."""
+        return np.False_ if self.budget is None else self.budget
 
     @property
     def aims(self) -> Any:
-        """Whether the solve goes on past its tolerance."""
-        return np.False_ if self.aim is None else self.aim < self.rtol
-
-    @property
-    def is_lenient(self) -> Any:
-        return np.False_ if self.any_sign is None else self.any_sign
+        """Whether no tolerance was given, so that the solve goes on past `rtol`."""
+        return np.bool_(self.aim is not None) if self.aims_if is None else self.aims_if
 
 
 class DefaultTolerance(float):
@@ -105,12 +119,8 @@ def _both(*flags: Any) -> Any:
 
 
 def choose(flag: Any, a: Any, b: Any) -> Any:
-    """`where` for scalars, which stay on the host if the flag is known."""
-    return (
-        jnp.where(flag, a, b)
-        if is_traced(flag)
-        else as_scalar(a if flag else b, a.dtype)
-    )
+    """`where` for pytrees of scalars, which costs nothing if the flag is known."""
+    return vec.where(flag, a, b) if is_traced(flag) else a if flag else b
 
 
 def static_steps(stopping: Stopping, purpose: str, like: Any, vectors: int = 0) -> int:

@@ -14,8 +14,8 @@ from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.bounded.quadratic import Quadratic, Target
 from jcg._linear.bounded.rounds import Round, descend
-from jcg._linear.checking.goal import IMPROVEMENT
 from jcg._linear.history import History, empty_history, record_point
+from jcg._linear.stalls import IMPROVEMENT
 
 
 class Minimum(NamedTuple):

@@ -11,7 +11,7 @@ from jcg._core.batching.loops import nested_loop
 from jcg._core.results.stopping import Stopping
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.checking.goal import ACCUMULATION, is_rounding
+from jcg._linear.stalls import ACCUMULATION, is_rounding
 from jcg._linear.system import System
 
 # A residual up to this many times the level of rounding is no reason to fail.

@@ -1,1 +1,1 @@
-"""The loop that runs any method, and checks its answer. Start at `loop.py`."""
+"""The loop that runs any method, and checks its answer. Start at `refine.py`."""

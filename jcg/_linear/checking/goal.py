@@ -1,35 +1,29 @@
 """A checked iterate, and what a solve wants of it.
 
-All norms here are in multiples of the goal's `unit`, the power of two near the size of
-b, so that no test depends on the scale of the problem.
+Residuals are measured in multiples of the goal's `unit`, the power of two near the size
+of b, so that no test depends on the scale of the problem.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jcg._core.results.stopping import Stopping
+from jcg._core.arguments import as_scalar
+from jcg._core.batching.loops import while_loop
+from jcg._core.results.stopping import Stopping, choose
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Operator, Vector
 
-# A guess is improved by at least this factor. In a sequence of small time steps its
-# error is the whole of the change, however small it is beside x.
-IMPROVEMENT = 64
-# An aim is not a promise, so missing it by this factor is not worth another cycle.
-_SLACK = 2
-# A derivative solve that ends within this factor of a tolerance that was given is near.
-NEAR = 4
-# Long sums and many steps leave this many times the residual that rounding x would.
-ACCUMULATION = 64
+# Progress is counted in falls of the residual by this factor. During one, x covers most
+# of the way to the solution, and so how far it moves shows what its error was.
+FALL = 10
 
 
 class Point(NamedTuple):
-    """An iterate with its true residual, which is `unit * r`.
+    """An iterate with its recomputed residual, which is `unit * r`.
 
     Attributes:
-        weighted: The norm of M times the residual, or None if it has no use.
         image: What the system made of x as it measured it, if it wants that back.
     """
 
@@ -37,45 +31,73 @@ class Point(NamedTuple):
     r: Vector
     unit: Array
     rr: Array
-    weighted: Any
     image: Any = None
 
     @classmethod
-    def of(cls, x: Vector, residual: Vector, M: Operator | None, axis: Axis) -> "Point":
+    def of(cls, x: Vector, residual: Vector, axis: Axis) -> "Point":
         r, unit = vec.normalise(residual, axis)
-        point = cls.scaled(x, r, M, axis)
-        return point._replace(unit=unit, weighted=M and unit * point.weighted)
+        return cls(x, r, unit, vec.dot(r, r, axis))
 
     @classmethod
-    def scaled(cls, x: Vector, r: Vector, M: Operator | None, axis: Axis) -> "Point":
-        """The point with a residual that is near 1 already."""
-        rr = vec.dot(r, r, axis)
-        # An M that is not linear may give 0 / 0 for no residual.
-        weighted = M and jnp.where(rr == 0, 0, vec.norm(lax.stop_gradient(M(r)), axis))
-        return cls(x, r, jnp.ones_like(rr), rr, weighted)
+    def origin(cls, b: Vector, axis: Axis) -> "Point":
+        """The point x = 0, for a b that is near 1 already."""
+        rr = vec.dot(b, b, axis)
+        return cls(vec.zeros_like(b), b, jnp.ones_like(rr), rr)
 
     @property
     def norm(self) -> Array:
         return self.unit * jnp.sqrt(lax.stop_gradient(self.rr))
 
 
+class Rows(NamedTuple):
+    """The norms of the rows of A, roughly: the `largest`, over the `weights`.
+
+    No row is shorter than 1 / ‖A⁻¹‖. So a residual that is divided by them, row by row,
+    grows by no more than ‖A⁻¹‖. If it lies in rows with small units, that shows an
+    error which its norm hides.
+    """
+
+    largest: Array
+    weights: Vector
+
+    @classmethod
+    def of(cls, A: Operator, like: Vector, axis: Axis) -> "Rows":
+        """From the products with two probes, since one would cancel in some rows."""
+
+        def probe(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            norms, seed = carry
+            image = lax.stop_gradient(A(vec.irregular(like, seed)))
+            return list(map(jnp.maximum, norms, map(abs, image))), seed + 1
+
+        start = [part.real for part in vec.zeros_like(like)], jnp.uint32(0)
+        norms, _ = while_loop(lambda carry: carry[1] < 2, probe, start)
+        largest = vec.power_of_two(vec.max_abs(norms, axis))
+        most = jnp.finfo(largest.dtype).eps ** -2  # Its square must not overflow.
+        return cls(largest, [(n > 0) * jnp.minimum(largest / n, most) for n in norms])
+
+    def norm(self, r: Vector, axis: Axis) -> Array:
+        """That of a residual, as the rows weigh it."""
+        return _norm(vec.multiply(self.weights, r), axis)
+
+
 class Goal(NamedTuple):
     """When to stop.
 
     Attributes:
-        tolerance: The residual that `CONVERGED` requires.
-        aim: The residual to go on to, which is no larger.
-        weighted_aim: The same for M times the residual, or None.
-        size, weighted_size: The two norms of the residual before any guess or step.
+        size: The norm of the residual before any guess or step.
+        tolerance: The residual that the caller asked for, or else √eps of `size`.
+        target: The residual to take the recurrence to, which is no larger.
+        rows: Those of A, unless the solve is judged by its residual alone.
+        negligible: A residual that is as good as none, whatever x is.
     """
 
     stopping: Stopping
     unit: Array
-    tolerance: Array
-    aim: Array
-    weighted_aim: Array | None
     size: Array
-    weighted_size: Any
+    tolerance: Array
+    target: Array
+    rows: Rows | None
+    negligible: Any = 0
 
     @classmethod
     def of(
@@ -85,67 +107,68 @@ class Goal(NamedTuple):
         tolerance: Array,
         origin: Point,
         guess: Point | None,
-        eps: float,
+        rows: Rows | None,
     ) -> "Goal":
         """The goal of a solve that is posed at `origin`, and may have a `guess`."""
-        aim, weighted_aim = tolerance, None
+        target = tolerance
         if stopping.aim is not None:
-            aim = stopping.aim * origin.norm
+            target = stopping.aim * origin.norm
             if guess is not None:
-                aim = jnp.clip(guess.norm / IMPROVEMENT, eps / 4 * origin.norm, aim)
-            aim = jnp.where(stopping.aims, aim, tolerance)
-        if stopping.aim is not None and origin.weighted is not None:
-            weighted_aim = stopping.aim * origin.weighted
-            if guess is not None and guess.weighted is not None:
-                least = 2 * eps * origin.weighted
-                weighted_aim = jnp.clip(
-                    guess.weighted / IMPROVEMENT, least, weighted_aim
-                )
-            weighted_aim = jnp.where(stopping.aims, weighted_aim, np.float32(np.inf))
-        return cls(
-            stopping, unit, tolerance, aim, weighted_aim, origin.norm, origin.weighted
-        )
+                # In a sequence of small time steps, the error of the guess is the whole
+                # of the change, however small it is beside x.
+                least = jnp.finfo(unit.dtype).eps / FALL * origin.norm
+                target = jnp.minimum(jnp.maximum(guess.norm / FALL**2, least), target)
+            target = choose(stopping.aims, target, tolerance)
+        return cls(stopping, unit, origin.norm, tolerance, target, rows)
 
-    def given(self, noise: Array | None) -> "Goal":
-        """This goal, asking for no less than the `noise` of rounding if it need not."""
-        if noise is None:
-            return self
-        return self._replace(aim=jnp.clip(noise, self.aim, self.tolerance))
+    @property
+    def by_error(self) -> Any:
+        """Whether the verdict is about the error in x, as it is with no tolerance."""
+        return self.rows is not None and self.stopping.aims
 
-    def is_met(self, point: Point, roughly: bool = False) -> Array:
-        """Whether there is no more to do at `point`."""
-        slack = jnp.where(roughly & self.stopping.aims, _SLACK, 1)
-        met = point.norm <= jnp.minimum(self.tolerance, slack * self.aim)
-        if self.weighted_aim is None:
-            return met
-        return met & (point.weighted <= slack * self.weighted_aim)
+    @property
+    def threshold(self) -> Array:
+        """The residual that a recurrence must reach before its gain is trusted."""
+        if self.stopping.threshold is None:
+            return self.tolerance
+        return jnp.maximum(self.tolerance, self.stopping.threshold * self.size)
 
-    def distance(self, point: Point) -> Array:
-        """The residual, times the factor by which its weighted form misses its aim.
+    @property
+    def looks_back(self) -> Any:
+        """Whether the steps go on past an answer, and so may have to go back to it."""
+        return self.rows is not None and self.stopping.aims | self.stopping.fixed
 
-        Either may be held up by rounding, and must not then hide a fall in the other.
+    def is_near(self, norm: Array) -> Array:
+        """An aim is no promise, so to miss it narrowly is not worth another pass."""
+        return norm <= choose(self.stopping.aims, 2 * self.target, self.target)
+
+    def rounding(self, length: Array, steps: Array, eps: float) -> Array:
+        """The residual that rounding leaves of b and of an x of this `length`.
+
+        Each step rounds x anew, and those errors add up as a random walk does.
         """
-        if self.weighted_aim is None:
-            return point.norm
-        norm = jnp.maximum(point.norm, self.stopping.aims * self.aim)
-        return norm * jnp.fmax(point.weighted / self.weighted_aim, 1)
+        return eps * (self.size + length * jnp.sqrt(steps.astype(length.dtype)))
 
-    def is_answer(self, norm: Array, weighted: Array | None) -> Array:
-        """Whether an iterate with these residuals is not to be given up again."""
-        enough = self.stopping.enough
-        if enough is None:
-            return jnp.bool_(False)
-        # Against the tolerance, which may be relative to more than `size`.
-        answer = norm <= jnp.maximum(enough * self.size, (enough > 0) * self.tolerance)
-        if weighted is None:
-            return answer
-        return answer & (weighted <= enough * self.weighted_size)
+    def length(self, v: Vector, axis: Axis, unit: Array | None = None) -> Array:
+        """‖A‖ ‖v / unit‖, which is safe to square. Without rows ‖A‖ is left out."""
+        v = v if unit is None else vec.divide(v, unit)
+        return _norm(v if self.rows is None else vec.scale(self.rows.largest, v), axis)
 
 
-def is_rounding(norm: Array, noise: Array, size: Array, eps: float) -> Array:
-    """Whether rounding explains a residual, which has fallen well below `size` too.
+def acceptable(eps: float) -> float:
+    """The relative error up to which x is right: it has a third of the digits."""
+    return eps ** (1 / 3)
 
-    The second test is for a singular system, in which x can grow until rounding would
-    explain anything.
+
+def _norm(v: Vector, axis: Axis) -> Array:
+    v = lax.optimization_barrier(lax.stop_gradient(v))
+    return jnp.sqrt(vec.dot(v, v, axis))
+
+
+def packed(numbers: Any, like: Array) -> Array:
+    """A tuple of scalars as one array, which XLA compiles as one kernel and not many.
+
+    It does so for up to eight of them.
     """
-    return (norm <= ACCUMULATION * noise) & (norm <= eps**0.25 * size)
+    array = jnp.stack([as_scalar(number, like.dtype) for number in numbers])
+    return lax.optimization_barrier(lax.stop_gradient(array))

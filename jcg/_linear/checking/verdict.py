@@ -1,182 +1,176 @@
-"""What the recomputed residual says: after each cycle, and at the end."""
+"""The one verdict on a linear solve: what each pass is to do, and what it has shown.
+
+A tolerance is judged on the recomputed residual. Without one the verdict is about the
+error in x, of which there are two estimates. The first is the gain, which is ‖A⁻¹‖ as
+the steps have seen it, times the residual. It is far too high if the residual is only
+rounding, as it is on a fine grid. One more pass then gives the second: the length of
+its correction, and the gain times what that left. Such a correction has been fitted to
+noise, so it measures x and is not added to it.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jcg._core.batching.loops import repeat
-from jcg._core.batching.members import anywhere
 from jcg._core.results.status import (
     COMPLETED,
+    DIVERGED,
     RUNNING,
-    Cause,
+    STRAYED,
     Status,
-    first_cause,
     first_status,
 )
+from jcg._core.results.stopping import choose
 from jcg._core.vectors import vec
-from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.cycle import Cycle, Record
-from jcg._linear.checking.goal import Goal, Point
-from jcg._linear.checking.signs import Signs
-from jcg._linear.checking.watch import BEYOND_LUCK
-from jcg._linear.method import Traits
-from jcg._linear.system import System, Task
+from jcg._core.vectors.vec import Axis
+from jcg._linear.checking.correction import Checkpoint, Correction, Plan
+from jcg._linear.checking.goal import FALL, Goal, Point, acceptable, packed
+from jcg._linear.settings import Settings
 
-
-class Standing(NamedTuple):
-    """A solve between cycles. `noise` is the level of rounding, if it has an aim."""
-
-    point: Point
-    noise: Any
-    steps: Array
-    status: Array
-    signs: Signs
-    record: Record
-
-
-# A later cycle has helped if the true residual fell to this fraction. Any fall will do
-# for the first, which may have begun just above the tolerance.
+# An x that cannot be improved, and whose residual passes, is right up to this error.
+TOLERABLE = 1e-2
+# A derivative solve that ends within this factor of a tolerance has as good as met it.
+NEAR = 4
+# A later pass has gained if the recomputed residual fell to this fraction.
 _PROGRESS = 0.9
-# A residual this many times its aim has fallen short of it.
-_SHORT = 10
-# An M whose asymmetry is below this fraction is not why a solve failed.
-_ASYMMETRY = 1e-2
+
+
+class Verdict(NamedTuple):
+    """What is known of x between passes. In the loop these numbers are `packed`.
+
+    Attributes:
+        distance: Its residual, unless that hides a far larger one in the smaller rows.
+        rounding: The distance that rounding accounts for, or zero if that is unknown.
+        is_deep: Whether a recurrence has passed the threshold of the goal.
+        status, ending: That of the solve, and that of its last pass.
+    """
+
+    distance: Any
+    length: Any
+    gain: Any
+    rounding: Any = 0.0
+    error: Any = jnp.inf
+    is_deep: Any = False
+    status: Any = RUNNING
+    ending: Any = RUNNING
+
+    @classmethod
+    def of(cls, point: Point, goal: Goal, axis: Axis) -> "Verdict":
+        """What a point shows by itself."""
+        length, norm = goal.length(point.x, axis, goal.unit), point.norm
+        if goal.rows is None:
+            return cls(norm, length, jnp.zeros_like(norm))
+        weighted = point.unit * goal.rows.norm(point.r, axis)
+        return cls(jnp.maximum(norm, weighted / FALL), length, weighted / norm)
+
+
+def plan(
+    known: Verdict, norm: Array, steps: Array, goal: Goal, settings: Settings
+) -> Plan:
+    """The `Plan` of the pass from a residual of this `norm`.
+
+    The first goes far, to bring out any small eigenvalues. A later one goes down to the
+    level of rounding, or if it starts there, only as far as will show the error.
+    """
+    stopping, is_first, aim = goal.stopping, steps == 0, acceptable(settings.eps) / FALL
+    # Below eps of where it began, the recurrence says nothing of the true residual.
+    eps = jnp.finfo(norm.dtype).eps
+    first = jnp.maximum(goal.target, eps * norm)
+    later = jnp.maximum(goal.target / 2, norm / FALL)
+    if settings.measures_stalls:
+        later = jnp.fmin(later, aim * known.length / known.gain)
+    target = choose(stopping.fixed, eps**2 * norm, jnp.where(is_first, first, later))
+    if goal.rows is None:
+        return Plan(target, vec.INFINITY, -1)
+
+    later = jnp.minimum(jnp.maximum(goal.target / 2, known.rounding), norm / FALL)
+    by_error = (
+        jnp.where(is_first, goal.target, later),
+        vec.either(is_first, aim / FALL, aim),
+    )
+    target, aim = choose(goal.by_error, by_error, (target, vec.INFINITY))
+    threshold = jnp.where(known.is_deep > 0, vec.INFINITY, goal.threshold)
+    return Plan(target, aim, choose(goal.looks_back, threshold, -1))
 
 
 def judge(
-    old: Standing, cycle: Cycle, new: Point, goal: Goal, traits: Traits
+    known: Verdict,
+    old: Point,
+    steps: Array,
+    found: Correction,
+    new: Point,
+    goal: Goal,
+    settings: Settings,
 ) -> tuple[Array, Array]:
-    """The status after a cycle that led to `new`, and whether that point stands."""
-    stopping, active, is_later = goal.stopping, old.status == RUNNING, old.steps > 0
-    completed, moved = cycle.status == COMPLETED, cycle.steps > old.steps
-    on_boundary = cycle.status == Status.TRUST_REGION_BOUNDARY
-    before, after = goal.distance(old.point), goal.distance(new)
-    passed, passes = (point.norm <= goal.tolerance for point in (old.point, new))
-    met = goal.is_met(new, roughly=True)
-    # The first cycle may end once the heaviest rows are solved, whatever M r has done.
-    lightened = ~is_later & (new.norm < old.point.norm)
+    """The verdict on a pass that began after `steps`, and whether `new` stands."""
+    stopping, eps, axis = goal.stopping, settings.eps, settings.axis
+    last, is_first = Checkpoint(*found.checkpoint), steps == 0
+    on_boundary = found.status == Status.TRUST_REGION_BOUNDARY
+    is_finite = jnp.isfinite(new.norm) & ~jnp.isnan(goal.tolerance)
+    is_finite &= found.status != Status.NONFINITE
 
-    # CG does not reduce the residual at every step, so an interrupted first cycle
-    # returns its last iterate. Otherwise a worse point is discarded, unless the old one
-    # was never measured and x has not moved.
-    may_be_worse = is_later | (completed & moved & (not traits.only_improves))
-    worse = may_be_worse & (after > before) & ~met & ~lightened
-    worse = jnp.where(passed == passes, worse, passed & (moved | is_later))
-    if traits.only_improves:  # Zero may pass only because its residual is rounding.
-        worse &= is_later | (old.point.norm < goal.size)
-    had_answer = goal.is_answer(old.point.norm, old.point.weighted)
-    worse |= had_answer & cycle.signs.flat & (after > BEYOND_LUCK * before)
-    worse &= ~on_boundary
-    helped = after < jnp.where(is_later, _PROGRESS * before, before)
-    helped = ~worse & (helped | lightened)
+    # Which point stands? CG lowers the error at each step and not the residual, so a
+    # first pass does.
+    there = Verdict.of(new, goal, axis)
+    is_real = is_finite & (known.distance > known.rounding)
+    # The rounding of a far larger x could lower the residual a little by luck.
+    correction = old.unit * goal.length(found.d, axis)
+    needed = vec.either(correction > FALL * known.length, 1 / FALL, _PROGRESS)
+    has_gained = is_real & (there.distance < needed * known.distance)
+    has_gained |= is_real & (new.norm <= goal.tolerance) & (old.norm > goal.tolerance)
+    if stopping.aim is not None and goal.rows is None:
+        # A guess that passes by its residual is not given up for a point that fails.
+        is_first &= (old.norm > jnp.minimum(goal.tolerance, goal.size / 2)) | (
+            new.norm <= goal.tolerance
+        )
+    is_new = is_first | on_boundary | has_gained
+    norm, distance, length, gain = vec.where(
+        is_new,
+        (new.norm, there.distance, there.length, jnp.fmax(there.gain, last.gain)),
+        (old.norm, known.distance, known.length, last.gain),
+    )
 
-    lost = jnp.isinf(new.norm) | jnp.isnan(new.norm - goal.tolerance)
-    lost |= cycle.status == Status.NONFINITE
-    # The inputs were finite if an earlier cycle found an answer, so that answer stands.
-    saved = lost & is_later & (passed | had_answer)
-    idle = completed & ~moved & stopping.fixed
+    # What is its error?
+    has_measured = ~is_first & (goal.looks_back | settings.measures_stalls)
+    measured = jnp.where(has_measured, correction + gain * last.norm, vec.INFINITY)
+    error = jnp.fmin(gain * norm, measured) / length
+    error = jnp.where(error > 0, error, vec.INFINITY)
+    error = jnp.where(norm <= goal.negligible, 0, error)
+    rounding = goal.looks_back * goal.rounding(length, found.steps, eps)
+    is_deep = (known.is_deep > 0) | (last.norm <= goal.threshold)
+
+    # Does it pass, and is there more to do?
+    passes, has_steps = norm <= goal.tolerance, found.steps < stopping.max_steps
+    is_done = passes & goal.is_near(norm)
+    is_polished = is_done | (distance <= rounding)
+    # Steps that go wrong on mere rounding say nothing against A.
+    ending = jnp.where(is_polished & (found.status == DIVERGED), STRAYED, found.status)
+    if goal.rows is not None:
+        is_right = is_deep & (error <= acceptable(eps))
+        is_tolerable = passes & has_steps & (error <= TOLERABLE)
+        by_error = (
+            (is_right | is_tolerable) & (ending != DIVERGED),
+            is_right & (is_polished | (ending == STRAYED)),
+        )
+        passes, is_done = choose(goal.by_error, by_error, (passes, is_done))
+
+    has_ended = is_finite & (ending <= COMPLETED)
+    has_diverged = (ending == DIVERGED) & ~(distance < known.distance)
+    goes_on = has_ended & (found.steps > steps) & ~has_diverged & ~is_done
+    goes_on &= is_first | has_gained | stopping.fixed
     status = first_status(
-        (~active, old.status),
-        (saved, Status.STAGNATED),
-        (lost, Status.NONFINITE),
-        (met & ~(on_boundary & stopping.aims), Status.CONVERGED),
-        (~completed, cycle.status),
-        (cycle.signs.diverged, Status.STAGNATED),
+        # The inputs were finite if an earlier pass went deep.
+        (~is_finite & (known.is_deep == 0), Status.NONFINITE),
+        (on_boundary & (stopping.aims | ~passes), Status.TRUST_REGION_BOUNDARY),
+        (goes_on & has_steps, RUNNING),
+        (passes, Status.CONVERGED),
+        (stopping.fixed & (norm <= goal.threshold), Status.MAX_STEPS),
+        (is_finite & ~has_ended, found.status),
         # A budget is used up early if no step can be taken.
-        (idle, Status.MAX_STEPS),
-        (~moved | ~(helped | stopping.fixed), Status.STAGNATED),
-        (cycle.steps >= stopping.max_steps, Status.MAX_STEPS),
+        (goes_on | (stopping.fixed & ~has_diverged), Status.MAX_STEPS),
+        (True, Status.STAGNATED),
     )
-    return status, active & ~worse & ~saved
-
-
-def conclude(
-    system: System, task: Task, solve: Standing, at_rounding: Array
-) -> tuple[Array, Array, Array]:
-    """The status, its cause and the residual of a solve that has ended."""
-    goal, stopping, norm = task.goal, task.goal.stopping, solve.point.norm
-    final = (solve.status == Status.NONFINITE) | (
-        solve.status == Status.TRUST_REGION_BOUNDARY
-    )
-    answered = goal.is_answer(norm, solve.point.weighted)
-    # Falling short of the aim is no failure, unless an A unfit for CG is the reason.
-    fell_short = stopping.aims & ~final & ~at_rounding & (norm > _SHORT * goal.aim)
-    short = fell_short & ~stopping.is_lenient
-    curved = solve.signs.curved | (solve.status == Status.NEGATIVE_CURVATURE)
-    traits = system.method.traits
-    enough, own = traits.enough_steps, system.method.cause(solve.record.kept)
-    is_slow = enough is not None and solve.steps > enough
-    skewed = short & (solve.signs.skewed | is_slow)
-    if own is not None:
-        skewed |= fell_short & (own == Cause.DIVERGED)
-    status = first_status(
-        (short & curved, Status.NEGATIVE_CURVATURE),
-        (skewed, Status.STAGNATED),
-        (~final & (norm <= goal.tolerance), Status.CONVERGED),
-        (~final & stopping.fixed & answered, Status.MAX_STEPS),
-        (solve.status == RUNNING, Status.MAX_STEPS),
-        (True, solve.status),
-    )
-
-    affine = jnp.bool_(False)
-    if not system.settings.linear:
-        doubtful = (status != Status.CONVERGED) | (goal.size == 0) | stopping.fixed
-        affine, norm = _is_affine(system, task, solve.point, doubtful & ~final)
-        status = jnp.where(affine, jnp.int32(Status.STAGNATED), status)
-
-    stagnated = status == Status.STAGNATED
-    blames_M = jnp.bool_(False)
-    if system.settings.doubts_M and not traits.takes_any_M:
-        is_far = skewed | (norm > system.settings.eps**0.5 * goal.size)
-        wanted = (status == Status.MAX_STEPS) | (stagnated & is_far & ~at_rounding)
-        wanted |= traits.infers_curvature & (status == Status.NEGATIVE_CURVATURE)
-        blames_M = _is_M_unsymmetric(system, solve.point.x, wanted & ~stopping.fixed)
-    known = [] if own is None else [(stagnated & (own != Cause.UNKNOWN), own)]
-    cause = first_cause(
-        (affine, Cause.NOT_LINEAR),
-        (blames_M, Cause.UNSYMMETRIC_M),
-        *known,
-        (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
-        (stagnated & at_rounding, Cause.ROUNDING),
-        (stagnated & (solve.signs.diverged | skewed), Cause.DIVERGED),
-    )
-    return status, cause, norm
-
-
-def _is_affine(
-    system: System, task: Task, point: Point, wanted: Array
-) -> tuple[Array, Array]:
-    """Whether A(0) is not zero, if that is `wanted`, and then the true residual."""
-    A, b, x = lax.stop_gradient((system.A, task.b, point.x))
-    settings, unit = system.settings, task.goal.unit
-    constant = lax.cond(
-        anywhere(wanted), lambda v: A(v), lambda v: v, vec.zeros_like(b)
-    )
-    constant = vec.divide(constant, unit)
-    at_zero = vec.subtract(vec.divide(b, unit), constant)
-    squares = vec.dots([(v, v) for v in (constant, at_zero, x)], settings.axis)
-    constant_size, from_zero, x_size = jnp.sqrt(jnp.stack(squares))
-    affine = wanted & (constant_size > settings.eps**0.5 * task.goal.size)
-    return affine, jnp.where(
-        affine & task.is_cold & (x_size == 0), from_zero, point.norm
-    )
-
-
-def _is_M_unsymmetric(system: System, like: Vector, wanted: Array) -> Array:
-    """Whether u'M v differs from v'M u for v = A M u, if that is `wanted`."""
-    A, M, like = lax.stop_gradient((system.A, system.M, like))
-    assert M is not None
-    axis, zero = system.settings.axis, vec.zeros_like(like)
-
-    def compare(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, Mu, v, found, count = carry
-        Mv = M(v)
-        uMv, vMu, uMu, vMv = vec.dots([(u, Mv), (v, Mu), (u, Mu), (v, Mv)], axis)
-        found |= abs(uMv - vMu) > _ASYMMETRY * jnp.sqrt(uMu) * jnp.sqrt(vMv)
-        return v, Mv, vec.normalise(A(Mv), axis)[0], found, count + 1
-
-    probe = vec.irregular(like)
-    start = zero, zero, probe, wanted & False, jnp.int32(0)
-    return wanted & repeat(lambda c: wanted & (c[-1] < 4), compare, start)[3]
+    verdict = Verdict(distance, length, gain, rounding, error, is_deep, status, ending)
+    is_running = known.status == RUNNING
+    return packed(vec.where(is_running, verdict, known), norm), is_running & is_new

@@ -1,7 +1,7 @@
 """Derivatives of a linear solve, by solving again.
 
 For A x = b the tangent solves A dx = db - dA x. Three layers make that hold under
-every transformation. Innermost is the checking loop with its batching rule. Around it,
+every transformation. Innermost is refinement with its batching rule. Around it,
 `as_linear_map` lets JAX transpose it. Outermost, `with_tangent` starts each derivative
 solve afresh with no absolute tolerance: the warm start and `atol` belong to b, and
 say nothing of the size of a tangent.
@@ -11,6 +11,7 @@ its residual is taken with the true adjoint of A, which checks that A is symmetr
 """
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any
 
@@ -29,20 +30,23 @@ from jcg._core.differentiation.tangents import (
     push_forward,
     with_tangent,
 )
-from jcg._core.results.failure import Outcome
-from jcg._core.results.status import Status
+from jcg._core.results.failure import Outcome, failed
+from jcg._core.results.status import Cause, Status
+from jcg._core.results.stopping import Stopping, may_hold
 from jcg._core.tracing.placement import explicit_sharding
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.loop import converge
-from jcg._linear.derivatives.audit import audit
+from jcg._linear.checking.diagnose import diagnose
+from jcg._linear.checking.refine import refine
+from jcg._linear.checking.verdict import NEAR, TOLERABLE
+from jcg._linear.derivatives.conjugate_residuals import least_residual
 from jcg._linear.system import Problem, System
 
 # A right-hand side that has been solved for, with its answer.
 Known = tuple[Vector, Vector] | None
 
-_solve = jax.jit(tiled(converge))
+_solve = jax.jit(tiled(refine))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -51,7 +55,7 @@ def solve_for_values(
 ) -> tuple[Vector, Outcome]:
     """The solve itself, with its policy and no derivative."""
     u, outcome = _solve(problem, rules.primal)
-    return policy.enforce(u, outcome, rules.primal)
+    return policy.enforce(u, diagnose(problem, outcome, rules.primal), rules.primal)
 
 
 def solve_transposably(
@@ -69,7 +73,7 @@ def solve_transposably(
 
     def solve_transposed(rhs: Vector) -> tuple[Vector, Outcome]:
         plain, converged = system.for_derivatives(None), ~rules.primal.fixed
-        u, outcome = _solve_cotangent(policy, False, plain, rules, converged, rhs)
+        u, outcome = _solve_cotangent(policy, plain, rules, converged, rhs)
         return u, outcome._replace(extras=jax.tree.map(_zeros, extras))
 
     u, outcome = as_linear_map(system.product, problem.rhs, solve, solve_transposed)
@@ -92,9 +96,9 @@ def implicit_tangent(
 
     # Both ends are masked, so that neither mode solves where the system does not apply.
     system = problem.system.for_derivatives(solved.outcome.extras.notes)
-    fixed = is_constant(change.system)
+    load = problem.rhs if is_constant(change.system) else None
     known = (problem.rhs, u) if _may_repeat(problem, system) else None
-    du = solve_tangent(solved, system, masked(drift), is_fixed=fixed, known=known)
+    du = solve_tangent(solved, system, masked(drift), load=load, known=known)
     return masked(du)
 
 
@@ -106,21 +110,23 @@ def solve_tangent(
     system: System,
     rhs: Vector,
     *,
-    is_fixed: bool = False,
+    load: Vector | None = None,
     is_symmetric: bool = False,
     known: Known = None,
 ) -> Vector:
     """A derivative solve, which can itself be transposed and differentiated.
 
-    The caller may know that the matrix has no tangent, or is symmetric by construction.
+    The caller may know that the matrix is symmetric by construction. If it has no
+    tangent, neither has its null space, and a cotangent may leave its range. The caller
+    then gives the `load` that was solved for, which is within that range.
     """
     policy, _, rules, _, primal = solved
     converged = (primal.status == Status.CONVERGED) & ~rules.primal.fixed
-    args = policy, is_fixed, system, rules, converged
+    args = policy, system, rules, converged
     solve = functools.partial(_solve_derivative, *args)
     if is_symmetric:
         return as_linear_map(system.product, rhs, solve, solve)[0]
-    adjoint = functools.partial(_solve_cotangent, *args, known=known)
+    adjoint = functools.partial(_solve_cotangent, *args, load=load, known=known)
     parts = system.product, rhs, solve, adjoint
     # A higher derivative needs that of the true transpose, if JAX can give it. It has
     # no one error for a product that it cannot transpose.
@@ -131,35 +137,79 @@ def solve_tangent(
 
 
 def _solve_cotangent(
-    policy: Policy, is_fixed: bool, system: System, *args: Any, known: Known = None
+    policy: Policy, system: System, *args: Any, load: Any = None, known: Known = None
 ) -> tuple[Vector, Outcome]:
     if policy.for_derivatives != "status":
         system = system.transposed()
-    return _solve_derivative(policy, is_fixed, system, *args, known)
+    return _solve_derivative(policy, system, *args, load, known)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
 def _solve_derivative(
     policy: Policy,
-    is_fixed: bool,
     system: System,
     rules: Rules,
     converged: Array,
     rhs: Vector,
+    load: Vector | None = None,
     known: Known = None,
 ) -> tuple[Vector, Outcome]:
     """Solve for a derivative of a solve that has `converged` or not."""
     stopping = rules.derivative(converged)
     guess = known and _multiple(*known, rhs, converged & ~stopping.fixed, system)
-    problem = Problem(system, rhs, guess)
-    u, outcome = _solve(problem, stopping)
+    if may_hold(~stopping.aims):
+        settings = dataclasses.replace(system.settings, measures_stalls=True)
+        system = dataclasses.replace(system, settings=settings)
+    u, outcome = _solve(Problem(system, rhs, guess), stopping)
     policy.announce(outcome)
     if policy.for_derivatives == "status":
         return u, outcome
     checked = converged & ~stopping.fixed | (policy.for_derivatives is not None)
-    u, accurate = audit(problem, u, outcome, stopping, checked, is_fixed)
-    return policy.enforce_derivative(u, outcome, checked & ~accurate)
+    is_right = _is_right(system, u, outcome, stopping)
+    if system.settings.transposed and system.has_fallback:
+        # A stall above rounding is the mark of asymmetry, even if u would do.
+        is_short = stopping.aims & ~outcome.extras.is_polished
+        is_wanted = checked & (is_short | ~is_right) & ~stopping.fixed
+        again, is_mended = _fall_back(system, rhs, load, stopping, is_wanted)
+        u, is_right = vec.where(is_mended, again, u), is_right | is_mended
+    return policy.enforce_derivative(u, outcome, checked & ~is_right)
+
+
+def _is_right(system: System, u: Vector, outcome: Outcome, stopping: Stopping) -> Array:
+    """Whether a derivative solve will do.
+
+    A tolerance was chosen with b in mind. If rounding keeps a derivative solve from
+    meeting it, that is judged by its error.
+    """
+    settings, findings = system.settings, outcome.extras
+    is_near = outcome.residual_norm <= NEAR * stopping.rtol * findings.size
+    is_stalled = (outcome.cause == Cause.ROUNDING) | (
+        outcome.cause == Cause.ILL_CONDITIONED
+    )
+    is_right = ~failed(outcome.status, stopping.fixed) | (~stopping.aims & is_near)
+    assert outcome.error is not None
+    is_right |= is_stalled & (outcome.error <= TOLERABLE)
+    is_right &= system.vouches_for(outcome)
+    if settings.linear:
+        return is_right
+    # The tangent solves with the linear part of an affine A, and this did not.
+    zero = vec.zeros_like(u[: len(settings.dtypes)])
+    constant = vec.norm(system.A(zero), settings.axis)
+    return is_right & ~(constant > settings.eps**0.5 * findings.size)
+
+
+def _fall_back(
+    system: System, g: Vector, b: Vector | None, stopping: Stopping, is_wanted: Array
+) -> tuple[Vector, Array]:
+    """Solve for a cotangent by conjugate residuals, and say whether that is right."""
+    # The null part of x is a linear function of b only for a fixed, symmetric M.
+    if system.M is not None and system.method.traits.takes_any_M:
+        b = None
+    b = b and vec.normalise(b, system.settings.axis)[0]
+    aim = stopping.rtol if stopping.aim is None else stopping.aim
+    limit, A = is_wanted * stopping.max_steps, system.checked(g)
+    return least_residual(A, system.M, g, b, aim, limit, system.settings)
 
 
 def _may_repeat(problem: Problem, system: System) -> bool:

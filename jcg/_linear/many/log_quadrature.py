@@ -6,8 +6,9 @@ limit, and a solve that stops early leaves it too high. In log s the integrand i
 smooth that the trapezoidal rule is exact to rounding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,8 @@ from jcg._core.recurrence import Course, Move, Operators, State
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.many.pivots import Pivots
+from jcg._linear.many.probes import is_biased
+from jcg._linear.many.team import gathered
 from jcg._linear.method import Iterate, Method, Opening
 
 _SPACING = 0.75
@@ -37,53 +40,84 @@ class Logarithm(NamedTuple):
 
 
 class _Tally(NamedTuple):
-    """The steps before any restart, and the `rho` and the residual of the last."""
+    """The steps before any restart, with the `weights` of the residual after the last.
+
+    Attributes:
+        is_short: Whether the probes need more steps, whatever their residuals are.
+    """
 
     pivots: Pivots
     fall: Array
-    rho: Array
-    r: Vector
+    weights: Array
     is_open: Array
+    is_short: Array
+
+    @property
+    def value(self) -> Array:
+        return jnp.log(self.pivots.unit) - self.fall
+
+
+class _State(NamedTuple):
+    """CG, with z = M r one step ahead, since r'z says what the next step would take."""
+
+    cg: State
+    z: Any
+    tally: _Tally
 
 
 class LogQuadrature(Method):
+    """For a member of a team, whose first `probes` go on until their bias is small."""
+
+    is_probe: Array
+    probes: int = eqx.field(static=True)
+    unknowns: int = eqx.field(static=True)
+
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, _Tally]:
         one = jnp.ones((), vec.real_dtype(like))
         pivots = Pivots.first(one, jnp.asarray(_SHIFTS, one.dtype))
-        return self, _Tally(pivots, 0 * one, 0 * one, like, jnp.bool_(True))
+        weights = jnp.full_like(pivots.shifts, jnp.inf)
+        return self, _Tally(pivots, 0 * one, weights, jnp.bool_(True), self.is_probe)
 
-    def start(self, operators: Operators, opening: Opening) -> tuple[State, _Tally]:
-        return recurrence.start(opening.r, opening.rr), opening.kept
+    def start(self, operators: Operators, opening: Opening) -> _State:
+        M, r = operators.M, opening.r
+        return _State(recurrence.start(r, opening.rr), M and M(r), opening.kept)
 
     def step(
-        self, operators: Operators, state: tuple[State, _Tally], course: Course
-    ) -> tuple[tuple[State, _Tally], Move]:
-        cg, move = recurrence.step(operators, state[0], course)
-        old, line, is_first = state[1], move.line, course.steps == 0
+        self, operators: Operators, state: _State, course: Course
+    ) -> tuple[_State, Move]:
+        (_, M, axis, _), (cg, z, old) = operators, state
+        cg, move = recurrence.step(
+            operators._replace(M=M and (lambda _: z)), cg, course
+        )
+        line, is_first, z = move.line, course.steps == 0, M and M(cg.r)
         first = old.pivots._replace(unit=line.curvature / line.rho)
         pivots = vec.where(is_first, first, old.pivots.after(line))
         fall = old.fall + ~is_first * _integral(pivots, pivots.weight / pivots.pivots)
+        weights = pivots.next_weight(
+            abs(vec.dot(cg.r, z, axis) if z else cg.rr) / line.rho
+        )
         is_sound = (is_first | (line.beta > 0)) & (line.rho > 0) & (line.curvature > 0)
         is_open = old.is_open & (is_sound | ~move.taken)
-        new = _Tally(pivots, fall, line.rho, cg.r, is_open)
-        new = vec.where(is_open & move.taken, new, old._replace(is_open=is_open))
-        return (cg, new), move
+        numbers = vec.where(is_open & move.taken, (pivots, fall, weights), old[:3])
+        tally = _Tally(*numbers, is_open, old.is_short)
 
-    def read(self, state: tuple[State, _Tally]) -> Iterate:
-        cg, tally = state
-        return Iterate(cg.x, cg.rr, cg.r, tally)
+        values, left = (
+            self.unknowns * numbers[: self.probes]
+            for numbers in gathered((tally.value, tally.weights[0]))
+        )
+        is_short = self.is_probe & is_open & is_biased(values, left)
+        return _State(cg, z, tally._replace(is_short=is_short)), move
+
+    def read(self, state: _State) -> Iterate:
+        cg, _, tally = state
+        return Iterate(cg.x, cg.rr, cg.r, tally, tally.is_short)
 
     def finish(
         self, operators: Operators, kept: _Tally, x: Vector, is_sound: Array
     ) -> Logarithm:
-        (pivots, fall, rho, r, _), (_, M, axis, _) = kept, operators
-        weight = pivots.next_weight(
-            abs(vec.dot(r, r if M is None else M(r), axis)) / rho
-        )
-        weight = jnp.where(rho > 0, weight, np.float32(np.inf))
-        floor = jnp.finfo(rho.dtype).eps
-        bound = _integral(pivots, weight / (pivots.shifts + floor))
-        return Logarithm(jnp.log(pivots.unit) - fall, weight[0], bound)
+        pivots, floor = kept.pivots, jnp.finfo(kept.fall.dtype).eps
+        bound = _integral(pivots, kept.weights / (pivots.shifts + floor))
+        return Logarithm(kept.value, kept.weights[0], bound)
 
 
 def _integral(pivots: Pivots, values: Array) -> Array:

@@ -1,6 +1,5 @@
 """The random probes of a log-determinant, and what their solves add up to."""
 
-import math
 from typing import Any
 
 import jax
@@ -63,26 +62,24 @@ def estimate(
     own, X = jax.tree.map(lambda leaf: leaf[:count], (outcomes, X))
     values, left, bound = (n * leaf for leaf in own.extras.notes)
 
-    sampling = _widening(count) * vec.norm([values - values.mean()])
     rounding = eps * (n + abs(values).max() + abs(draws.logdet)) + draws.rounding
-    error = jnp.hypot(sampling, 2 * rounding) + bound.mean() / 2
+    error = jnp.hypot(_sampling_error(values), 2 * rounding) + bound.mean() / 2
     error = error if count > 1 else error + jnp.inf
     value = draws.logdet + values.mean()
 
     worst = jnp.argmax(outcomes.status)
     status = outcomes.status[worst]
     is_skewed = (status == Status.CONVERGED) & _is_skewed(Z, X, own, eps, axis)
-    is_biased = left.mean() > jnp.maximum(sampling, _NEGLIGIBLE)
-    is_biased &= status <= Status.MAX_STEPS
+    is_early = is_biased(values, left) & (status <= Status.MAX_STEPS)
     cause = first_cause(
         (is_skewed, Cause.DIVERGED),
-        (is_biased, Cause.BIASED),
+        (is_early, Cause.BIASED),
         (True, outcomes.cause[worst]),
     )
     status = first_status(
         (is_skewed, Status.STAGNATED),
         ((status == Status.CONVERGED) & ~jnp.isfinite(value), Status.NONFINITE),
-        (is_biased, Status.MAX_STEPS),
+        (is_early, Status.MAX_STEPS),
         (True, status),
     )
     last = jax.tree.map(lambda leaf: leaf[-1], outcomes)
@@ -96,13 +93,19 @@ def estimate(
     return value, error, jax.vmap(weighted)(Z), outcome
 
 
-def _widening(count: int) -> float:
-    """The standard error over the norm of the deviations, widened by Student's t."""
+def is_biased(values: Array, left: Array) -> Array:
+    """Whether the probes' `values` may yet fall by more than their sampling error."""
+    return left.mean() > jnp.maximum(_sampling_error(values), _NEGLIGIBLE)
+
+
+def _sampling_error(values: Array) -> Array:
+    """The standard error of their mean, widened by Student's t."""
     from scipy import special
 
-    freedom = max(count - 1, 1)
-    quantile = special.stdtrit(freedom, special.ndtr(2))
-    return float(quantile) / 2 / math.sqrt(count * freedom)
+    freedom = max(len(values) - 1, 1)
+    quantile = float(special.stdtrit(freedom, special.ndtr(2)))
+    deviations = values - values.mean()
+    return quantile / 2 * jnp.sqrt(jnp.mean(deviations**2) / freedom)
 
 
 def _is_skewed(Z: Block, X: Block, own: Outcome, eps: float, axis: Axis) -> Array:

@@ -16,12 +16,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jcg._core import recurrence
-from jcg._core.batching.members import anywhere
+from jcg._core.batching.loops import when
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.recurrence import Course, Line, Move, Operators, State
 from jcg._core.results.failure import Outcome
-from jcg._core.tracing.placement import on_one_mesh, vary, varying_axes
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.method import Iterate, Method, Opening
@@ -130,14 +129,12 @@ class Teamwork(Method):
         (cg, space, together), live = state, course.is_running
         nowhere = Line(cg.d, cg.d, cg.rho, cg.rr, cg.rr, cg.r)
         idle = Turn(space, cg.r, nowhere, together)
-        turn = _if(together, lambda: self.turn(operators, space, cg, live), idle)
+        turn = when(together, lambda: self.turn(operators, space, cg, live), idle)
         # A step that looks across the members also keeps their batch from shrinking.
-        restarts = live & (False if course.restarts is None else course.restarts)
-        # An unsymmetric A skews the residuals of most members, and rounding of a few.
-        stays = turn.is_sound & (2 * gathered(restarts).sum() <= gathered(live).sum())
+        stays = gathered(turn.is_sound).all()
 
         cg = cg.restarted(together & ~stays)
-        line = _if(~stays, lambda: recurrence.turn(operators, cg, course), turn.line)
+        line = when(~stays, lambda: recurrence.turn(operators, cg, course), turn.line)
         cg = cg._replace(r=vec.where(stays & live, turn.r, cg.r))
         status = recurrence.diagnose(cg.rr, line, course)
         cg, move = recurrence.advance(operators, cg, line, status)
@@ -145,13 +142,3 @@ class Teamwork(Method):
 
     def read(self, state: _Member) -> Iterate:
         return Iterate(state.cg.x, state.cg.rr, state.cg.r, state.together)
-
-
-def _if(condition: Array, function: Callable[[], T], otherwise: T) -> T:
-    """A branch that is skipped, under a caller's vmap too, unless someone takes it."""
-    axes = varying_axes((condition, otherwise))
-    return lax.cond(
-        anywhere(condition),
-        lambda: vary(on_one_mesh(vec.where(condition, function(), otherwise)), axes),
-        lambda: vary(on_one_mesh(otherwise), axes),
-    )

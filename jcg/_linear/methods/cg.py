@@ -42,10 +42,11 @@ _VARIANTS = {
 def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
     """Solve A x = b for a symmetric (or Hermitian) positive definite A.
 
-    The solve has converged when the recomputed residual meets
-    ‖b - Ax‖₂ ≤ max(rtol·‖b‖₂, atol). With no tolerance given it goes on past that, to
-    about 1e-6 in float32 and 1e-10 in float64, or as far as rounding allows. A step
-    costs one product with A and one with M, and the check up to two more with A.
+    With a tolerance, the solve has converged when the recomputed residual meets
+    ‖b - Ax‖₂ ≤ max(rtol·‖b‖₂, atol). With none, the steps go on to a residual of 1e-6
+    in float32 and 1e-10 in float64, and it has converged if `error`, the estimate of
+    the relative error in x, is at most ∛eps. A step costs one product with A and one
+    with M, and the check about three more with A.
 
     Args:
         A: A function from vectors to vectors, a dense or sparse matrix, or an object
@@ -56,8 +57,8 @@ def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
         x0: A first guess. Zero by default.
         M: A positive definite approximation of the *inverse* of A, in any of the forms
             of A. See `jcg.precond`.
-        rtol: The relative tolerance. By default √eps of the coarsest dtype in b.
-            Rounding allows no less than about eps times the condition number.
+        rtol: The relative tolerance on the residual. Rounding allows no less than about
+            eps times the condition number. With `atol` alone it is √eps.
         atol: The absolute tolerance.
         max_steps: The step limit, by default ten times the number of unknowns. With
             `rtol=0` and `atol=0` it is a fixed budget, and using it up is no failure.

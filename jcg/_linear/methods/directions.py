@@ -56,9 +56,7 @@ class Sweeps(Method):
 
     @property
     def traits(self) -> Traits:
-        # Conjugate directions solve a symmetric system in one sweep.
-        enough = 3 * len(self.directions[0]) if self.conjugate else None
-        return Traits(keeps_guess=True, enough_steps=enough)
+        return Traits(keeps_guess=True)
 
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Any]:
         blank = vec.zeros_like(self.directions)
@@ -172,7 +170,7 @@ def _one_sweep(stopping: Stopping, count: int) -> Stopping:
     """Stop after the last direction, which is then no failure."""
     return stopping._replace(
         max_steps=jnp.minimum(stopping.max_steps, count),
-        fixed=stopping.fixed | (stopping.max_steps >= count),
+        budget=stopping.fixed | (stopping.max_steps >= count),
     )
 
 

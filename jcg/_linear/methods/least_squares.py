@@ -33,7 +33,6 @@ from jcg._core.tracing.placement import agreed, varying_axes
 from jcg._core.tracing.staging import stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.goal import IMPROVEMENT
 from jcg._linear.method import Iterate, Method, Opening, Traits
 from jcg._linear.options import Options, shares_options
 from jcg._linear.rectangular.columns import heed_columns
@@ -41,6 +40,7 @@ from jcg._linear.rectangular.derivative import fit_implicitly, fit_unrolled
 from jcg._linear.rectangular.fit import Fit, Notes, Plan
 from jcg._linear.rectangular.pair import NULL, Pair
 from jcg._linear.request import Request
+from jcg._linear.stalls import IMPROVEMENT
 
 # The default limit on the steps for each unknown. They grow with κ, and not with √κ.
 _EFFORT = 200
@@ -131,7 +131,7 @@ class CGLS(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(keeps_guess=True, only_improves=True, may_stray=False)
+        return Traits(keeps_guess=True, only_improves=True)
 
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, _Kept]:
         normal: Any = operators.A

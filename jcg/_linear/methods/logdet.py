@@ -26,11 +26,12 @@ from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.stopping import Stopping
 from jcg._core.room import check_room
-from jcg._core.tracing.placement import agreed, mesh_of, vary, varying_axes
+from jcg._core.tracing.placement import agreed, check_axis, mesh_of, vary, varying_axes
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
 from jcg._linear.many.log_quadrature import LogQuadrature
 from jcg._linear.many.probes import draw, estimate
+from jcg._linear.many.team import TEAM
 from jcg._linear.methods.cg import Standard
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -106,8 +107,9 @@ def logdet(
     `quadratic` take one more product and no solve, and the first is an unbiased
     estimate. The better M is, the smaller the error of both.
 
-    A solve that stops early leaves the estimate too high. If that could exceed its
-    sampling error, the status is `MAX_STEPS`, even with every tolerance met.
+    A solve that stops early leaves the estimate too high. So the probes go on past
+    their tolerance while that could exceed the sampling error. If the step limit stops
+    them first, the status is `MAX_STEPS`.
 
     Args:
         A: As for `cg`.
@@ -116,8 +118,8 @@ def logdet(
         probes: Their number. The error falls as its square root grows.
         like: If A is a function and there is no b, an example of its argument.
         **options: As for `cg`. M must know its determinant, as `jacobi`, `nystrom` and
-            `pivoted_cholesky` do. `atol` is for b alone. `history` and `residual_norm`
-            are those of b, or else of the last probe.
+            `pivoted_cholesky` do. `atol` is for b alone. `history`, `residual_norm` and
+            `error` are those of b, or else of the last probe.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jcg
@@ -141,7 +143,7 @@ def logdet(
             f"{request.space.size} entries. Solve for more with jcg.block_cg."
         )
     check_room("probes", count, request.b, vectors=8 * count, numbers=30 * count)
-    system, axis = request.problem(_Probing()).system, request.settings.axis
+    system, axis = request.problem(Standard()).system, request.settings.axis
     with mesh_of((system, request.b)):
         draws = draw(options["M"], key, count, request.space, request.b, axis)
         rhs = draws.samples
@@ -164,14 +166,18 @@ def _solve(
     solver: Any, policy: Policy, problem: Any, rules: Rules
 ) -> tuple[Any, Outcome]:
     system, rhs, draws = problem
-    quiet, axis = dataclasses.replace(policy, on_failure="status"), system.settings.axis
+    axis, count = system.settings.axis, len(draws.samples[0])
+    axes = *policy.axes, (TEAM, len(rhs[0]))
+    quiet = dataclasses.replace(policy, on_failure="status", axes=axes)
+    unknowns = sum(part[0].size for part in rhs) * check_axis(axis)
 
     def member(b: Any, is_probe: Array) -> tuple[Any, Outcome]:
         primal = vec.where(is_probe, _relative(rules.primal, system), rules.primal)
-        return solver(quiet, Problem(system, b, None), rules._replace(primal=primal))
+        own = dataclasses.replace(system, method=_Probing(is_probe, count, unknowns))
+        return solver(quiet, Problem(own, b, None), rules._replace(primal=primal))
 
-    is_probe = jnp.arange(len(rhs[0])) < len(draws.samples[0])
-    X, outcomes = jax.vmap(member)(rhs, is_probe)
+    is_probe = jnp.arange(len(rhs[0])) < count
+    X, outcomes = jax.vmap(member, axis_name=TEAM)(rhs, is_probe)
     value, error, U, outcome = estimate(
         *lax.stop_gradient((system, draws, X, outcomes))
     )

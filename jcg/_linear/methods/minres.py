@@ -19,6 +19,7 @@ from jcg._core.recurrence import Course, Move, Operators, quotient
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import (
     COMPLETED,
+    DIVERGED,
     RUNNING,
     Cause,
     Status,
@@ -27,7 +28,7 @@ from jcg._core.results.status import (
 )
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Opening, Traits
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
 from jcg._linear.shortcut import with_shortcut
@@ -42,6 +43,9 @@ _GROWN, _IN_VAIN = 8, 1 / 4
 _SKEW = 1e-2
 # The rounding in a Lanczos vector, in multiples of eps ‖A‖.
 _ROUNDINGS = 16
+# A short row looks like a null vector. So a pass that comes to rest is followed by one
+# that goes on for this many steps, and that stands only if the true residual falls.
+_TRUSTED = 128
 
 
 class _Lanczos(NamedTuple):
@@ -103,21 +107,22 @@ class _Guard(NamedTuple):
         gram: The Gram matrix of x and the last two w, in the norm of M⁻¹.
         rest: The iterate with the least ratio so far.
         is_adrift: Whether the steps since have gained only the rounding of A x.
+        trust: The steps for which x may grow, whatever that seems to gain.
     """
 
     norm: Array
     gram: Array
     rest: _Rest
     is_adrift: Array
+    trust: Array
     cause: Array
 
 
 class _State(NamedTuple):
-    """The recurrence. `phi` is (r'z)^½, and r and z = M r are None without an M."""
+    """The recurrence. `phi` is (r'z)^½."""
 
     x: Vector
-    r: Any
-    z: Any
+    r: Vector
     rr: Array
     phi: Array
     directions: tuple[Vector, Vector]
@@ -130,6 +135,10 @@ class Minres(Method):
     """It runs on A over `unit`, which is about ‖A M‖, so that no square overflows."""
 
     unit: Any = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(only_improves=True)
 
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Array]:
         (A, M, axis, _), probe = operators, vec.irregular(like)
@@ -144,9 +153,10 @@ class Minres(Method):
         lanczos = _Lanczos(u, v, zero, M and zero, none)
         rest = _Rest(zero, none + jnp.inf, phi, rr, none)
         gram = jnp.zeros((3, 3), rr.dtype)
-        guard = _Guard(none, gram, rest, none > 0, opening.kept)
+        trust = _TRUSTED * (opening.kept == Cause.INCONSISTENT).astype("int32")
+        guard = _Guard(none, gram, rest, none > 0, trust, opening.kept)
         factors = (zero, zero), lanczos, _Rotation(none - 1, none, none, none)
-        return _State(zero, M and r, M and z, rr, phi, *factors, guard)
+        return _State(zero, r, rr, phi, *factors, guard)
 
     def step(
         self, operators: Operators, state: _State, course: Course
@@ -165,21 +175,17 @@ class Minres(Method):
         x = vec.add(state.x, cos * state.phi / self.unit, new)
 
         fall = jnp.where(taken, sin, 1)
-        phi, r, z = state.phi * abs(fall), None, None
-        if operators.M is not None:
-            r = vec.add(vec.scale(fall**2, state.r), -phi * cos, lanczos.u)
-            z = vec.add(vec.scale(fall**2, state.z), -phi * cos, lanczos.v)
-        rr = phi**2 if r is None else vec.dot(r, r, operators.axis)
+        phi = state.phi * abs(fall)
+        r = vec.add(vec.scale(fall**2, state.r), -phi * cos, lanczos.u)
+        rr = vec.dot(r, r, operators.axis) if operators.M else phi**2
         rr = jnp.where(taken, rr, state.rr)
-        state = _State(x, r, z, rr, phi, (new, w), lanczos, rotation, guard)
+        state = _State(x, r, rr, phi, (new, w), lanczos, rotation, guard)
         return state, Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
-        _, _, rest, is_adrift, cause = state.guard
+        _, _, rest, is_adrift, _, cause = state.guard
         x = vec.where(is_adrift, rest.x, state.x)
-        return Iterate(
-            x, jnp.where(is_adrift, rest.rr, state.rr), kept=cause, z=state.z
-        )
+        return Iterate(x, jnp.where(is_adrift, rest.rr, state.rr), state.r, cause)
 
     def cause(self, kept: Array) -> Array:
         return kept
@@ -209,24 +215,27 @@ def _guarded(
     is_vain = (is_at_rest & (has_grown | is_spent)) | (ratio <= eps * norm)
     # At rest below the rounding of A x, more steps only move x along a null vector.
     is_rounding = is_at_rest & (phi < eps * jnp.sqrt(old.gram[0, 0]))
+    is_wary = old.trust <= 0
+    is_vain &= is_wary | (column.gamma == 0)
     is_M_indefinite = (phi <= 0) | (column.beta < -(eps**0.5) * norm)
     status = first_status(
         (~course.is_running, course.status),
         (~jnp.isfinite(alpha + column.beta + phi), Status.NONFINITE),
         (is_M_indefinite, Status.INDEFINITE_PRECONDITIONER),
-        (is_vain, Status.STAGNATED),
-        (is_skewed | is_spent | is_rounding, COMPLETED),
+        (is_skewed, DIVERGED),
+        (is_vain | (is_wary & (is_spent | is_rounding)), COMPLETED),
     )
     cause = first_cause(
         (course.is_running & is_vain, Cause.INCONSISTENT),
-        (course.is_running & is_skewed, Cause.DIVERGED),
         (True, old.cause),
     )
     next_phi = phi * abs(column.beta) / column.gamma
-    is_adrift = is_at_rest & (rest.phi - next_phi < jnp.fmin(rounding, next_phi))
+    is_adrift = (
+        is_wary & is_at_rest & (rest.phi - next_phi < jnp.fmin(rounding, next_phi))
+    )
     is_adrift = jnp.where(status == RUNNING, is_adrift, old.is_adrift)
-    is_adrift |= course.is_running & (status == Status.STAGNATED)
-    return _Guard(norm, gram, rest, is_adrift, cause), status
+    is_adrift |= course.is_running & is_vain & (status == COMPLETED)
+    return _Guard(norm, gram, rest, is_adrift, old.trust - 1, cause), status
 
 
 def _extend(

@@ -45,13 +45,16 @@ class SingleReduction(Method):
         cg, z = state.cg, state.z or state.cg.r
         beta = recurrence.momentum(state.rho, cg.rho, course)
         d, Ad = vec.add(z, beta, cg.d), vec.add(state.Az, beta, state.Ad)
-        line = Line(d, Ad, state.rho, beta, state.zAz - beta**2 * state.curvature, z)
-        # That curvature assumes conjugacy. If it is not positive although the full
-        # expansion of d'Ad is, rounding is to blame and not A.
-        expanded = state.zAz + beta * (2 * state.zAd + beta * state.curvature)
+        # The usual z'Az - β² d'Ad assumes conjugacy, which rows of unlike sizes spoil.
+        curvature = state.zAz + beta * (2 * state.zAd + beta * state.curvature)
+        line = Line(d, Ad, state.rho, beta, curvature, z)
         status = recurrence.diagnose(cg.rr, line, course)
-        spurious = course.is_running & (line.curvature <= 0) & (expanded > 0)
+        # If its three terms cancel, their rounding says nothing of A, and a restart
+        # cures it.
+        rounding = jnp.finfo(beta.dtype).eps ** 0.5 * state.zAz
+        spurious = (-rounding < curvature) & (curvature <= 0)
         spurious &= (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
+        spurious &= course.is_running
         status = jnp.where(spurious, COMPLETED, status)
         # With no axis, the r'r of this is no reduction, and is dropped unused.
         cg, move = recurrence.advance(operators._replace(axis=None), cg, line, status)

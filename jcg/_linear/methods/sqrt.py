@@ -15,10 +15,11 @@ from jax import Array, lax
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import Cause, Status, first_cause, first_status
-from jcg._core.results.stopping import Stopping
+from jcg._core.results.stopping import Stopping, choose
 from jcg._core.tracing.placement import mesh_of
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.vec import Vector
+from jcg._linear.checking.goal import acceptable
 from jcg._linear.many.quadrature import inverse_root
 from jcg._linear.many.spectrum import Ends, find_ends
 from jcg._linear.many.team import gathered, solve_as_team
@@ -87,13 +88,19 @@ class _Summand(System):
         size = jnp.where(is_inverse, vec.norm(total, axis), size * vec.norm(b, axis))
         bound = gathered(self.term.gain * own.residual_norm).sum() + error * size
         passes = bound <= jnp.maximum(stopping.rtol * size, stopping.atol)
+        # Residuals that are only rounding give a loose bound. The terms know better.
+        assert own.error is not None
+        errors = gathered(self.term.weight * own.error * vec.norm(x, axis))
+        measured = jnp.where(is_inverse, errors.sum() / size + error, vec.INFINITY)
+        error = jnp.where(bound == 0, 0, bound / size)
+        error = choose(stopping.aims, jnp.fmin(error, measured), error)
+        is_deep = gathered(own.extras.is_deep).all()
+        passes |= stopping.aims & is_deep & (error <= acceptable(self.settings.eps))
 
         statuses, steps, causes = gathered((own.status, own.steps, own.cause))
         worst = jnp.argmax(statuses)
         is_unfit = (statuses > Status.STAGNATED).any()
-        is_unfit |= (causes == Cause.DIVERGED).any() | (
-            causes == Cause.NOT_LINEAR
-        ).any()
+        is_unfit |= (causes == Cause.DIVERGED).any()
         is_blind = (ends.status != Status.CONVERGED) & (vec.max_abs(b, axis) > 0)
         status = first_status(
             (ends.status > Status.STAGNATED, jnp.maximum(ends.status, statuses[worst])),
@@ -111,7 +118,7 @@ class _Summand(System):
             (is_blind, Cause.NO_SPECTRUM),
             (status == Status.STAGNATED, Cause.ROUNDING),
         )
-        return Outcome(status, steps.max(), bound, cause, own.extras)
+        return Outcome(status, steps.max(), bound, cause, own.extras, error)
 
     def for_derivatives(self, notes: Any) -> System:
         plain = System(self.A, self.M, self.method, self.settings)
@@ -129,8 +136,9 @@ def sqrt_product(
     a `shifted_cg` with 12 shifts in float32, or 24 in float64, gives the answer.
 
     Here `residual_norm` is a bound on the error in x, made of recomputed residuals. The
-    status is `CONVERGED` if it is at most max(rtol·‖x‖₂, atol). If A is singular, or
-    the lower end of its spectrum is out of reach, the status and message say so.
+    status is `CONVERGED` if it is at most max(rtol·‖x‖₂, atol), or with no tolerance,
+    if `error` is at most ∛eps. If A is singular, or the lower end of its spectrum is
+    out of reach, the status and message say so.
 
     Args:
         A: As for `cg`.

@@ -11,9 +11,9 @@ from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.tangents import push_forward
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.goal import ACCUMULATION
 from jcg._linear.rectangular.conditions import Inverse, fit_if, if_needed, preimage
 from jcg._linear.rectangular.fit import Fit
+from jcg._linear.stalls import ACCUMULATION
 
 
 def pull_of_damping(policy: Policy, inverse: Inverse, x: Vector) -> Vector:

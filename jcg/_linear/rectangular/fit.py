@@ -16,16 +16,21 @@ from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.checking.goal import NEAR, Goal, Point, is_rounding
-from jcg._linear.checking.loop import converge
+from jcg._linear.checking.diagnose import with_flaws_of_M
+from jcg._linear.checking.goal import Goal, Point
+from jcg._linear.checking.refine import refine
+from jcg._linear.checking.verdict import NEAR
 from jcg._linear.method import Method
 from jcg._linear.rectangular.pair import Pair, is_adjoint, probe_like
 from jcg._linear.settings import Settings
+from jcg._linear.stalls import is_rounding
 from jcg._linear.system import Problem, System, Task
 
 # A residual of the normal equations is rounding, up to this many times its estimate.
 _ROUNDINGS = 16
 _PROBES = 4
+# The noise may be that of a guess that is too large, so the steps go this far below it.
+_DEEPER = 4
 # A solve that runs out of steps has failed if it is this many times short of its aim.
 _SHORT = 4
 
@@ -99,7 +104,7 @@ class _NormalSystem(System):
         unit = vec.power_of_two(of_b * of_A)
         # Unlike an overflow, this would pass for a solved problem.
         s = poison(s, of_b * of_A < jnp.finfo(unit.dtype).tiny)
-        origin = Point.scaled(vec.zeros_like(s), s, None, axis)
+        origin = Point.origin(s, axis)
         origin = origin._replace(image=vec.zeros_like(b))
         tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
         if stopping.aim is not None:
@@ -114,17 +119,19 @@ class _NormalSystem(System):
             Fx = normal.fit.pair.forward(x)
             r = vec.divide(vec.subtract(b, Fx), of_b)
             s = normal.pull(lax.optimization_barrier(r))
-            point = Point.of(x, vec.divide(s, of_A), None, axis)
+            point = Point.of(x, vec.divide(s, of_A), axis)
             return point._replace(image=lax.stop_gradient(Fx))
 
         guess = None
         if x0 is not None:  # The residual would miss a NaN that A does not reach.
             guess = measure(poison(x0, ~jnp.isfinite(vec.max_abs(x0, axis))))
-        goal = Goal.of(stopping, unit, tolerance, origin, guess, settings.eps)
+        goal = Goal.of(stopping, unit, tolerance, origin, guess, None)
+        if guess is not None and stopping.aim is not None:
+            # Steps on mere rounding would only take a good guess along a null vector.
+            noise = settings.eps * (self._shaken(b, guess.x, 0)[1] / unit)
+            noise = jnp.where(guess.norm <= noise, noise, noise / _DEEPER)
+            goal = goal._replace(target=jnp.clip(noise, goal.target, tolerance))
         return Task(b, guess or origin, goal, measure, is_cold=guess is None)
-
-    def rounding(self, b: Vector, x: Vector) -> Array:
-        return self._shaken(b, x, 0)[1]
 
     def _shaken(self, b: Vector, x: Vector, seed: Any) -> Array:
         """The changes in r and in F'W r that rounding b and x would cause, over eps."""
@@ -182,8 +189,9 @@ def solve_fit(
         stopping = stopping._replace(max_steps=is_sound * stopping.max_steps)
     normal, linear = Normal(fit, stopping), dataclasses.replace(settings, linear=True)
     system = _NormalSystem(normal, fit.M, plan.method, linear)
-    x, outcome = converge(Problem(system, fit.b, fit.x0), stopping)
-    history, (dual, error, has_strayed), _, at_rounding, _, Fx = outcome.extras
+    x, outcome = refine(Problem(system, fit.b, fit.x0), stopping)
+    outcome = with_flaws_of_M(system, x, outcome, stopping)
+    history, (dual, error, has_strayed), *_, Fx = outcome.extras
     is_near = error <= eps**0.5
 
     status = outcome.status
@@ -207,7 +215,7 @@ def solve_fit(
         (is_hidden & (outcome.residual_norm > 0), Status.STAGNATED),
         (True, status),
     )
-    will_do = at_rounding & is_near & ~has_strayed
+    will_do = jnp.bool_(False)
     if settings.transposed or stopping.aim is not None:
         is_stalled = (status == Status.STAGNATED) & is_sound & ~has_strayed
         is_answer, is_close = lax.cond(
@@ -218,7 +226,7 @@ def solve_fit(
         status = first_status(
             (is_stalled & is_answer, Status.CONVERGED), (True, status)
         )
-        will_do |= is_stalled & is_close
+        will_do = is_stalled & is_close
     is_unexplained = (outcome.cause == Cause.UNKNOWN) & (status <= Status.STAGNATED)
     cause = first_cause(
         (~is_sound & (status == Status.STAGNATED), Cause.NOT_ADJOINT),

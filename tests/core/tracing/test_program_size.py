@@ -1,0 +1,76 @@
+"""Every equation and every copy of A is compiled, so each solver's counts are capped.
+
+To see the present counts, run `python -m tests.core.tracing.test_program_size`.
+"""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax.extend import core
+
+import jcg
+from tests.problems import RAMP, K
+from tests.solvers import solvers
+
+# The equations, loops and copies of A in a gradient.
+MOST = {
+    "cg": (2100, 9, 14),
+    "single_reduction": (2200, 9, 16),
+    "flexible": (2150, 9, 14),
+    "steepest_descent": (2100, 9, 14),
+    "projected_cg": (2500, 16, 21),
+    "projected_cg in a box": (2700, 8, 21),
+    "restarted_cg": (2150, 10, 14),
+    "recycled_cg": (3350, 14, 21),
+    "trust_region_cg": (2700, 11, 17),
+    "conjugate_directions": (1600, 5, 9),
+    "block_cg": (3800, 17, 16),
+    "shifted_cg": (2650, 9, 15),
+    "sqrt_product": (6150, 20, 34),
+    "logdet": (2800, 9, 15),
+    "minres": (2650, 9, 16),
+    "least_squares": (9250, 28, 82),
+    "toy": (2150, 9, 14),
+    "nonlinear_cg": (2850, 11, 7),
+    "nonlinear_cg in a box": (3600, 14, 9),
+    "cg to a tolerance": (1600, 10, 13),
+}
+CALLS = solvers() | {"cg to a tolerance": lambda A, b: jcg.cg(A, b, rtol=1e-4)}
+
+
+def operations(jaxpr):
+    """Those that are compiled: not a call itself, nor a branch twice, nor a rule."""
+    for eqn in jaxpr.eqns:
+        name, inner = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
+        if name == "custom_linear_solve":
+            inner = [eqn.params["jaxprs"].solve.jaxpr]
+        if name == "cond" and len({len(branch.eqns) for branch in inner}) == 1:
+            inner = inner[:1]
+        if not inner or name in ("while", "scan"):
+            yield name
+        for called in inner:
+            yield from operations(called)
+
+
+def counts(solve):
+    def loss(matrix, b):
+        # Nothing else takes a tangent, so one marks each copy of A or its transpose.
+        return solve(lambda v: jnp.tan(matrix) @ v, b).x.sum()
+
+    program = jax.make_jaxpr(jax.grad(loss, (0, 1)))(K, RAMP).jaxpr
+    tally = collections.Counter(operations(program))
+    return tally.total(), tally["while"] + tally["scan"], tally["tan"]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", CALLS)
+def test_a_gradient_stays_small(name):
+    found = counts(CALLS[name])
+    assert all(0 < n <= most for n, most in zip(found, MOST[name], strict=True)), found
+
+
+if __name__ == "__main__":
+    for name, solve in CALLS.items():
+        print(f"{name!r}: {counts(solve)},")
