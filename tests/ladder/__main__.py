@@ -78,9 +78,10 @@ def _totals(results):
         good &= not tally
     default = [(r.estimate, r.answer.ours.error, r.dense) for r in results]
     loose = [(*r.loose, True) for r in results if r.loose]
-    return (
-        good & _estimates("by default", default) & _estimates("at a loose rtol", loose)
-    )
+    good &= _estimates("by default", default)
+    # A loose tolerance stops before the small eigenvalues show, so this only informs.
+    _estimates("at a loose rtol", loose)
+    return good
 
 
 def _estimates(title, cases):

@@ -28,7 +28,6 @@ class Problem(NamedTuple):
     b: np.ndarray
     M: Any = None
     singular: bool = False  # whether the constants are a null space
-    indefinite: bool = False
     poisson: tuple | None = None  # the grid, if sines diagonalise A
     equality: tuple | None = None  # B and d of the constraint B x = d
 
@@ -219,7 +218,7 @@ def saddle(dtype, n, condition, unit=1):
     m = n // 5
     H, B, b, d = _program(n - m, m, condition, unit)
     matrix = np.block([[H, B.T], [B, np.zeros((m, m))]])
-    return _assembled(dtype, matrix, np.concatenate([b, d]), indefinite=True)
+    return _assembled(dtype, matrix, np.concatenate([b, d]))
 
 
 def mixed(dtype, side):
@@ -231,7 +230,7 @@ def mixed(dtype, side):
     H = sp.diags_array(10 ** np.random.default_rng(15).random(B.shape[1]))
     b = np.concatenate([np.zeros(B.shape[1]), _load("smooth", (side, side))])
     matrix = sp.block_array([[H, B.T], [B, None]], format="csr")
-    return _assembled(dtype, matrix, b, indefinite=True)
+    return _assembled(dtype, matrix, b)
 
 
 def constrained(dtype, n, condition, unit=1):

@@ -9,6 +9,7 @@ FAULTS = ("silent", "false alarm", "waste")
 class Bounds(NamedTuple):
     wrong: float  # a success with a larger error is a silent fault
     condition: float  # so long as the condition number is under this
+    acceptable: float  # ∛eps, up to which an answer is right
     right: float  # a failure where the textbook gets this near is a false alarm
     residual: float  # where the textbook stops
     negligible: float  # no smaller error is waste
@@ -16,8 +17,8 @@ class Bounds(NamedTuple):
 
 
 BOUNDS = {
-    "f4": Bounds(2e-2, math.inf, 1e-4, 1e-6, 1e-5, 1e-3),
-    "f8": Bounds(1e-4, 1e10, 1e-7, 1e-10, 1e-9, 1e-6),
+    "f4": Bounds(2e-2, math.inf, 4.9e-3, 1e-4, 1e-6, 1e-5, 1e-3),
+    "f8": Bounds(1e-4, 1e10, 6.1e-6, 1e-7, 1e-10, 1e-9, 1e-6),
 }
 
 
@@ -43,9 +44,13 @@ def is_false_alarm(ours, book, error_after, bounds):
     return book.error <= bounds.right or error_after(ours.steps) <= bounds.right
 
 
-def is_waste(ours, book, bounds, steps_compare):
+def is_waste(ours, book, bounds, steps_compare, factor):
     if not book.success:
         return False
-    # If the textbook stopped at a wrong answer, more steps were needed.
-    slow = steps_compare and book.error <= bounds.wrong and ours.steps > 2 * book.steps
-    return slow or ours.error > max(3 * book.error, bounds.negligible)
+    # If the textbook stopped short of a right answer, more steps were needed.
+    slow = (
+        steps_compare
+        and book.error <= bounds.acceptable
+        and ours.steps > 2 * book.steps
+    )
+    return slow or ours.error > max(factor * book.error, bounds.negligible)

@@ -11,6 +11,9 @@ import jcg
 
 # These search another space than CG does, so their steps do not compare with its steps.
 OWN_STEPS = ("block_cg", "recycled_cg", "restarted_cg")
+# Their recurrences, or their products with many columns, round up to 11 times as much
+# as the textbook's on a kernel. That is too little for a recomputed residual to show.
+ROUNDS_WORSE = ("single_reduction", "block_cg", "shifted_cg")
 
 _adjoint_steps = []
 

@@ -16,8 +16,12 @@ def _apply(operator, v):
 
 @jax.jit
 def cg(A, b, x0, M, P, rtol, limit):
-    """Hestenes and Stiefel. P, if given, projects the residuals onto a subspace."""
-    target = rtol * jnp.linalg.norm(b)
+    """Hestenes and Stiefel. P, if given, projects the residuals onto a subspace.
+
+    The load on that subspace, to which `rtol` is then relative, is the first residual.
+    """
+    r = _apply(P, b - _apply(A, x0))
+    target = rtol * jnp.linalg.norm(b if P is None else r)
 
     def unfinished(state):
         _, r, _, rz, steps = state
@@ -31,7 +35,6 @@ def cg(A, b, x0, M, P, rtol, limit):
         z = _apply(P, _apply(M, r))
         return x + alpha * p, r, z + (r @ z) / rz * p, r @ z, steps + 1
 
-    r = _apply(P, b - _apply(A, x0))
     z = _apply(P, _apply(M, r))
     x, r, _, _, steps = jax.lax.while_loop(unfinished, step, (x0, r, z, r @ z, 0))
     return x, steps, jnp.linalg.norm(r) <= target

@@ -62,10 +62,11 @@ def _trial(rung):
         # The step limits are jcg's defaults.
         plain = book(bounds.residual, (50 if rung.solver == "minres" else 10) * rung.n)
         steps_compare = rung.solver not in solvers.OWN_STEPS
+        factor = 15 if rung.solver in solvers.ROUNDS_WORSE else 3
         found = (
             checked and judge.is_silent(ours, bounds, truth.condition),
             judge.is_false_alarm(ours, plain, lambda k: book(0.0, k).error, bounds),
-            checked and judge.is_waste(ours, plain, bounds, steps_compare),
+            checked and judge.is_waste(ours, plain, bounds, steps_compare, factor),
         )
         faults = [name for name, hit in zip(judge.FAULTS, found, strict=True) if hit]
         return Comparison(ours, plain, faults)
@@ -115,7 +116,7 @@ def _across(Q, v):
 
 
 def _textbook(rung, problem, load, start, rtol, limit):
-    if problem.indefinite:
+    if rung.solver == "minres":
         return textbook.minres(problem.A, load, rtol, limit)
     P = None
     if problem.equality is not None:

@@ -1,9 +1,11 @@
 """Solve a family of problems at default settings, and count the lies and false alarms.
 
 A *silent fault* is `CONVERGED` with an error in x, or in a finite derivative, above ten
-times what the aim and the condition number explain. A *false alarm* is a failure status
-at a condition number up to 1e3, or a NaN derivative at one up to 1e4, in a problem that
-CG is meant for. The first 40 families use only what the first release had.
+times what the aim and the condition number explain. Where the residual of CG says
+little of the error, up to ∛eps is no fault, as that is what `CONVERGED` promises. A
+*false alarm* is a failure status at a condition number up to 1e3, or a NaN derivative
+at one up to 1e4, in a problem that CG is meant for. The first 40 families use only what
+the first release had.
 """
 
 import collections
@@ -19,6 +21,7 @@ from tests.stress.problems import Family, problems
 
 FAULTS = ("silent: x", "silent: derivative", "false alarm: status", "false alarm: NaN")
 LINEAR, MINIMA, SHARED, LATE, BOUNDED, FAMILIES = 32, 40, 50, 54, 66, 78
+UNFIT = ("scaled rows", "unsymmetric", "indefinite")
 SIZES = [1, 2, 3, 5, 8, 13, 21, 34, 55]
 DTYPES = ["f4", "f8", "f4", "c8", "f4", "c16", "f4"]
 CONSTRAINTS = {
@@ -179,6 +182,9 @@ def findings(family, truth, solution, derivative, in_A):
         return np.linalg.norm(truth.visible @ (got - true))
 
     limits = list(map(allowed, (truth.x, truth.derivative), truth.floors))
+    if truth.kind in UNFIT:
+        sizes = map(np.linalg.norm, (truth.x, truth.derivative))
+        limits = np.maximum(limits, eps ** (1 / 3) * np.array([*sizes]))
     if not (wrong := error(solution.x, truth.x)) <= limits[0]:
         yield "silent: x", wrong / limits[0]
     elif family.solver in minima.OBJECTIVES and minima.is_out_of_place(
