@@ -1,13 +1,18 @@
-"""What a solve with no tolerance costs, beside one that stops at the threshold."""
+"""What the checks cost: beside a loose tolerance, a bare loop of CG, and lineax."""
 
+import bisect
 import functools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import lineax
 import numpy as np
+from jax import lax
 
 import jcg
+from benchmarks.direct import sine_transform
 from benchmarks.harness import compiled, race, table
 from benchmarks.workloads import five_point, noise, with_conditions
 
@@ -45,7 +50,71 @@ def rows() -> Iterator[list[str]]:
             ]
 
 
+def bare_cg(centre: Any, b: Any, steps: Any) -> Any:
+    def step(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, r, d, rho = state
+        Ad = five_point(centre)(d)
+        alpha = rho / jnp.vdot(d, Ad)
+        r = r - alpha * Ad
+        return x + alpha * d, r, r + jnp.vdot(r, r) / rho * d, jnp.vdot(r, r)
+
+    return lax.fori_loop(0, steps, step, (0 * b, b, b, jnp.vdot(b, b)))[0]
+
+
+def beside_a_bare_loop(name: str, centre: float, b: np.ndarray) -> list[Any]:
+    """The loop is told the fewest steps that bring it within 10% of jcg's error."""
+    args, truth = (np.float32(centre), np.float32(b)), sine_transform(centre, b)
+
+    def error(x: Any) -> float:
+        return np.linalg.norm(x - truth) / np.linalg.norm(truth)
+
+    ours = compiled(lambda centre, b: jcg.cg(five_point(centre), b), *args)
+    solution, bare = ours.run(), jax.jit(bare_cg)
+    steps = bisect.bisect(
+        range(solution.steps),
+        False,
+        key=lambda k: error(bare(*args, k)) <= 1.1 * error(solution.x),
+    )
+    theirs = compiled(bare_cg, *args, steps)
+    race([ours, theirs], rounds=5)
+    ratio = f"{theirs.speedup_over(ours):.2f}"
+    return [name, f"{error(solution.x):.0e}", solution.steps, steps, ratio]
+
+
+def with_lineax(A: Any, b: Any) -> Any:
+    tag = lineax.positive_semidefinite_tag
+    operator = lineax.FunctionLinearOperator(A, jax.eval_shape(lambda: b), tag)
+    return lineax.linear_solve(operator, b, lineax.CG(1e-6, 1e-6)).value
+
+
+def first_gradient(batch: tuple[int, ...]) -> list[str]:
+    def seconds(solve: Any) -> float:
+        gradient = jax.grad(
+            lambda A, b: jnp.sum(solve(lambda v: A @ v, b) ** 2), (0, 1)
+        )
+        args = np.ones((*batch, 200, 200), "f4"), np.ones((*batch, 200), "f4")
+        return compiled(
+            jax.vmap(gradient) if batch else gradient, *args
+        ).compile_seconds
+
+    solvers = (lambda A, b: jcg.cg(A, b).x), with_lineax
+    ours, theirs = np.transpose([list(map(seconds, solvers)) for _ in range(5)])
+    name = f"a batch of {batch[0]}" if batch else "one system"
+    return [name, f"{np.median(ours):.1f}", f"{np.median(ours / theirs):.1f}"]
+
+
 if __name__ == "__main__":
+    header = ["work", "seconds", "÷ lineax's"]
+    table("Compiling a gradient", header, map(first_gradient, [(), (64,)]))
+    loads = [
+        ("Poisson, a rough load", 4, np.float64(noise(512, 512))),
+        ("shifted by 1/128", 4 + 1 / 128, np.float64(noise(512, 512))),
+        ("Poisson, a constant load", 4, np.ones((512, 512))),
+    ]
+    header = ["system", "error", "steps", "the loop's", "time ÷ the loop's"]
+    table(
+        "On 512², beside a bare loop", header, (beside_a_bare_loop(*x) for x in loads)
+    )
     with jax.enable_x64():
         header = ["system", "steps", "time", "compile, s", "compile the gradient, s"]
         table("From rtol=√eps to no tolerance", header, rows())
