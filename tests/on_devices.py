@@ -363,12 +363,14 @@ def test_all_reduces_in_a_step(variant, preconditioned, count):
             .compile()
             .as_text()
         )
+    # The review of the steps is a branch of its own, and is seldom taken.
+    bodies = re.findall(r"body=(%[\w.-]+)", text)
     in_inner_loops = [
         len(found)
         for found, computation in zip(
             collectives(text), text.split("\n\n"), strict=True
         )
-        if found and " while(" not in computation
+        if found and " while(" not in computation and computation.split()[0] in bodies
     ]
     assert in_inner_loops == [count]
 
