@@ -21,6 +21,8 @@ class Opening(NamedTuple):
     Attributes:
         unit: The true residual is `unit * r`, and the correction is in that unit too.
         kept: What the last pass kept, or else what `prepare` gave.
+        image: What the system made of x as it measured it.
+        aim: The relative error in x to reach, for a method that estimates it.
     """
 
     r: Vector
@@ -28,6 +30,8 @@ class Opening(NamedTuple):
     x: Vector
     unit: Array
     kept: Any
+    image: Any = None
+    aim: Any = None
 
 
 class Iterate(NamedTuple):
@@ -40,6 +44,7 @@ class Iterate(NamedTuple):
         kept: Whatever is to outlast the pass.
         is_short, is_done: For a method that knows more than `rr` says: whether to go on
             although that is small enough, and whether to stop although it is not.
+        error: For a method that estimates it, the error that is left in the correction.
     """
 
     x: Vector
@@ -48,6 +53,7 @@ class Iterate(NamedTuple):
     kept: Any = None
     is_short: Any = None
     is_done: Any = None
+    error: Any = None
 
 
 class Traits(NamedTuple):
@@ -59,6 +65,8 @@ class Traits(NamedTuple):
         takes_any_M: Whether M may be unsymmetric, or not linear.
         infers_curvature: Whether d'Ad comes from a recurrence, which relies on M.
         only_improves: Whether every step improves x, however its residual grows.
+        estimates_error: Whether it knows the error better than its residual shows it,
+            and so ends a pass itself if there is no tolerance.
     """
 
     period: int | None = None
@@ -66,6 +74,7 @@ class Traits(NamedTuple):
     takes_any_M: bool = False
     infers_curvature: bool = False
     only_improves: bool = False
+    estimates_error: bool = False
 
 
 class Method(eqx.Module):

@@ -61,10 +61,10 @@ class System(eqx.Module):
     def product(self, x: Vector) -> Vector:
         return self.A(x)
 
-    def iteration(self, like: Vector) -> tuple[Method, Operators]:
+    def iteration(self, task: Task) -> tuple[Method, Operators]:
         """The method that takes the steps, and what it takes them with."""
         if self.settings.transposed:
-            return self.method.transpose(self.operators, like)
+            return self.method.transpose(self.operators, task.b)
         return self.method, self.operators
 
     def pose(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Task:

@@ -102,7 +102,8 @@ class Pass:
     ) -> Correction:
         """Take the steps, if `status` is running."""
         point, norm = self.point, self.point.norm
-        opening = Opening(point.r, point.rr, point.x, self.goal.unit * point.unit, kept)
+        unit, more = self.goal.unit * point.unit, (kept, point.image, self.plan.aim)
+        opening = Opening(point.r, point.rr, point.x, unit, *more)
         state = self.method.start(self.operators, opening)
         first = self._checkpoint(norm, gain, length, self.steps)
         status = self._status(status, first, self.method.read(state), self.steps)
@@ -117,8 +118,8 @@ class Pass:
             )
         if bound is not None:
             return self._closed(repeat(is_running, self._advance, start, bound))
-        if not self.reviews_stretches:
-            return repeat_shrinking(is_running, self._advance, start)
+        if self.goal.defers or not self.reviews_stretches:
+            return self._closed(repeat_shrinking(is_running, self._advance, start))
         return repeat(is_running, self._stretch, start)
 
     def _period(self, old: Correction) -> Correction:
@@ -196,9 +197,11 @@ class Pass:
             status = when(
                 found.is_running & (norm > self.point.norm), unless_risen, status
             )
-        new = self._checkpoint(
-            norm, self._gain(last, found)[0], last.length, found.steps
-        )
+        if self.goal.defers:
+            gain = now.error / jnp.sqrt(now.rr).clip(min=jnp.finfo(norm.dtype).tiny)
+        else:
+            gain, _ = self._gain(last, found)
+        new = self._checkpoint(norm, gain, last.length, found.steps)
         is_unsure = (status == RUNNING) | (status == DIVERGED)
         is_new = ~is_unsure | (norm <= self.point.norm)
         norm = jnp.where(is_new, norm, last.norm)

@@ -61,15 +61,20 @@ class Rows(NamedTuple):
     weights: Vector
 
     @classmethod
-    def of(cls, A: Operator, like: Vector, axis: Axis) -> "Rows":
-        """From the products with two probes, since one would cancel in some rows."""
+    def of(
+        cls, A: Operator, like: Vector, axis: Axis, image: Vector | None = None
+    ) -> "Rows":
+        """From the products with two probes, since one would cancel in some rows.
+
+        A rectangular A takes vectors `like` one, to vectors like its `image`.
+        """
 
         def probe(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
             norms, seed = carry
-            image = lax.stop_gradient(A(vec.irregular(like, seed)))
-            return list(map(jnp.maximum, norms, map(abs, image))), seed + 1
+            Av = lax.stop_gradient(A(vec.irregular(like, seed)))
+            return list(map(jnp.maximum, norms, map(abs, Av))), seed + 1
 
-        start = [part.real for part in vec.zeros_like(like)], jnp.uint32(0)
+        start = [part.real for part in vec.zeros_like(image or like)], jnp.uint32(0)
         norms, _ = while_loop(lambda carry: carry[1] < 2, probe, start)
         largest = vec.power_of_two(vec.max_abs(norms, axis))
         most = jnp.finfo(largest.dtype).eps ** -2  # Its square must not overflow.
@@ -89,6 +94,7 @@ class Goal(NamedTuple):
         target: The residual to take the recurrence to, which is no larger.
         rows: Those of A, unless the solve is judged by its residual alone.
         negligible: A residual that is as good as none, whatever x is.
+        defers: Whether the method estimates the error, and so `rows` are not needed.
     """
 
     stopping: Stopping
@@ -98,6 +104,7 @@ class Goal(NamedTuple):
     target: Array
     rows: Rows | None
     negligible: Any = 0
+    defers: bool = False
 
     @classmethod
     def of(
@@ -124,7 +131,7 @@ class Goal(NamedTuple):
     @property
     def by_error(self) -> Any:
         """Whether the verdict is about the error in x, as it is with no tolerance."""
-        return self.rows is not None and self.stopping.aims
+        return (self.rows is not None or self.defers) and self.stopping.aims
 
     @property
     def threshold(self) -> Array:
@@ -152,6 +159,8 @@ class Goal(NamedTuple):
     def length(self, v: Vector, axis: Axis, unit: Array | None = None) -> Array:
         """‖A‖ ‖v / unit‖, which is safe to square. Without rows ‖A‖ is left out."""
         v = v if unit is None else vec.divide(v, unit)
+        if self.defers:
+            return vec.norm(lax.stop_gradient(v), axis)
         return _norm(v if self.rows is None else vec.scale(self.rows.largest, v), axis)
 
 

@@ -74,10 +74,11 @@ def refine(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     system, settings = problem.system, problem.system.settings
     stopping = _opaque(stopping, problem)
     task = system.pose(problem.rhs, problem.x0, stopping)
-    method, operators = system.iteration(task.b)
+    method, operators = system.iteration(task)
     method, kept = method.prepare(operators, task.b)
     task = _with_head_start(task, method.guess(operators, task.start.r))
-    goal, unit = task.goal, task.goal.unit
+    goal = task.goal._replace(defers=method.traits.estimates_error)
+    task, unit = task._replace(goal=goal), goal.unit
     kind = Pass if goal.rows is None else LookingBack
 
     def recorded(history: History | None, steps: Array, point: Point) -> Any:

@@ -6,6 +6,10 @@ the steps have seen it, times the residual. It is far too high if the residual i
 rounding, as it is on a fine grid. One more pass then gives the second: the length of
 its correction, and the gain times what that left. Such a correction has been fitted to
 noise, so it measures x and is not added to it.
+
+The residual of a fit or of a problem with bounds says less still. There the verdict
+*defers* to the method for what a pass has left. It always takes the second estimate,
+and adds corrections for as long as they shrink, as LAPACK's refinement does.
 """
 
 from typing import Any, NamedTuple
@@ -41,6 +45,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         distance: Its residual, unless that hides a far larger one in the smaller rows.
+            For a verdict that defers, the error that was last measured.
         rounding: The distance that rounding accounts for, or zero if that is unknown.
         is_deep: Whether a recurrence has passed the threshold of the goal.
         status, ending: That of the solve, and that of its last pass.
@@ -81,6 +86,10 @@ def plan(
     if settings.measures_stalls:
         later = jnp.fmin(later, aim * known.length / known.gain)
     target = choose(stopping.fixed, eps**2 * norm, jnp.where(is_first, first, later))
+    if goal.defers:
+        by_error = jnp.where(is_first, goal.target, jnp.full_like(norm, jnp.inf))
+        target = choose(goal.by_error, by_error, target)
+        return Plan(target, vec.either(is_first, aim / FALL, aim), -1)
     if goal.rows is None:
         return Plan(target, vec.INFINITY, -1)
 
@@ -116,14 +125,13 @@ def judge(
     is_real = is_finite & (known.distance > known.rounding)
     # The rounding of a far larger x could lower the residual a little by luck.
     correction = old.unit * goal.length(found.d, axis)
+    is_deferred = goal.defers & goal.by_error
+    if goal.defers:
+        shown = jnp.where(is_first, vec.INFINITY, correction + last.gain * last.norm)
+        there = there._replace(distance=choose(is_deferred, shown, there.distance))
     needed = vec.either(correction > FALL * known.length, 1 / FALL, _PROGRESS)
     has_gained = is_real & (there.distance < needed * known.distance)
     has_gained |= is_real & (new.norm <= goal.tolerance) & (old.norm > goal.tolerance)
-    if stopping.aim is not None and goal.rows is None:
-        # A guess that passes by its residual is not given up for a point that fails.
-        is_first &= (old.norm > jnp.minimum(goal.tolerance, goal.size / 2)) | (
-            new.norm <= goal.tolerance
-        )
     is_new = is_first | on_boundary | has_gained
     norm, distance, length, gain = vec.where(
         is_new,
@@ -133,12 +141,17 @@ def judge(
 
     # What is its error?
     has_measured = ~is_first & (goal.looks_back | settings.measures_stalls)
-    measured = jnp.where(has_measured, correction + gain * last.norm, vec.INFINITY)
-    error = jnp.fmin(gain * norm, measured) / length
-    error = jnp.where(error > 0, error, vec.INFINITY)
-    error = jnp.where(norm <= goal.negligible, 0, error)
+    measured = correction + gain * last.norm
+    error = jnp.fmin(gain * norm, jnp.where(has_measured, measured, vec.INFINITY))
+    is_exact, is_deep = norm <= goal.negligible, last.norm <= goal.threshold
+    if goal.defers:
+        has_measured = ~is_first | (found.steps == steps)
+        error = jnp.where(is_deferred & has_measured, measured, error)
+        is_exact |= (error == 0) & (is_deep := found.status == COMPLETED)
+    error /= length
+    error = jnp.where(is_exact, 0, jnp.where(error > 0, error, vec.INFINITY))
     rounding = goal.looks_back * goal.rounding(length, found.steps, eps)
-    is_deep = (known.is_deep > 0) | (last.norm <= goal.threshold)
+    is_deep |= known.is_deep > 0
 
     # Does it pass, and is there more to do?
     passes, has_steps = norm <= goal.tolerance, found.steps < stopping.max_steps
@@ -146,13 +159,11 @@ def judge(
     is_polished = is_done | (distance <= rounding)
     # Steps that go wrong on mere rounding say nothing against A.
     ending = jnp.where(is_polished & (found.status == DIVERGED), STRAYED, found.status)
-    if goal.rows is not None:
+    if goal.rows is not None or goal.defers:
         is_right = is_deep & (error <= acceptable(eps))
         is_tolerable = passes & has_steps & (error <= TOLERABLE)
-        by_error = (
-            (is_right | is_tolerable) & (ending != DIVERGED),
-            is_right & (is_polished | (ending == STRAYED)),
-        )
+        is_final = has_measured if goal.defers else is_polished | (ending == STRAYED)
+        by_error = (is_right | is_tolerable) & (ending != DIVERGED), is_right & is_final
         passes, is_done = choose(goal.by_error, by_error, (passes, is_done))
 
     has_ended = is_finite & (ending <= COMPLETED)
