@@ -58,6 +58,11 @@ class Policy:
         failure = failed(outcome.status, stopping.fixed)
         return enforce(self.on_failure, x, outcome, failure, self.name)
 
+    def quiet(self) -> "Policy":
+        """The same, but with no report of a solve that had nothing to do."""
+        report = self.report and _UnlessEmpty(self.report)
+        return dataclasses.replace(self, report=report)
+
     def announce(self, outcome: Outcome) -> None:
         """Give `report` the outcome of a derivative solve."""
         if (report := self.report) is not None:
@@ -77,6 +82,15 @@ class Policy:
         if self.for_derivatives in (None, "status"):
             return outcome.status == Status.NONFINITE
         return failed(outcome.status, stopping.fixed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _UnlessEmpty:
+    report: Report
+
+    def __call__(self, status: Status, steps: int, norm: float) -> None:
+        if steps or norm or status != Status.CONVERGED:
+            self.report(status, steps, norm)
 
 
 def run(

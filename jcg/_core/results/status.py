@@ -62,10 +62,11 @@ class Cause(enum.IntEnum):
     NOT_ADJOINT = 15
     INCONSISTENT = 16
     ILL_CONDITIONED_FIT = 17
-    NOT_SHORTEST = 18
+    NOT_SHORTEST = 18  # Only a stored solution has this.
     ILL_CONDITIONED = 19
     COARSE_A = 20
     COARSE_M = 21
+    NONFINITE_FIT = 22
 
 
 def explain(status: int, cause: int) -> str:
@@ -217,6 +218,11 @@ _CAUSES = {
         "The fit is too ill-conditioned for this dtype, tolerance or step limit. "
         "Centre and scale the columns of A, or add damping. Otherwise use a wider "
         "dtype, pass a preconditioner M, raise max_steps or give a looser rtol."
+    ),
+    Cause.NONFINITE_FIT: (
+        "A NaN or an infinity went in, or a value overflowed. Check the inputs and "
+        "what A returns. A fit squares the entries of A, so if they are beyond about "
+        "1e±15 in float32, divide A and b by their size and the damping by its square."
     ),
     Cause.NOT_SHORTEST: (
         "x fits the data, but may not be the solution of least norm, because columns "

@@ -146,6 +146,7 @@ def judge(
     is_exact, is_deep = norm <= goal.negligible, last.norm <= goal.threshold
     if goal.defers:
         has_measured = ~is_first | (found.steps == steps)
+        measured = jnp.where(is_first, measured, jnp.fmin(measured, distance))
         error = jnp.where(is_deferred & has_measured, measured, error)
         is_exact |= (error == 0) & (is_deep := found.status == COMPLETED)
     error /= length

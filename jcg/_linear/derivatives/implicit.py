@@ -13,7 +13,7 @@ its residual is taken with the true adjoint of A, which checks that A is symmetr
 import contextlib
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ from jcg._linear.checking.verdict import NEAR, TOLERABLE
 from jcg._linear.derivatives.conjugate_residuals import least_residual
 from jcg._linear.system import Problem, System
 
+S = TypeVar("S", bound=System)
 # A right-hand side that has been solved for, with its answer.
 Known = tuple[Vector, Vector] | None
 
@@ -158,15 +159,13 @@ def _solve_derivative(
     """Solve for a derivative of a solve that has `converged` or not."""
     stopping = rules.derivative(converged)
     guess = known and _multiple(*known, rhs, converged & ~stopping.fixed, system)
-    if may_hold(~stopping.aims):
-        settings = dataclasses.replace(system.settings, measures_stalls=True)
-        system = dataclasses.replace(system, settings=settings)
+    system = for_stopping(system, stopping)
     u, outcome = _solve(Problem(system, rhs, guess), stopping)
     policy.announce(outcome)
     if policy.for_derivatives == "status":
         return u, outcome
     checked = converged & ~stopping.fixed | (policy.for_derivatives is not None)
-    is_right = _is_right(system, u, outcome, stopping)
+    is_right = will_do(system, u, outcome, stopping)
     if system.settings.transposed and system.has_fallback:
         # A stall above rounding is the mark of asymmetry, even if u would do.
         is_short = stopping.aims & ~outcome.extras.is_polished
@@ -176,7 +175,15 @@ def _solve_derivative(
     return policy.enforce_derivative(u, outcome, checked & ~is_right)
 
 
-def _is_right(system: System, u: Vector, outcome: Outcome, stopping: Stopping) -> Array:
+def for_stopping(system: S, stopping: Stopping) -> S:
+    """The system of a derivative solve, which `will_do` can then judge."""
+    if not may_hold(~stopping.aims):
+        return system
+    settings = dataclasses.replace(system.settings, measures_stalls=True)
+    return dataclasses.replace(system, settings=settings)
+
+
+def will_do(system: System, u: Vector, outcome: Outcome, stopping: Stopping) -> Array:
     """Whether a derivative solve will do.
 
     A tolerance was chosen with b in mind. If rounding keeps a derivative solve from

@@ -295,3 +295,72 @@ def test_projecting_twice_changes_nothing():
     for seed in range(20):
         once = project(normal(12, seed=seed, dtype="f4"))
         assert_close(project(once), once, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_guess_in_the_null_space_leaves_no_trace_under_damping():
+    rows = np.arange(12)
+    A, b = np.c_[np.ones(12), np.eye(3)[rows % 3]], 1 + np.sin(rows)
+
+    @jax.jit
+    @jax.value_and_grad
+    def second(damping):
+        ones = jnp.ones(4)
+        return jcg.least_squares(np.float32(A), np.float32(b), ones, damping=damping).x[
+            1
+        ]
+
+    inverse = np.linalg.pinv(A.T @ A, 1e-10)
+    for damping in np.geomspace(1e-9, 1, 19):
+        shrunk = np.linalg.solve(np.eye(4) + damping * inverse, inverse)
+        x = shrunk @ (b @ A)
+        np.testing.assert_allclose(second(damping), (x[1], -shrunk[1] @ x), rtol=1e-2)
+    assert second(1e-4)[1] == pytest.approx(-0.04848, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_as_the_tangent_solve_of_a_root():
+    def total(p):
+        def tangent_solve(A, b):
+            return jcg.least_squares(A, b).x
+
+        root = jax.lax.custom_root(
+            lambda y: D * y - p, p, lambda *_: p / D, tangent_solve
+        )
+        return root.sum()
+
+    D = np.float32([1, 2, 4])
+    assert_close(jax.grad(total)(jnp.ones(3)), 1 / D, 1e-5)
+    assert_close(jax.vmap(jax.grad(total))(jnp.ones((2, 3))), [1 / D, 1 / D], 1e-5)
+
+
+@pytest.mark.slow
+def test_exported_for_any_number_of_rows():
+    (m,) = jax.export.symbolic_shape("m")
+    types = jax.ShapeDtypeStruct((m, 5), "f4"), jax.ShapeDtypeStruct((m,), "f4")
+    fit = jax.export.export(jax.jit(lambda A, b: jcg.least_squares(A, b).x))(*types)
+    for rows in 3, 12:
+        A, b = TALL[:rows] * np.float32([1, 1, 10, 30, 1]), DATA[:rows]
+        assert_close(fit.call(A, b), np.linalg.pinv(np.float64(A)) @ b, 1e-4)
+
+
+@may_fail
+def test_an_extreme_scale_is_solved_or_names_the_remedy():
+    true = np.linalg.lstsq(TALL, DATA)[0]
+    for scale in np.float32([1e-25, 1e-20, 1e-15, 1e15, 1e20]):
+        fit = jcg.least_squares(scale * TALL, DATA)
+        if fit.converged:
+            assert_close(scale * fit.x, true, 1e-5)
+        else:
+            assert abs(np.log10(scale)) > 16 and "divide A and b" in fit.message
+
+
+@pytest.mark.slow
+def test_a_host_operator_with_a_reverse_rule():
+    A = jax.custom_vjp(on_host(TALL))
+    A.defvjp(lambda x: (A(x), None), lambda _, r: (on_host(TALL.T)(r),))
+
+    def total(b):
+        return jcg.least_squares(A, b, like=TALL[0]).x.sum()
+
+    assert_close(jax.grad(total)(DATA), np.linalg.pinv(TALL).sum(0), 1e-5)

@@ -123,8 +123,20 @@ def test_a_solution_that_may_not_be_the_shortest_is_reported():
     A[:, 1], A[:, 3] = A[:, 0], 4 * A[:, 2]
     A, b = np.float32(A), np.float32(A @ [1e-7, 0, 1, 1, 1] + normal(60, seed=1))
     fit, true = jcg.least_squares(A, b), shortest_inverse(A) @ b
-    assert fit.status == jcg.Status.STAGNATED and "least norm" in fit.message
-    assert fit.misfit == pytest.approx(np.linalg.norm(b - A @ true), rel=1e-3)
+    assert fit.status == jcg.Status.STAGNATED and "scale the columns" in fit.message
+    assert fit.error > np.linalg.norm(fit.x - true) / np.linalg.norm(true) / 10
+
+
+@pytest.mark.slow
+def test_dependent_columns_of_unlike_lengths_give_the_shortest_solution():
+    solve = jax.jit(jcg.least_squares)
+    for seed, unit in enumerate(2.0 ** np.arange(6, 17)):
+        A = np.round(8 * normal(100, 6, seed=seed)) * [unit, 0, 1, 0, 1, 64]
+        A[:, 1], A[:, 3] = A[:, 0], 4 * A[:, 2]
+        b = np.float32(A @ [1 / unit, 0, 1, 1, 1, 0] + normal(100))
+        fit = solve(np.float32(A), b)
+        assert fit.converged
+        assert_close(fit.x, shortest_inverse(A) @ b, 1e-3)
 
 
 @pytest.mark.slow

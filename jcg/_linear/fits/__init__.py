@@ -1,0 +1,1 @@
+"""Least-squares problems, by normal equations that are never formed."""

@@ -1,0 +1,219 @@
+"""CGLS: CG on the normal equations H x = A'b + c, which are never formed.
+
+The recurrence keeps r = b - A x, and takes s = A'r + h from it afresh at each step.
+That keeps the accuracy that H would lose (Björck, Elfving and Strakoš, SIAM J. Matrix
+Anal. Appl. 19, 1998). The error e in x is bounded by way of its energy:
+
+    ‖e‖² ≤ ‖H⁺‖ e'He,      e'He ≤ s'Ms / θ,      e'He ≤ ‖r‖² + λ‖x‖²,
+
+where θ is the least eigenvalue of M H other than zero. The Rayleigh quotients of the
+directions stand in for ‖H⁺‖ and θ. They are trusted once x solves a problem that is
+near the one given, by either of the backward errors of Paige and Saunders.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core.recurrence import Course, Move, Operators, quotient
+from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
+from jcg._core.results.stopping import choose
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Axis, Vector
+from jcg._linear.fits.normal import NULL
+from jcg._linear.fits.system import Posed
+from jcg._linear.method import Iterate, Method, Opening, Traits
+
+# The misfit falls slowly, so it is taken below a tolerance by more than it may drift.
+_MARGIN = 0.8
+
+
+class _Spectrum(NamedTuple):
+    """The most d'd / d'Hd of the directions, and the least and most d'Hd / d'M⁻¹d."""
+
+    gain: Array
+    lowest: Array
+    highest: Array
+
+
+class _Scales(NamedTuple):
+    """What is fixed for a pass, whose vectors are multiples of `unit`.
+
+    Attributes:
+        x, aim: Where it began, and the relative error to reach.
+        size, weighted: ‖b‖², and the same with its rows equilibrated.
+        load: ‖c‖², with the columns equilibrated if their norms are known.
+    """
+
+    unit: Array
+    x: Vector
+    aim: Array
+    size: Array
+    weighted: Array
+    load: Array
+
+
+class _State(NamedTuple):
+    """The recurrence, with z = M s and ρ = s'z.
+
+    Attributes:
+        split: r followed by h.
+        p, dual: M⁻¹d, and M⁻¹ times all the corrections so far, if those are wanted.
+        slope: s'd, which is ρ but for rounding. Steps by it do not compound that.
+        stretch: d'M⁻¹d / ρ.
+        standing: The `is_short`, `is_done` and `error` of the iterate.
+    """
+
+    x: Vector
+    split: Vector
+    d: Vector
+    p: Any
+    dual: Any
+    ss: Array
+    rho: Array
+    slope: Array
+    stretch: Array
+    spectrum: _Spectrum
+    scales: _Scales
+    standing: Any = None
+
+
+class CGLS(Method):
+    """For an A that is `Posed`."""
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(only_improves=True, estimates_error=True)
+
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Any]:
+        posed: Any = operators.A
+        zero, dual = jnp.zeros((), vec.real_dtype(like)), None
+        if posed.keeps_dual:
+            dual = vec.zeros_like(posed.normal.gather(like))
+        return self, (dual, _Spectrum(zero, zero + jnp.inf, zero))
+
+    def start(self, operators: Operators, opening: Opening) -> _State:
+        (posed, M, axis, _), (s, ss, *_, (dual, spectrum), split, _) = (
+            operators,
+            opening,
+        )
+        z, split = M(s) if M else s, vec.divide(split, opening.unit)
+        rho = vec.dot(s, z, axis) if M else ss
+        numbers = ss, rho, rho, jnp.ones_like(ss), spectrum
+        scales = _scales(posed, lax.stop_gradient(opening), axis)  # type: ignore[arg-type]
+        state = _State(vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales)
+        return state._replace(standing=_standing(posed, state, s, axis))  # type: ignore[arg-type]
+
+    def step(
+        self, operators: Operators, state: _State, course: Course
+    ) -> tuple[_State, Move]:
+        posed: Any = operators.A
+        (_, M, axis, _), normal, d = operators, posed.normal, state.d
+        Ad, dd, eps = normal.A(d), vec.dot(d, d, axis), jnp.finfo(state.ss.dtype).eps
+        curvature = vec.dot(Ad, Ad, axis)
+        if normal.damping is not None:
+            curvature += normal.damping * dd
+        gain, lowest, highest = state.spectrum
+        theta = curvature / state.rho / state.stretch
+        status = first_status(
+            (~course.is_running, course.status),
+            (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
+            (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
+            (theta <= (NULL * eps) ** 2 * highest, COMPLETED),
+        )
+        taken = status == RUNNING
+        spectrum = _Spectrum(
+            jnp.maximum(gain, dd / curvature),
+            jnp.minimum(lowest, theta),
+            jnp.maximum(highest, theta),
+        )
+        spectrum = lax.stop_gradient(vec.where(taken, spectrum, state.spectrum))
+
+        alpha = quotient(state.slope, curvature, taken)
+        x, split = vec.add(state.x, alpha, d), normal.moved(state.split, alpha, d, Ad)
+        dual = state.dual and vec.add(state.dual, alpha * state.scales.unit, state.p)
+        s = normal.gather(split)
+        z, ss = M(s) if M else s, vec.dot(s, s, axis)
+        rho = vec.dot(s, z, axis) if M else ss
+        beta, overlap = quotient(rho, state.rho, taken), vec.dot(s, d, axis)
+        d, p = vec.add(z, beta, d), state.p and vec.add(s, beta, state.p)
+        ss, rho = vec.where(taken, (ss, rho), (state.ss, state.rho))
+        stretch = 1 + lax.stop_gradient(beta) * state.stretch
+        numbers = ss, rho, rho + beta * overlap, stretch, spectrum
+        new = _State(x, split, d, p, dual, *numbers, state.scales)
+
+        is_short, is_done, error = _standing(posed, new, s, axis)
+        # The step has made s orthogonal to its direction, unless s is mostly rounding.
+        is_done |= abs(overlap) > state.rho / 2
+        standing = vec.where(taken, (is_short, is_done, error), state.standing)
+        return new._replace(standing=standing), Move(status, taken)
+
+    def read(self, state: _State) -> Iterate:
+        kept = state.dual, state.spectrum
+        return Iterate(state.x, state.ss, None, kept, *state.standing)
+
+    def finish(
+        self, operators: Operators, kept: Any, x: Vector, is_sound: Array
+    ) -> Any:
+        return kept[0]
+
+
+def _scales(posed: Posed, opening: Opening, axis: Axis) -> _Scales:
+    normal, unit = lax.stop_gradient(posed.normal), opening.unit
+    b, c = normal.parts(vec.divide(lax.stop_gradient(posed.reference), unit))
+    weighted = size = vec.dot(b, b, axis)
+    if normal.norms is not None:
+        weighted = _squared(b, normal.norms.rows, axis)
+    load = jnp.zeros_like(size)
+    if c:
+        load = _squared(c, normal.norms and normal.norms.columns, axis)
+    return _Scales(unit, vec.divide(opening.x, unit), opening.aim, size, weighted, load)
+
+
+def _standing(posed: Posed, state: _State, s: Vector, axis: Axis) -> tuple[Array, ...]:
+    """Whether to go on although s is small, whether to stop, and the error in x."""
+    normal, state, s = lax.stop_gradient((posed.normal, state, s))
+    stopping = posed.stopping
+    (gain, lowest, highest), scales = state.spectrum, state.scales
+    r, eps = normal.parts(state.split)[0], jnp.finfo(gain.dtype).eps
+    penalty, is_fit = normal.penalty(state.split, axis), scales.load == 0
+    total = vec.dot(r, r, axis) + is_fit * penalty
+    misfit = jnp.where(is_fit, total, vec.INFINITY)
+    error = jnp.sqrt(gain) * jnp.sqrt(
+        jnp.fmin(abs(state.rho) / state.stretch / lowest, misfit)
+    )
+
+    is_done = misfit <= jnp.maximum(_MARGIN * stopping.rtol, eps / 4) ** 2 * scales.size
+    is_done |= abs(state.rho) <= (NULL / 2 * eps) ** 2 * highest * total
+    is_short, unknown = (
+        jnp.zeros_like(is_done),
+        jnp.where(gain > 0, error, vec.INFINITY),
+    )
+    if stopping.aim is None:
+        return is_short, is_done, unknown
+
+    # The squares of the backward errors, with rows and columns equilibrated. Rounding
+    # leaves an s whose square is about eps² times that of its terms.
+    columns, rows = normal.norms
+    slope, terms = _squared(s, columns, axis), vec.multiply(rows, r)
+    terms = vec.dot(terms, terms, axis) + scales.load
+    typical = vec.dot(rows, rows, axis) / vec.total(list(map(jnp.sign, rows)), axis)
+    in_A = slope / jnp.fmax(terms, terms + is_fit * typical * penalty)
+    in_b = jnp.maximum(misfit / scales.size, _squared(r, rows, axis) / scales.weighted)
+    is_stable = (jnp.fmin(in_A, in_b) <= stopping.aim**2) | (slope == 0)
+    length = vec.norm(vec.add(scales.x, 1, state.x), axis)
+    error = jnp.where(is_stable, error, jnp.fmax(unknown, jnp.sqrt(in_A) * length))
+    by_error = (
+        ~is_stable | (error > scales.aim * length),
+        slope <= (eps / NULL) ** 2 * terms,
+        error,
+    )
+    return choose(stopping.aims, by_error, (is_short, is_done, unknown))
+
+
+def _squared(v: Vector, sizes: Vector | None, axis: Axis) -> Array:
+    """‖v / sizes‖², less the entries that have no size."""
+    if sizes is not None:
+        v = [jnp.where(s > 0, p / s, 0) for p, s in zip(v, sizes, strict=True)]
+    return vec.dot(v, v, axis)

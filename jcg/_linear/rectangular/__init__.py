@@ -1,1 +1,0 @@
-"""What a least-squares problem needs beyond a square one."""
