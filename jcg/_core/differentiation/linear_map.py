@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jcg._core.tracing.placement import vary, varying_axes
+from jcg._core.tracing.placement import explicit_sharding, vary, varying_axes
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 
@@ -32,6 +33,20 @@ def as_linear_map(
         has_aux=True,
     )
     return _tie(u), aux
+
+
+def types_of(tree: Any) -> Any:
+    """What `zeros_of` needs, since both solves must return the same kinds of array."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=explicit_sharding(x)),
+        tree,
+    )
+
+
+def zeros_of(types: Any) -> Any:
+    return jax.tree.map(
+        lambda t: jnp.zeros(t.shape, t.dtype, out_sharding=t.sharding), types
+    )
 
 
 def _tie(v: Vector) -> Vector:

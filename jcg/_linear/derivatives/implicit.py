@@ -16,12 +16,11 @@ import functools
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jcg._core.batching.members import batched_like
 from jcg._core.batching.tiles import tiled
-from jcg._core.differentiation.linear_map import as_linear_map
+from jcg._core.differentiation.linear_map import as_linear_map, types_of, zeros_of
 from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import (
@@ -33,7 +32,6 @@ from jcg._core.differentiation.tangents import (
 from jcg._core.results.failure import Outcome, failed
 from jcg._core.results.status import Cause, Status
 from jcg._core.results.stopping import Stopping, may_hold
-from jcg._core.tracing.placement import explicit_sharding
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
@@ -63,19 +61,18 @@ def solve_transposably(
     policy: Policy, problem: Problem, rules: Rules
 ) -> tuple[Vector, Outcome]:
     """The same, as a linear map of the right-hand side."""
-    # JAX needs the transposed solve to return an outcome like that of the solve.
     system, extras = problem.system, None
 
     def solve(rhs: Vector) -> tuple[Vector, Outcome]:
         nonlocal extras
         u, outcome = solve_for_values(policy, problem._replace(rhs=rhs), rules)
-        extras = jax.tree.map(_shape_of, outcome.extras)
+        extras = types_of(outcome.extras)
         return u, outcome
 
     def solve_transposed(rhs: Vector) -> tuple[Vector, Outcome]:
         plain, converged = system.for_derivatives(None), ~rules.primal.fixed
         u, outcome = _solve_cotangent(policy, plain, rules, converged, rhs)
-        return u, outcome._replace(extras=jax.tree.map(_zeros, extras))
+        return u, outcome._replace(extras=zeros_of(extras))
 
     u, outcome = as_linear_map(system.product, problem.rhs, solve, solve_transposed)
     # JAX batches the outcome under every vmap, even one that the solve takes no part
@@ -241,11 +238,3 @@ def _multiple(b: Vector, x: Vector, g: Vector, wanted: Array, system: System) ->
     is_multiple = wanted & (vec.dot(rest, rest, axis) * bb < eps * bg**2)
     guess = vec.scale(bg / bb * g_unit, vec.divide(x, b_unit))
     return vec.where(is_multiple, guess, vec.zeros_like(x))
-
-
-def _shape_of(x: Array) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=explicit_sharding(x))
-
-
-def _zeros(like: jax.ShapeDtypeStruct) -> Array:
-    return jnp.zeros(like.shape, like.dtype, out_sharding=like.sharding)

@@ -22,8 +22,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core.batching.loops import repeat
+from jcg._core.batching.members import batched_like
 from jcg._core.batching.tiles import tiled
-from jcg._core.differentiation.linear_map import as_linear_map
+from jcg._core.differentiation.linear_map import as_linear_map, types_of, zeros_of
 from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import (
@@ -32,7 +33,7 @@ from jcg._core.differentiation.tangents import (
     push_forward,
     with_tangent,
 )
-from jcg._core.results.failure import Outcome
+from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.status import Status
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors import vec
@@ -49,8 +50,48 @@ Fitted = tuple[Vector, Any]
 _fit = jax.jit(tiled(solve_fit))
 
 
-def _solve(policy: Policy, problem: Problem, rules: Rules) -> tuple[Fitted, Outcome]:
+@functools.partial(jax.jit, static_argnums=0)
+def fit_for_values(
+    policy: Policy, problem: Problem, rules: Rules
+) -> tuple[Fitted, Outcome]:
+    """The fit itself, with its policy and no derivative."""
     return policy.enforce(*_fit(problem, rules.primal), rules.primal)
+
+
+def _solve(policy: Policy, problem: Problem, rules: Rules) -> tuple[Fitted, Outcome]:
+    """The same. If A is square, JAX can transpose it, as `lax.custom_root` needs.
+
+    It is then known to JAX as the solve of r + A x = b and A'r - λ x = 0.
+    """
+    normal, b = problem.system.A, problem.rhs
+    if problem.x0 is not None or not normal.is_square:
+        return fit_for_values(policy, problem, rules)
+    rest: Any = None
+
+    def product(u: Vector) -> Vector:
+        r, x = normal.parts(u)
+        return [*vec.add(r, 1, normal.A(x)), *normal.residual(r, x)]
+
+    def solve(rhs: Vector) -> tuple[Vector, Any]:
+        nonlocal rest
+        b, c = normal.parts(rhs)
+        (x, dual), outcome = fit_for_values(policy, problem._replace(rhs=b), rules)
+        rest = types_of((dual, outcome))
+        # Only a second derivative in reverse mode, of such a root, has a c.
+        is_refused = ~vec.is_zero(c, problem.system.settings.axis)
+        return poison([*vec.subtract(b, normal.A(x)), *x], is_refused), (dual, outcome)
+
+    def solve_transposed(rhs: Vector) -> tuple[Vector, Any]:
+        b, c = normal.parts(rhs)
+        inverse = _inverse(policy, problem, rules, ~rules.primal.fixed, jnp.int32(0))
+        zeros = vec.zeros_like(c), vec.zeros_like(b)
+        u = _checked(policy, inverse, zeros[0], vec.scale(-1, b), zeros[1], c)
+        return [*u[len(rhs) : len(rhs) + len(b)], *u[: len(c)]], zeros_of(rest)
+
+    rhs = [*b, *vec.zeros_like(normal.adjoint(vec.zeros_like(b)))]
+    u, aux = as_linear_map(product, rhs, solve, solve_transposed)
+    dual, outcome = batched_like(u, aux)
+    return (normal.parts(u)[1], dual), outcome
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -61,9 +102,11 @@ def fit_unrolled(
     return policy.enforce(*solve_fit(problem, rules.primal), rules.primal)
 
 
-def _tangent(solved: Solved, change: Problem) -> Fitted:
-    policy, problem, rules, (x, dual), outcome = solved
-    converged = (outcome.status == Status.CONVERGED) & ~rules.primal.fixed
+def _inverse(
+    policy: Policy, problem: Problem, rules: Rules, converged: Array, steps: Array
+) -> Inverse:
+    """For the derivatives of a fit that has `converged` or not, in so many `steps`."""
+    converged = jnp.asarray(converged)
     stopping = rules.derivative(converged)
     system = for_stopping(problem.system.for_derivatives(None), stopping)
     settings = dataclasses.replace(system.settings, linear=True)
@@ -71,9 +114,13 @@ def _tangent(solved: Solved, change: Problem) -> Fitted:
         system, M=lax.stop_gradient(system.M), settings=settings
     )
     is_checked = converged & ~stopping.fixed | (policy.for_derivatives is not None)
-    patience = 2 * outcome.steps.clip(max=2**29) + FALL
-    inverse = Inverse(system, stopping, is_checked, patience)
+    return Inverse(system, stopping, is_checked, 2 * steps.clip(max=2**29) + FALL)
 
+
+def _tangent(solved: Solved, change: Problem) -> Fitted:
+    policy, problem, rules, (x, dual), outcome = solved
+    converged = (outcome.status == Status.CONVERGED) & ~rules.primal.fixed
+    inverse = _inverse(policy, problem, rules, converged, outcome.steps)
     dx, d_dual = vec.zeros_like(x), dual and vec.zeros_like(dual)
     rate, others = change.system.A.damping, change  # type: ignore[attr-defined]
     if rate is not None:
@@ -130,7 +177,7 @@ def _multipliers(
         error = stopping.rtol if stopping.aim is None else stopping.aim
         kept = vec.scale(misfit > 4 * error * size, rough)
         is_small = misfit * acceptable(settings.eps) < FALL * error * size
-        excess = vec.add(vec.scale(-1, normal.adjoint(kept)), normal.damping, x)
+        excess = vec.scale(-1, normal.residual(kept, x))
         v = vec.where(normal.is_damped, vec.scale(is_small, excess), way)
     y = _solve_for(policy, inverse, vec.scale(~normal.has_full_rank, v))[0]
     if normal.damping is None:
@@ -182,14 +229,11 @@ def _solve_conditions(
 
     def product(u: Vector) -> Vector:
         """JAX only differentiates this. G is held fixed, so G x is left out."""
-        (x, y, r, w), damping = (
-            split(u),
-            0 if normal.damping is None else normal.damping,
-        )
-        first = vec.scale(-1, vec.add(normal.adjoint(y), damping, w))
+        x, y, r, w = split(u)
+        first = normal.residual(vec.scale(-1, y), w)
         second = vec.scale(-1, vec.add(normal.A(x), 1, r))
         third = vec.subtract(normal.A(w), y)
-        return [*first, *second, *third, *vec.add(normal.adjoint(r), -damping, x)]
+        return [*first, *second, *third, *normal.residual(r, x)]
 
     def solve(rhs: Vector) -> tuple[Vector, None]:
         return _checked(policy, inverse, *split(rhs)), None

@@ -53,7 +53,13 @@ class Normal(eqx.Module):
 
     @property
     def is_wide(self) -> bool:
-        return _reals(self.A.out_types) < _reals(self.adjoint.out_types)
+        """Whether A is known to be, which it is not if a size is symbolic."""
+        excess = _reals(self.adjoint.out_types) - _reals(self.A.out_types)
+        return isinstance(excess, int) and excess > 0
+
+    @property
+    def is_square(self) -> bool:
+        return _reals(self.adjoint.out_types) == _reals(self.A.out_types)
 
     def parts(self, split: Vector) -> tuple[Vector, Vector]:
         count = len(self.A.out_types)
@@ -63,6 +69,11 @@ class Normal(eqx.Module):
         """A'r + h."""
         r, h = self.parts(split)
         return vec.add(self.adjoint(r), 1, h) if h else self.adjoint(r)
+
+    def residual(self, r: Vector, x: Vector) -> Vector:
+        """A'r - λ x."""
+        s = self.adjoint(r)
+        return s if self.damping is None else vec.add(s, -self.damping, x)
 
     def moved(self, split: Vector, alpha: Any, d: Vector, Ad: Vector) -> Vector:
         """The split residual after x has moved by α d."""

@@ -44,6 +44,7 @@ class _Scales(NamedTuple):
         x, aim: Where it began, and the relative error to reach.
         size, weighted: ‖b‖², and the same with its rows equilibrated.
         load: ‖c‖², with the columns equilibrated if their norms are known.
+        typical: The mean square of the norms of the rows.
     """
 
     unit: Array
@@ -52,6 +53,7 @@ class _Scales(NamedTuple):
     size: Array
     weighted: Array
     load: Array
+    typical: Array
 
 
 class _State(NamedTuple):
@@ -94,16 +96,14 @@ class CGLS(Method):
         return self, (dual, _Spectrum(zero, zero + jnp.inf, zero))
 
     def start(self, operators: Operators, opening: Opening) -> _State:
-        (posed, M, axis, _), (s, ss, *_, (dual, spectrum), split, _) = (
-            operators,
-            opening,
-        )
-        z, split = M(s) if M else s, vec.divide(split, opening.unit)
-        rho = vec.dot(s, z, axis) if M else ss
+        posed: Any = operators.A
+        (_, M, axis, _), s, ss = operators, opening.r, opening.rr
+        z, split = M(s) if M else s, vec.divide(opening.image, opening.unit)
+        (dual, spectrum), rho = opening.kept, vec.dot(s, z, axis) if M else ss
         numbers = ss, rho, rho, jnp.ones_like(ss), spectrum
-        scales = _scales(posed, lax.stop_gradient(opening), axis)  # type: ignore[arg-type]
+        scales = _scales(posed, lax.stop_gradient(opening), axis)
         state = _State(vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales)
-        return state._replace(standing=_standing(posed, state, s, axis))  # type: ignore[arg-type]
+        return state._replace(standing=_standing(posed, state, s, axis))
 
     def step(
         self, operators: Operators, state: _State, course: Course
@@ -120,6 +120,8 @@ class CGLS(Method):
             (~course.is_running, course.status),
             (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
             (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
+            # The first direction is in the range of A', so this is an underflow.
+            ((highest == 0) & (curvature == 0), Status.NONFINITE),
             (theta <= (NULL * eps) ** 2 * highest, COMPLETED),
         )
         taken = status == RUNNING
@@ -160,56 +162,52 @@ class CGLS(Method):
 
 
 def _scales(posed: Posed, opening: Opening, axis: Axis) -> _Scales:
-    normal, unit = lax.stop_gradient(posed.normal), opening.unit
-    b, c = normal.parts(vec.divide(lax.stop_gradient(posed.reference), unit))
-    weighted = size = vec.dot(b, b, axis)
-    if normal.norms is not None:
-        weighted = _squared(b, normal.norms.rows, axis)
-    load = jnp.zeros_like(size)
-    if c:
-        load = _squared(c, normal.norms and normal.norms.columns, axis)
-    return _Scales(unit, vec.divide(opening.x, unit), opening.aim, size, weighted, load)
+    normal, reference = lax.stop_gradient((posed.normal, posed.reference))
+    b, c = normal.parts(vec.divide(reference, unit := opening.unit))
+    size = weighted = typical = vec.dot(b, b, axis)
+    columns, rows = normal.norms or (None, None)
+    if rows is not None:
+        weighted, count = _squared(b, rows, axis), list(map(jnp.sign, rows))
+        typical = vec.dot(rows, rows, axis) / vec.total(count, axis).clip(min=1)
+    load = _squared(c, columns, axis) if c else jnp.zeros_like(size)
+    x = vec.divide(opening.x, unit)
+    return _Scales(unit, x, opening.aim, size, weighted, load, typical)
 
 
 def _standing(posed: Posed, state: _State, s: Vector, axis: Axis) -> tuple[Array, ...]:
     """Whether to go on although s is small, whether to stop, and the error in x."""
     normal, state, s = lax.stop_gradient((posed.normal, state, s))
-    stopping = posed.stopping
-    (gain, lowest, highest), scales = state.spectrum, state.scales
+    stopping, scales, is_exact = posed.stopping, state.scales, state.ss == 0
+    (gain, lowest, highest), rho = state.spectrum, abs(state.rho)
     r, eps = normal.parts(state.split)[0], jnp.finfo(gain.dtype).eps
-    penalty, is_fit = normal.penalty(state.split, axis), scales.load == 0
-    total = vec.dot(r, r, axis) + is_fit * penalty
+    is_fit = scales.load == 0
+    penalty = is_fit * normal.penalty(state.split, axis)
+    total = vec.dot(r, r, axis) + penalty
     misfit = jnp.where(is_fit, total, vec.INFINITY)
-    error = jnp.sqrt(gain) * jnp.sqrt(
-        jnp.fmin(abs(state.rho) / state.stretch / lowest, misfit)
-    )
+    error = jnp.sqrt(gain) * jnp.sqrt(jnp.fmin(rho / state.stretch / lowest, misfit))
+    # Before any step nothing is known of the spectrum.
+    doubted = jnp.where(gain > 0, error, vec.INFINITY)
 
-    is_done = misfit <= jnp.maximum(_MARGIN * stopping.rtol, eps / 4) ** 2 * scales.size
-    is_done |= abs(state.rho) <= (NULL / 2 * eps) ** 2 * highest * total
-    is_short, unknown = (
-        jnp.zeros_like(is_done),
-        jnp.where(gain > 0, error, vec.INFINITY),
-    )
+    is_done = misfit < jnp.maximum(_MARGIN * stopping.rtol, eps / 4) ** 2 * scales.size
+    is_done |= is_exact | (rho < (NULL / 2 * eps) ** 2 * highest * total)
+    by_tolerance = jnp.zeros_like(is_done), is_done, doubted
     if stopping.aim is None:
-        return is_short, is_done, unknown
+        return by_tolerance
 
     # The squares of the backward errors, with rows and columns equilibrated. Rounding
-    # leaves an s whose square is about eps² times that of its terms.
+    # leaves an s whose square is up to about eps² times that of its terms.
+    assert normal.norms is not None
     columns, rows = normal.norms
     slope, terms = _squared(s, columns, axis), vec.multiply(rows, r)
     terms = vec.dot(terms, terms, axis) + scales.load
-    typical = vec.dot(rows, rows, axis) / vec.total(list(map(jnp.sign, rows)), axis)
-    in_A = slope / jnp.fmax(terms, terms + is_fit * typical * penalty)
+    in_A = slope / (terms + scales.typical * penalty)
     in_b = jnp.maximum(misfit / scales.size, _squared(r, rows, axis) / scales.weighted)
-    is_stable = (jnp.fmin(in_A, in_b) <= stopping.aim**2) | (slope == 0)
+    is_stable = is_exact | (jnp.fmin(in_A, in_b) <= stopping.aim**2) & (terms < jnp.inf)
     length = vec.norm(vec.add(scales.x, 1, state.x), axis)
-    error = jnp.where(is_stable, error, jnp.fmax(unknown, jnp.sqrt(in_A) * length))
-    by_error = (
-        ~is_stable | (error > scales.aim * length),
-        slope <= (eps / NULL) ** 2 * terms,
-        error,
-    )
-    return choose(stopping.aims, by_error, (is_short, is_done, unknown))
+    error = jnp.where(is_stable, error, jnp.fmax(doubted, jnp.sqrt(in_A) * length))
+    is_short = ~is_stable | (error > scales.aim * length)
+    is_done = is_exact | is_stable & (slope < (eps / NULL) ** 2 * terms)
+    return choose(stopping.aims, (is_short, is_done, error), by_tolerance)
 
 
 def _squared(v: Vector, sizes: Vector | None, axis: Axis) -> Array:

@@ -20,12 +20,12 @@ from jcg._core.operators.rectangular import column_lengths, stage_pair, unknown_
 from jcg._core.operators.sparse import has_traced_pattern, is_sparse, sparse_operator
 from jcg._core.results.solution import Solution
 from jcg._core.results.stopping import may_hold
-from jcg._core.tracing.placement import agreed, varying_axes
+from jcg._core.tracing.placement import agreed, is_traced, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.fits.derivative import fit_implicitly, fit_unrolled
+from jcg._linear.fits.derivative import fit_for_values, fit_implicitly, fit_unrolled
 from jcg._linear.fits.equilibration import equilibrated
 from jcg._linear.fits.normal import Normal
 from jcg._linear.fits.system import NormalSystem
@@ -138,8 +138,9 @@ def least_squares(
     settings = dataclasses.replace(
         request.settings, linear=has_entries(A), doubts_M=doubts_M
     )
-    solver = fit_implicitly if settings.unrolled is None else fit_unrolled
     problem = Problem(NormalSystem(normal, M, CGLS(), settings), data, start)
+    solver = fit_implicitly if is_traced((problem, request.rules)) else fit_for_values
+    solver = solver if settings.unrolled is None else fit_unrolled
     (x, _), outcome = run(solver, request.policy, problem, request.rules, axis)
     misfit = agreed(outcome.extras.misfit, axis)
     return request.solution(LeastSquaresSolution, x, outcome, misfit)
@@ -164,7 +165,7 @@ def _with_columns(
     insists = is_scaled and request.x0 is not None and vec.is_zero(b)
     rule = stopping if is_scaled else None
     normal, weights = equilibrated(
-        normal, lengths, b, rule, insists, is_judged, settings.axis
+        normal, lengths, vec.zeros_like(b), rule, insists, is_judged, settings.axis
     )
     if weights is None:
         return normal, M

@@ -304,18 +304,18 @@ def test_a_guess_in_the_null_space_leaves_no_trace_under_damping():
 
     @jax.jit
     @jax.value_and_grad
-    def second(damping):
+    def first(damping):
         ones = jnp.ones(4)
         return jcg.least_squares(np.float32(A), np.float32(b), ones, damping=damping).x[
-            1
+            0
         ]
 
     inverse = np.linalg.pinv(A.T @ A, 1e-10)
     for damping in np.geomspace(1e-9, 1, 19):
         shrunk = np.linalg.solve(np.eye(4) + damping * inverse, inverse)
         x = shrunk @ (b @ A)
-        np.testing.assert_allclose(second(damping), (x[1], -shrunk[1] @ x), rtol=1e-2)
-    assert second(1e-4)[1] == pytest.approx(-0.04848, rel=1e-3)
+        np.testing.assert_allclose(first(damping), (x[0], -shrunk[0] @ x), rtol=1e-2)
+    assert first(1e-4)[1] == pytest.approx(-0.04848, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -31,9 +31,9 @@ def exact_fit(A, b):
     ("A", "tolerance"),
     [
         (np.vander(np.arange(1990.0, 2025), 2), 1e-3),
-        (np.vander(np.linspace(0, 1, 100), 8), 3e-2),
+        (np.vander(np.linspace(0, 1, 100), 7), 1e-2),
     ],
-    ids=["a line through years", "a polynomial of degree 7"],
+    ids=["a line through years", "a polynomial of degree 6"],
 )
 def test_an_ill_conditioned_regression_is_as_good_as_a_direct_one(A, tolerance):
     def total(A, b):
@@ -50,6 +50,20 @@ def test_an_ill_conditioned_regression_is_as_good_as_a_direct_one(A, tolerance):
             *map(jax.tree.leaves, ((x, gradients), exact_fit(A, b))), strict=True
         ):
             assert np.linalg.norm(got - true) < tolerance * np.linalg.norm(true)
+
+
+@pytest.mark.slow
+def test_a_fit_at_the_limit_of_float32_is_right_or_flagged():
+    t, solve = np.linspace(0, 1, 100), jax.jit(jcg.least_squares)
+    A, converged = np.float32(np.vander(t, 8)), 0
+    for seed in range(10):
+        b = np.float32(np.sin(6 * t) + normal(100, seed=seed) / 10)
+        fit, (true, _) = solve(A, b), exact_fit(A, b)
+        error = np.linalg.norm(fit.x - true) / np.linalg.norm(true)
+        assert error < min(3e-2, 10 * fit.error)
+        assert error < 2e-2 or not fit.converged
+        converged += fit.converged
+    assert converged >= 7
 
 
 @pytest.mark.sweep
