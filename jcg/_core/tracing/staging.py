@@ -20,7 +20,7 @@ from jcg._core.tracing.capturing import (
     equations,
     has_references,
 )
-from jcg._core.tracing.fingerprint import fingerprint, has_rules
+from jcg._core.tracing.fingerprint import WITH_RULES, fingerprint
 from jcg._core.tracing.placement import is_traced
 from jcg._core.tracing.precision import at_full_precision
 
@@ -105,7 +105,7 @@ class Staged(eqx.Module):
         It must never be differentiated or transposed.
         """
         jaxpr, out_tree = self.program.jaxpr, self.program.out_tree
-        if not has_rules(jaxpr):
+        if WITH_RULES.isdisjoint(eqn.primitive.name for eqn in equations(jaxpr)):
             return self
         return Staged(self.captured, Program(jaxpr, out_tree, with_rules=False))
 
