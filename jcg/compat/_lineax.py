@@ -82,7 +82,7 @@ class LineaxCG(lineax.AbstractLinearSolver):
             used_up = fixed & (solution.status == Status.MAX_STEPS)
             result = lineax.RESULTS.where(used_up, lineax.RESULTS.successful, result)
         stats = {"num_steps": solution.steps, "residual_norm": solution.residual_norm}
-        return solution.x, result, stats
+        return solution.x, result, stats | {"max_steps": self.max_steps}
 
     def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, Any]:
         return state.transpose(), _for_derivative(options, lambda M: M.transpose())

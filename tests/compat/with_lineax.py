@@ -30,6 +30,10 @@ def main():
     assert solve(-K, ONES, throw=False).result == lineax.RESULTS.breakdown
     exact = lineax.MatrixLinearOperator(jnp.linalg.inv(K))
     assert solve(K, ONES, options={"preconditioner": exact}).stats["num_steps"] == 1
+    for limit in (None, 50):
+        limited = jcg.compat.LineaxCG(max_steps=limit)
+        stats = lineax.linear_solve(exact, jnp.asarray(ONES), limited).stats
+        assert stats["max_steps"] == limit
 
     scaled = {"preconditioner": jcg.precond.block_jacobi(A, 20)}
     assert solve(A, ONES + 0j, options=scaled).stats["num_steps"] == 1
