@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core.batching.loops import when
-from jcg._core.operators.kinds import adjoint
+from jcg._core.operators.kinds import CANNOT_TRANSPOSE, adjoint
 from jcg._core.results.failure import poison
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
@@ -21,8 +21,7 @@ def transposed(A: Staged, like: Vector, eps: float, axis: Axis) -> Operator:
     # If the members of a vmap all solve one system, each with a term of A, then JAX
     # gives each only its own share of the adjoint.
     if axis is not None or not A.program.vmap_axes:
-        # JAX has no one error for a callback or a while loop inside A.
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*CANNOT_TRANSPOSE):
             return stage(lambda v: adjoint(A, like)(v), like)
 
     def checked(v: Vector) -> Vector:

@@ -28,6 +28,14 @@ _ON_THE_HOST = (
     "vmap_method='sequential')."
 )
 
+# What JAX raises for a product that it cannot transpose.
+CANNOT_TRANSPOSE = (
+    ValueError,  # A callback, a while loop or an FFI call.
+    NotImplementedError,  # A primitive with no rule, such as a linearised custom_vjp.
+    TypeError,  # A custom_linear_solve with no transpose_solve.
+    AssertionError,  # An operation that is not linear in its operand, such as v * v.
+)
+
 
 class SelfAdjoint(eqx.Module):
     """An operator that is linear and symmetric by construction, and needs no test."""

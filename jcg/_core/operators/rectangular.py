@@ -101,7 +101,7 @@ def stage_pair(
         return product, stage(given, rhs), rhs
     try:
         return product, stage(lambda r: kinds.adjoint(product, like)(r), rhs), rhs
-    except Exception as error:  # JAX has no one error for what it cannot transpose.
+    except kinds.CANNOT_TRANSPOSE as error:
         raise TypeError(
             "JAX cannot transpose A, which may hold a callback or a while loop. Pass "
             "its conjugate transpose as adjoint=."

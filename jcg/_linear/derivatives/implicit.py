@@ -29,6 +29,7 @@ from jcg._core.differentiation.tangents import (
     push_forward,
     with_tangent,
 )
+from jcg._core.operators.kinds import CANNOT_TRANSPOSE
 from jcg._core.results.failure import Outcome, failed
 from jcg._core.results.status import Cause, Status
 from jcg._core.results.stopping import Stopping, may_hold
@@ -126,10 +127,9 @@ def solve_tangent(
         return as_linear_map(system.product, rhs, solve, solve)[0]
     adjoint = functools.partial(_solve_cotangent, *args, load=load, known=known)
     parts = system.product, rhs, solve, adjoint
-    # A higher derivative needs that of the true transpose, if JAX can give it. It has
-    # no one error for a product that it cannot transpose.
+    # A higher derivative needs that of the true transpose, if JAX can give it.
     if not system.A.program.vmap_axes:
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*CANNOT_TRANSPOSE):
             return as_linear_map(*parts, symmetric=False)[0]
     return as_linear_map(*parts)[0]
 

@@ -152,22 +152,70 @@ def test_a_cotangent_outside_the_range_of_a_constant_matrix(M):
     assert_close(jax.grad(first)(RAMP[:12]), row - row.mean(), 1e-4)
 
 
+def by_callback(A, v):
+    return jax.pure_callback(lambda v: A @ v, jax.typeof(v), v)
+
+
+def by_while_loop(A, v):
+    return lax.while_loop(lambda s: s[0], lambda s: (False, A @ s[1]), (True, v))[1]
+
+
+def by_custom_vjp(A, v):
+    product = jax.custom_vjp(lambda v: by_callback(A, v))
+    product.defvjp(lambda v: (product(v), None), lambda _, g: (by_callback(A.T, g),))
+    return product(v)
+
+
+def by_linear_solve(A, v):
+    inverse = np.linalg.inv(A)
+    return lax.custom_linear_solve(lambda u: inverse @ u, v, lambda _, u: A @ u)
+
+
+def by_branch(A, v):
+    return lax.cond(v[0] > 0, lambda: A @ v, lambda: -A @ -v)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "product", [by_callback, by_while_loop, by_custom_vjp, by_linear_solve, by_branch]
+)
+def test_an_operator_that_cannot_be_transposed(product):
+    gradient = jax.grad(lambda b: jcg.cg(lambda v: product(K, v), b).x.sum())
+    assert_close(gradient(RAMP), G, 1e-5)
+
+
+@pytest.mark.parametrize("product", [by_callback, by_while_loop, by_linear_solve])
+def test_a_missing_adjoint_is_asked_for(product):
+    with pytest.raises(TypeError, match="adjoint="):
+        jcg.least_squares(lambda v: product(K, v), ONES)
+
+
+def test_a_fault_in_the_users_rule_is_not_hidden():
+    product = jax.custom_vjp(lambda v: K @ v)
+    product.defvjp(lambda v: (K @ v, {}), lambda saved, g: (saved["K"] @ g,))
+    with pytest.raises(KeyError, match="K"):
+        jax.grad(lambda b: jcg.cg(product, b).x.sum())(RAMP)
+
+
 def test_asymmetry_of_an_operator_that_cannot_be_transposed():
     A = np.asarray(with_boundary_rows(1.0))
-
-    def product(v):
-        return jax.pure_callback(lambda v: A @ v, jax.typeof(v), v)
-
-    assert np.isnan(jax.grad(lambda b: jcg.cg(product, b).x.sum())(INSIDE)).all()
+    gradient = jax.grad(lambda b: jcg.cg(lambda v: by_callback(A, v), b).x.sum())
+    assert np.isnan(gradient(INSIDE)).all()
 
 
 @pytest.mark.slow
 def test_an_affine_operator_has_no_wrong_derivative():
-    def total(b):
-        return 1e-3 * jcg.cg(lambda v: 2 * v + 0.001, b).x.sum()
+    """The transpose has no constant term. A tangent solve has, and must notice it."""
 
-    assert_right_or_nan(jax.grad(total)(RAMP), 5e-4, 1e-4)
-    assert_right_or_nan(jax.jvp(total, (RAMP,), (1e-3 * ONES,))[1], 1e-5, 1e-4)
+    def total(b, constant=0.001):
+        return 1e-3 * jcg.cg(lambda v: 2 * v + constant, b).x.sum()
+
+    def tangent(constant):
+        return jax.jvp(lambda b: total(b, constant), (RAMP,), (1e-3 * ONES,))[1]
+
+    assert_close(jax.grad(total)(RAMP), 5e-4, 1e-4)
+    assert_close(tangent(0.0), 1e-5, 1e-4)
+    assert np.isnan(tangent(0.001))
 
 
 @pytest.mark.slow
