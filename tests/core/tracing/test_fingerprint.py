@@ -80,7 +80,7 @@ def test_a_parameter_that_is_changed_in_place(make):
 def test_an_array_that_is_changed_in_place_under_a_new_jit():
     A = K.copy()
     for factor in (1, 2):
-        A *= factor
+        A[:] = factor * K
         x = jcg.cg(lambda v: jax.jit(lambda u: A @ u)(v), ONES).x
         assert_close(x, G / factor, 1e-5)
 

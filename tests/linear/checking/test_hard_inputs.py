@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jcg
 from jcg import Status
@@ -53,10 +54,13 @@ def test_start_just_above_the_tolerance():
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(("factor", "n"), [(0.001, 200), (2.0, 100_000)])
-def test_no_guard_depends_on_size(factor, n):
-    solution = jcg.cg(lambda v: factor * v, jnp.ones(n))
-    assert solution.converged
-    assert_close(solution.x, 1 / factor, 1e-6)
+def test_steps_and_accuracy_do_not_depend_on_size(factor, n):
+    """κ < 9, so the error halves at each step, whatever n is."""
+    stencil, b = factor * np.array([-1, 2.5, -1]), normal(n, dtype="f4")
+    solution = jcg.cg(lambda v: jnp.convolve(v, np.float32(stencil), "same"), b)
+    truth = scipy.linalg.solve_banded((1, 1), np.outer(stencil, np.ones(n)), b)
+    assert solution.converged and solution.steps < 30
+    assert_close(solution.x, truth, 1e-5)
 
 
 @every_solver_with("residual")

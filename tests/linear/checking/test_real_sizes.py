@@ -185,6 +185,18 @@ def test_shifts_take_the_steps_of_the_hardest():
     assert solution.steps.max() < 1.3 * jcg.cg(A, b).steps
 
 
+@may_fail
+@pytest.mark.parametrize("unit", [1e-6, 1e-4, 1e-2, 1, 1e2, 1e4])
+def test_a_badly_scaled_saddle_point_is_right_or_flagged(unit):
+    H, B = conditioned(60, 10), unit * normal(15, 60, seed=1)
+    A = np.float32(np.block([[H, B.T], [B, np.zeros((15, 15))]]))
+    b = normal(75, seed=2, dtype="f4")
+    solution = jcg.minres(A, b)
+    error = relative_error(solution.x, np.linalg.solve(np.float64(A), b))
+    assert solution.converged or not 1e-2 <= unit <= 1e2
+    assert error < 5e-3 if solution.converged else solution.error > error / 10
+
+
 def test_a_wild_guess_costs_minres_no_steps():
     assert jcg.minres(K, RAMP, 1e17 * RAMP).steps <= jcg.minres(K, RAMP).steps
 
