@@ -214,24 +214,24 @@ def _pivot(A: Any, diagonal: Array, rank: int) -> tuple[Array, Array]:
     return factor, jnp.maximum(remaining, 0).mean()
 
 
-def _inverse(factor: Array, level: ArrayLike, valid: Array) -> LowRank:
-    factors = _woodbury(factor, jnp.asarray(level, factor.real.dtype))
+def _inverse(factor: Array, shift: ArrayLike, valid: Array) -> LowRank:
+    factors = _woodbury(factor, jnp.asarray(shift, factor.real.dtype))
     return LowRank(factor.shape[1], *checked(valid, factors, NOT_DEFINITE))
 
 
 @set_up
-def _woodbury(factor: Array, level: Array) -> tuple[Array, Array]:
-    """The U and gain of a multiple of (Σ f f' + diag(level))⁻¹."""
-    G, info = blocks.gram([factor], [factor]), jnp.finfo(level.dtype)
-    eps, gain = float(info.eps), jnp.ones_like(level)
-    # The least eigenvalue of the result is level / ‖G‖, and must stay above rounding.
-    level = jnp.maximum(level, eps**0.75 * jnp.abs(G).sum(0).max())
-    if level.ndim:
-        level = jnp.maximum(level, info.tiny)
-        gain, level = level.min() / level, level.min()
+def _woodbury(factor: Array, shift: Array) -> tuple[Array, Array]:
+    """The U and gain of a multiple of (Σ f f' + diag(shift))⁻¹."""
+    G, info = blocks.gram([factor], [factor]), jnp.finfo(shift.dtype)
+    eps, gain = float(info.eps), jnp.ones_like(shift)
+    # The least eigenvalue of the result is shift / ‖G‖, and must stay above rounding.
+    shift = jnp.maximum(shift, eps**0.75 * jnp.abs(G).sum(0).max())
+    if shift.ndim:
+        shift = jnp.maximum(shift, info.tiny)
+        gain, shift = shift.min() / shift, shift.min()
         factor = factor * jnp.sqrt(gain)[None]
         G = blocks.gram([factor], [factor])
-    C = blocks.orthonormaliser(G + level * jnp.eye(len(G), dtype=G.dtype), eps)
+    C = blocks.orthonormaliser(G + shift * jnp.eye(len(G), dtype=G.dtype), eps)
     return blocks.combine(C, [factor])[0], gain
 
 

@@ -138,19 +138,19 @@ class Conjugate(NamedTuple):
         return Conjugate(combine(coefficients, self.W), combine(coefficients, self.AW))
 
     def update(
-        self, M: Operator | None, r: Vector, level: Array | float, axis: Axis = None
+        self, M: Operator | None, r: Vector, theta: Array | float, axis: Axis = None
     ) -> Vector:
         """The block BFGS update of M, applied to r. With Π = W W' it is
 
-            level·Π + (I - ΠA) M (I - AΠ),
+            θ Π + (I - ΠA) M (I - AΠ),
 
-        which makes W eigenvectors of the preconditioned A, with eigenvalue `level`.
+        which makes W eigenvectors of the preconditioned A, with eigenvalue θ.
         Whatever W and AW are, it is symmetric and not indefinite.
         """
         along = inner(self.W, r, axis)
         q = vec.subtract(r, combine(along, self.AW))
         z = q if M is None else M(q)
-        return vec.add(z, 1, combine(level * along - inner(self.AW, z, axis), self.W))
+        return vec.add(z, 1, combine(theta * along - inner(self.AW, z, axis), self.W))
 
 
 def _contract(U: Block, V: Block, lead: int, axis: Axis) -> Array:

@@ -30,8 +30,8 @@ class Logarithm(NamedTuple):
     """The value, and how far it may still fall.
 
     Attributes:
-        left: r'Mr over the first r'Mr, which is about what the next steps would take.
-        bound: What they could take if the rest were at eps times the mean eigenvalue.
+        left: r'Mr / r₀'Mr₀, which is about the fall that is to come.
+        bound: That fall if the remaining eigenvalues were eps times the mean one.
     """
 
     value: Array
@@ -57,7 +57,7 @@ class _Tally(NamedTuple):
         return jnp.log(self.pivots.unit) - self.fall
 
 
-class _State(NamedTuple):
+class _LogState(NamedTuple):
     """CG, with z = M r one step ahead, since r'z says what the next step would take."""
 
     cg: State
@@ -78,13 +78,13 @@ class LogQuadrature(Method):
         weights = jnp.full_like(pivots.shifts, jnp.inf)
         return self, _Tally(pivots, 0 * one, weights, jnp.bool_(True), self.is_probe)
 
-    def start(self, operators: Operators, opening: Opening) -> _State:
+    def start(self, operators: Operators, opening: Opening) -> _LogState:
         M, r = operators.M, opening.r
-        return _State(recurrence.start(r, opening.rr), M and M(r), opening.kept)
+        return _LogState(recurrence.start(r, opening.rr), M and M(r), opening.kept)
 
     def step(
-        self, operators: Operators, state: _State, course: Course
-    ) -> tuple[_State, Move]:
+        self, operators: Operators, state: _LogState, course: Course
+    ) -> tuple[_LogState, Move]:
         (_, M, axis, _), (cg, z, old) = operators, state
         cg, move = recurrence.step(
             operators._replace(M=M and (lambda _: z)), cg, course
@@ -106,9 +106,9 @@ class LogQuadrature(Method):
             for numbers in gathered((tally.value, tally.weights[0]))
         )
         is_short = self.is_probe & is_open & is_biased(values, left)
-        return _State(cg, z, tally._replace(is_short=is_short)), move
+        return _LogState(cg, z, tally._replace(is_short=is_short)), move
 
-    def read(self, state: _State) -> Iterate:
+    def read(self, state: _LogState) -> Iterate:
         cg, _, tally = state
         return Iterate(cg.x, cg.rr, cg.r, tally, tally.is_short)
 

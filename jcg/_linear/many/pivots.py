@@ -20,7 +20,7 @@ class Pivots(NamedTuple):
     Attributes:
         unit: The first pivot of T. The shifts and pivots are in multiples of it.
         plain: The last pivot of T, to which each shift adds its `excess`.
-        weight: r'Mr before the step, over the first r'Mr.
+        weight: r'Mr / r₀'Mr₀, before the step.
     """
 
     shifts: Array

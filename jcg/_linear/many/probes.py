@@ -94,7 +94,7 @@ def estimate(
 
 
 def is_biased(values: Array, left: Array) -> Array:
-    """Whether the probes' `values` may yet fall by more than their sampling error."""
+    """Whether the bias, mean(left), exceeds the sampling error of mean(values)."""
     return left.mean() > jnp.maximum(_sampling_error(values), _NEGLIGIBLE)
 
 
@@ -109,7 +109,7 @@ def _sampling_error(values: Array) -> Array:
 
 
 def _is_skewed(Z: Block, X: Block, own: Outcome, eps: float, axis: Axis) -> Array:
-    """Whether the solves show that A is not symmetric. No later solve would."""
+    """Whether |z_i'x_j - x_i'z_j| ≫ ‖r_i‖ ‖x_j‖ + ‖r_j‖ ‖x_i‖, so that A ≠ A'."""
     sizes = jax.vmap(lambda v: vec.norm(v, axis))
     allowed = jnp.outer(own.residual_norm + eps * sizes(Z), sizes(X))
     G = blocks.gram(Z, X, axis)

@@ -23,7 +23,7 @@ from jcg._core.vectors.vec import Vector
 from jcg._linear.many.pivots import Pivots
 from jcg._linear.system import System
 
-# The residual to reach, as a fraction of the probe's usual part along one eigenvector.
+# The ‖r‖ to reach. At the start |q'r| is about 1 for each unit eigenvector q.
 _THOROUGH = 1e-3
 # The ratio between one candidate for the lower end and the next.
 _SPACING = 2**0.5
@@ -39,7 +39,7 @@ class Ends(NamedTuple):
     status: Array
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """`below` says which of the negative shifts leave T definite."""
 
     cg: State
@@ -58,12 +58,12 @@ def find_ends(system: System, like: Vector, max_steps: Array) -> Ends:
     exponents = np.arange(0.5, -math.log(eps / 4, _SPACING))
     candidates = jnp.asarray(_SPACING**-exponents, one.dtype)
 
-    def step(old: _Search) -> _Search:
+    def step(old: _Bracket) -> _Bracket:
         cg, move = recurrence.step(Operators(system.A, axis=axis), old.cg, old.course)
         course, line = old.course.after(move), move.line
         first = old.pivots._replace(unit=line.curvature / line.rho)
         pivots = vec.where(old.course.steps == 0, first, old.pivots.after(line))
-        # The far side of Gershgorin's circle for this row of T.
+        # Gershgorin's bound for row k of T: T[k, k] + |T[k, k - 1]| + |T[k, k + 1]|.
         back, on = jnp.sqrt(line.beta), jnp.sqrt(cg.rr / line.rho)
         reach = pivots.plain * (1 + on) + old.pivots.plain * back * (1 + back)
         seen = pivots, old.below & (pivots.pivots > 0), jnp.maximum(old.highest, reach)
@@ -74,10 +74,10 @@ def find_ends(system: System, like: Vector, max_steps: Array) -> Ends:
             (cg.rr <= _THOROUGH**2, Status.CONVERGED),
             (course.steps >= jnp.maximum(max_steps, _FEWEST_STEPS), Status.MAX_STEPS),
         )
-        return _Search(cg, course._replace(status=status), pivots, below, highest)
+        return _Bracket(cg, course._replace(status=status), pivots, below, highest)
 
     cg = recurrence.start(probe, vec.dot(probe, probe, axis))
-    search = _Search(
+    search = _Bracket(
         cg, Course.new(), Pivots.first(one, -candidates), candidates > 0, one
     )
     _, course, pivots, below, highest = repeat(

@@ -100,7 +100,7 @@ class _Member(NamedTuple):
     together: Array
 
 
-class Teamwork(Method):
+class SharedKrylov(Method):
     """CG whose lines come from a shared space, for as long as that is sound.
 
     After that each member goes on alone, by the standard recurrence. So whatever is

@@ -26,7 +26,13 @@ from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
 from jcg._core.vectors.space import partition
 from jcg._core.vectors.vec import matmul
-from jcg._linear.many.team import Teamwork, Turn, gathered, place_in_team, solve_as_team
+from jcg._linear.many.team import (
+    SharedKrylov,
+    Turn,
+    gathered,
+    place_in_team,
+    solve_as_team,
+)
 from jcg._linear.method import Opening
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -40,8 +46,8 @@ class _Space(NamedTuple):
     """The recurrence between two steps, when the residuals are V C.
 
     Attributes:
-        lengths: S'M⁻¹S, which with `highest`, the largest s'As so far, shows whether A
-            is flat along some direction.
+        lengths: S'M⁻¹S, which with `highest`, the largest s'As so far, estimates the
+            condition number of MA. At 1 / eps, S spans a null direction.
     """
 
     V: Block
@@ -51,7 +57,7 @@ class _Space(NamedTuple):
     highest: Array
 
 
-class BlockCG(Teamwork):
+class BlockCG(SharedKrylov):
     def open(self, operators: Operators, opening: Opening) -> tuple[_Space, Array]:
         # A column that is not finite is left out, and so spoils no other.
         r = vec.where(jnp.isfinite(opening.rr), opening.r, vec.zeros_like(opening.r))
@@ -75,11 +81,11 @@ class BlockCG(Teamwork):
         is_used = jnp.any(zeta != 0, 1)
         lengths = jnp.diag(is_used) + matmul(matmul(zeta, space.lengths), _h(zeta))
         highest = jnp.maximum(space.highest, jnp.diagonal(G).real.max())
-        flatness = highest * jnp.sum(root.conj() * matmul(lengths, root), 0).real.max()
-        is_sound = is_definite & (eps * flatness < 1) & jnp.isfinite(G).all()
+        condition = highest * jnp.sum(root.conj() * matmul(lengths, root), 0).real.max()
+        is_sound = is_definite & (eps * condition < 1) & jnp.isfinite(G).all()
         is_sound &= (is_used == (jnp.diagonal(root) != 0)).all()
 
-        # The step S Ξ c is scaled as CG's would be, which it is if there is one column.
+        # The step S Ξ c is α d, with α = c'Ξc / c'c. For one column these are CG's.
         step = matmul(inverse, c)
         rho, decrease = vec.dot([c], [c]), vec.dot([c], [step])
         curvature = rho * (inverse_step := quotient(rho, decrease, decrease > 0))

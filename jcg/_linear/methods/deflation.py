@@ -35,13 +35,13 @@ class _Known(NamedTuple):
     """Conjugate directions that a solve has from the start.
 
     Attributes:
-        basis: Nearly eigenvectors of MA, whose eigenvalues are moved to `level`.
+        basis: Nearly eigenvectors of MA, whose eigenvalues are moved to `theta`.
         answers: Further directions, for the first guess alone. In the preconditioner
             they would break up clusters of eigenvalues.
     """
 
     basis: Conjugate
-    level: Array
+    theta: Array
     answers: Block
 
     def best_guess(self, r: Vector, axis: Axis) -> Vector:
@@ -50,7 +50,7 @@ class _Known(NamedTuple):
         return vec.add(along_basis, 1, blocks.project(self.answers, r, axis))
 
     def preconditioner(self, operators: Operators) -> Operator:
-        return lambda r: self.basis.update(operators.M, r, self.level, operators.axis)
+        return lambda r: self.basis.update(operators.M, r, self.theta, operators.axis)
 
 
 class _Probe(NamedTuple):
@@ -65,12 +65,12 @@ class _Probe(NamedTuple):
         p, unit = vec.normalise(r if M is None else M(r), axis)
         return cls(p, vec.dot(r, p, axis) / unit)
 
-    def level(self, pAp: Array, basis: Conjugate, axis: Axis) -> Array:
-        """The mean eigenvalue of MA away from the basis: a place for those in it."""
+    def mean_eigenvalue(self, pAp: Array, basis: Conjugate, axis: Axis) -> Array:
+        """That of MA away from the basis W: (p'Ap - ‖W'Ap‖²) / `weight`."""
         left = pAp - jnp.sum(jnp.abs(blocks.inner(basis.AW, self.p, axis)) ** 2)
-        level = jnp.maximum(left, _ROUNDING * jnp.finfo(left.dtype).eps * pAp)
-        level /= self.weight
-        return jnp.where((level > 0) & jnp.isfinite(level), level, 1)
+        theta = jnp.maximum(left, _ROUNDING * jnp.finfo(left.dtype).eps * pAp)
+        theta /= self.weight
+        return jnp.where((theta > 0) & jnp.isfinite(theta), theta, 1)
 
 
 class Recycling(Segmented):
@@ -102,7 +102,7 @@ class Recycling(Segmented):
         )
         basis = jax.tree.map(lambda part: part[:rank], rows)
         answers = [part[rank:] for part in rows.W]
-        known = _Known(basis, probe.level(pAp, basis, axis), answers)
+        known = _Known(basis, probe.mean_eigenvalue(pAp, basis, axis), answers)
         return Recycling(self.period, old, known, probe, pAp), basis
 
     def guess(self, operators: Operators, r: Vector) -> Vector:
@@ -134,8 +134,8 @@ class Recycling(Segmented):
         answer = _beyond(operators, kept, x)
         answer = _without_null_vectors(operators, answer, mean, is_fresh=True)
         new = Remembered(_tidy(kept.W, axis), _push(x, old.solutions, axis))
-        level = self.probe.level(self.pAp, kept, axis)
-        known = _Known(kept, level, answer.W)
+        theta = self.probe.mean_eigenvalue(self.pAp, kept, axis)
+        known = _Known(kept, theta, answer.W)
         is_sound &= jnp.isfinite(vec.max_abs([*kept.W, *kept.AW, *x], axis))
         nothing = jax.tree.map(jnp.zeros_like, known)
         return vec.where(is_sound, (known, new), (nothing, old))

@@ -31,7 +31,7 @@ from jcg._linear.subspaces.gram_schmidt import (
     conjugated,
     extended,
     pack_columns,
-    without_flat,
+    without_null,
 )
 from jcg._linear.system import Problem
 
@@ -77,12 +77,12 @@ class Sweeps(Method):
             d, useful = conjugated(basis, d, axis)
         slope = blocks.inner(blocks.single(d), cg.r, axis)[0]
         if jnp.iscomplexobj(slope):
-            # Turn d in the complex plane, so that the best step along it is real.
+            # d ← d (d'r) / |d'r|, so that the step d'r / d'Ad is real.
             turn = jnp.where(slope == 0, 1, slope)
             d, slope = vec.scale(turn / abs(turn), d), slope * abs(turn) / turn
         Ad = operators.A(d)
         curvature = vec.dot(d, Ad, axis)
-        # A is zero along d, and so is the residual: a masked unknown, say.
+        # Skip d if d'Ad = d'r = 0, as for a masked unknown.
         useful &= (curvature != 0) | (slope != 0)
         status = first_status(
             (~course.is_running, course.status),
@@ -176,15 +176,15 @@ def _one_sweep(stopping: Stopping, count: int) -> Stopping:
 
 def _tangent(solved: Solved, change: Problem) -> Vector:
     optimum = functools.partial(_optimum, solved.outcome.steps)
-    (_, needs_flat), (dx, _) = push_forward(optimum, solved.problem, change)
-    return poison(dx, needs_flat & (solved.policy.for_derivatives != "status"))
+    (_, needs_null), (dx, _) = push_forward(optimum, solved.problem, change)
+    return poison(dx, needs_null & (solved.policy.for_derivatives != "status"))
 
 
 def _optimum(steps: Array, problem: Problem) -> tuple[Vector, Array]:
     """The optimum on x0 plus the span, by a small dense solve.
 
-    A direction along which A is flat to rounding is left out, and the second result
-    says whether x needs it after all.
+    A null direction, whose d'Ad is only rounding, is left out. The second result says
+    whether x needs it after all.
     """
     system, b, x0 = problem
     A, axis, x0 = system.A, system.settings.axis, x0 or vec.zeros_like(b)
@@ -194,7 +194,7 @@ def _optimum(steps: Array, problem: Problem) -> tuple[Vector, Array]:
     if method.by_steps:
         U = jax.vmap(vec.scale)(taken, U)
     # The optimum is the same in any basis, so a well-conditioned one is held fixed.
-    (W, AW), flat = without_flat(*lax.stop_gradient((A, U)), axis)
+    (W, AW), is_null = without_null(*lax.stop_gradient((A, U)), axis)
     R = blocks.gram(AW, lax.stop_gradient(U), axis)
     dropped = jnp.diag(jnp.diagonal(R) == 0)
     W = blocks.combine(
@@ -206,7 +206,7 @@ def _optimum(steps: Array, problem: Problem) -> tuple[Vector, Array]:
     left, whole = (
         vec.norm(lax.stop_gradient(v), axis) for v in (vec.subtract(b, A(x)), b)
     )
-    return x, jnp.any(flat & taken) & (left > system.settings.eps**0.5 * whole)
+    return x, jnp.any(is_null & taken) & (left > system.settings.eps**0.5 * whole)
 
 
 _solve = with_tangent(solve_transposably, _tangent)

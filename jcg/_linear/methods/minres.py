@@ -35,11 +35,10 @@ from jcg._linear.shortcut import with_shortcut
 
 # The default limit on the steps for each unknown. They grow with κ, and not with √κ.
 _EFFORT = 50
-# x has grown in vain when it is this many times what it was, and its rounding is this
-# fraction of a residual that is at rest.
+# With the residual at rest, x has grown in vain once ‖x‖ ≥ _GROWN ‖x at rest‖ and
+# eps ‖A‖ ‖x‖ ≥ _IN_VAIN ‖r‖.
 _GROWN, _IN_VAIN = 8, 1 / 4
-# The two entries beside the diagonal are equal to this fraction of ‖A‖, if A is
-# symmetric.
+# If A is symmetric, |v₋'A v - β| is below this fraction of ‖A‖.
 _SKEW = 1e-2
 # The rounding in a Lanczos vector, in multiples of eps ‖A‖.
 _ROUNDINGS = 16
@@ -90,7 +89,7 @@ class _Column(NamedTuple):
 
 
 class _Rest(NamedTuple):
-    """An iterate, with its ‖A r‖ / ‖r‖, its residuals, and the square of ‖A‖ ‖x‖."""
+    """An iterate, with its ‖A r‖ / ‖r‖, (r'Mr)^½, r'r and (‖A‖ ‖x‖)²."""
 
     x: Vector
     ratio: Array
@@ -118,7 +117,7 @@ class _Guard(NamedTuple):
     cause: Array
 
 
-class _State(NamedTuple):
+class _MinresState(NamedTuple):
     """The recurrence. `phi` is (r'z)^½."""
 
     x: Vector
@@ -145,7 +144,7 @@ class Minres(Method):
         size = vec.max_abs(A(M(probe) if M else probe), axis)
         return Minres(vec.power_of_two(size)), jnp.int32(Cause.UNKNOWN)
 
-    def start(self, operators: Operators, opening: Opening) -> _State:
+    def start(self, operators: Operators, opening: Opening) -> _MinresState:
         (_, M, axis, _), r, rr = operators, opening.r, opening.rr
         z, zero, none = M(r) if M else r, vec.zeros_like(r), jnp.zeros_like(rr)
         phi = _signed_root(vec.dot(r, z, axis) if M else rr)
@@ -156,11 +155,11 @@ class Minres(Method):
         trust = _TRUSTED * (opening.kept == Cause.INCONSISTENT).astype("int32")
         guard = _Guard(none, gram, rest, none > 0, trust, opening.kept)
         factors = (zero, zero), lanczos, _Rotation(none - 1, none, none, none)
-        return _State(zero, r, rr, phi, *factors, guard)
+        return _MinresState(zero, r, rr, phi, *factors, guard)
 
     def step(
-        self, operators: Operators, state: _State, course: Course
-    ) -> tuple[_State, Move]:
+        self, operators: Operators, state: _MinresState, course: Course
+    ) -> tuple[_MinresState, Move]:
         lanczos, alpha, skew = _extend(operators, state.lanczos, self.unit)
         column = _Column.of(state.rotation, alpha, lanczos.beta)
         guard, status = _guarded(state, course, alpha, skew, column)
@@ -179,10 +178,10 @@ class Minres(Method):
         r = vec.add(vec.scale(fall**2, state.r), -phi * cos, lanczos.u)
         rr = vec.dot(r, r, operators.axis) if operators.M else phi**2
         rr = jnp.where(taken, rr, state.rr)
-        state = _State(x, r, rr, phi, (new, w), lanczos, rotation, guard)
+        state = _MinresState(x, r, rr, phi, (new, w), lanczos, rotation, guard)
         return state, Move(status, taken)
 
-    def read(self, state: _State) -> Iterate:
+    def read(self, state: _MinresState) -> Iterate:
         _, _, rest, is_adrift, _, cause = state.guard
         x = vec.where(is_adrift, rest.x, state.x)
         return Iterate(x, jnp.where(is_adrift, rest.rr, state.rr), state.r, cause)
@@ -192,7 +191,7 @@ class Minres(Method):
 
 
 def _guarded(
-    state: _State, course: Course, alpha: Array, skew: Array, column: _Column
+    state: _MinresState, course: Course, alpha: Array, skew: Array, column: _Column
 ) -> tuple[_Guard, Array]:
     """The guard after a step, and the status of the step."""
     old, eps = state.guard, jnp.finfo(alpha.dtype).eps
@@ -205,7 +204,7 @@ def _guarded(
     now = _Rest(state.x, ratio, state.phi, state.rr, old.gram[0, 0])
     rest = vec.where(course.is_running & (ratio < old.rest.ratio), now, old.rest)
 
-    # The smaller the last β, the more of this vector was rounding.
+    # A Lanczos vector has a relative error of about eps ‖A‖ / β.
     is_spent = (last_beta != 0) & (last_beta <= _ROUNDINGS * eps * norm)
     is_skewed = (abs(skew) - _SKEW * norm) * last_beta > _ROUNDINGS * eps * norm**2
     is_at_rest = (rest.ratio <= eps ** (1 / 3) * norm) & (2 * phi >= rest.phi)
@@ -213,7 +212,7 @@ def _guarded(
     has_grown = ~(rounding < _IN_VAIN * phi)
     has_grown &= ~(gram[0, 0] < _GROWN**2 * rest.size)
     is_vain = (is_at_rest & (has_grown | is_spent)) | (ratio <= eps * norm)
-    # At rest below the rounding of A x, more steps only move x along a null vector.
+    # At rest with ‖r‖ < eps ‖A‖ ‖x‖, more steps only move x along a null vector.
     is_rounding = is_at_rest & (phi < eps * jnp.sqrt(old.gram[0, 0]))
     is_wary = old.trust <= 0
     is_vain &= is_wary | (column.gamma == 0)

@@ -26,7 +26,7 @@ class _Latest(NamedTuple):
 
     directions: Conjugate
     basis: Conjugate
-    level: Array
+    theta: Array
 
 
 class Restarted(Segmented):
@@ -38,7 +38,7 @@ class Restarted(Segmented):
 
     def preconditioner(self, operators: Operators, learned: _Latest) -> Operator:
         return lambda r: learned.basis.update(
-            operators.M, r, learned.level, operators.axis
+            operators.M, r, learned.theta, operators.axis
         )
 
     def fold(self, operators: Operators, state: Segment) -> Segment:
@@ -52,9 +52,9 @@ class Restarted(Segmented):
         identity = jnp.eye(self.rank, dtype=G.dtype)
         inverse = solve_triangular(G, identity, unit_diagonal=True)
         basis = Conjugate(blocks.combine(inverse.conj().T, D), AD)
-        level = jnp.where(state.filled > 0, state.quotient, state.learned.level)
+        theta = jnp.where(state.filled > 0, state.quotient, state.learned.theta)
         return self.new_segment(
-            state.cg.restarted(), _Latest(Conjugate(D, AD), basis, level)
+            state.cg.restarted(), _Latest(Conjugate(D, AD), basis, theta)
         )
 
     def for_derivatives(self, notes: None) -> Method:

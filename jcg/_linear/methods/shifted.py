@@ -22,7 +22,7 @@ from jcg._core.room import check_room
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.many.team import Teamwork, Turn, gathered, solve_as_team
+from jcg._linear.many.team import SharedKrylov, Turn, gathered, solve_as_team
 from jcg._linear.method import Iterate, Method, Opening
 from jcg._linear.methods.cg import Standard
 from jcg._linear.options import Options, shares_options
@@ -30,7 +30,7 @@ from jcg._linear.request import Request
 from jcg._linear.system import Problem, System
 
 
-class _Lanczos(NamedTuple):
+class _Process(NamedTuple):
     """The process between two steps. A member's residual is `size` times v.
 
     Attributes:
@@ -45,18 +45,18 @@ class _Lanczos(NamedTuple):
     pivot: Array
 
 
-class ShiftedCG(Teamwork):
+class ShiftedCG(SharedKrylov):
     """The method for one shift of A. Only its first cycle starts from b."""
 
     A: Staged
     shift: Array
 
-    def open(self, operators: Operators, opening: Opening) -> tuple[_Lanczos, Array]:
+    def open(self, operators: Operators, opening: Opening) -> tuple[_Process, Array]:
         v, size = _polar([r[0] for r in gathered(opening.r)], operators.axis)
         zero, one = jnp.zeros_like(size), jnp.ones_like(size)
-        return _Lanczos(v, vec.zeros_like(v), zero, size, one), jnp.bool_(True)
+        return _Process(v, vec.zeros_like(v), zero, size, one), jnp.bool_(True)
 
-    def turn(self, operators: Operators, old: _Lanczos, cg: State, live: Array) -> Turn:
+    def turn(self, operators: Operators, old: _Process, cg: State, live: Array) -> Turn:
         w = vec.add(self.A(old.v), -old.coupling, old.before)
         diagonal = vec.dot(old.v, w, operators.axis)
         w = vec.add(w, -diagonal, old.v)
@@ -68,7 +68,7 @@ class ShiftedCG(Teamwork):
         d, Ad = vec.add(r, ratio**2, cg.d), vec.add(vec.scale(pivot, r), old.size, w)
         size = -old.size * quotient(coupling, pivot, live & (pivot != 0))
         line = Line(d, Ad, rho, ratio**2, rho * pivot, r)
-        new = _Lanczos(v, old.v, coupling, size, pivot)
+        new = _Process(v, old.v, coupling, size, pivot)
         return Turn(new, r, line, jnp.isfinite(coupling))
 
     def read(self, state: Any) -> Iterate:

@@ -49,8 +49,7 @@ class SingleReduction(Method):
         curvature = state.zAz + beta * (2 * state.zAd + beta * state.curvature)
         line = Line(d, Ad, state.rho, beta, curvature, z)
         status = recurrence.diagnose(cg.rr, line, course)
-        # If its three terms cancel, their rounding says nothing of A, and a restart
-        # cures it.
+        # d'Ad below √eps z'Az is cancellation, which a restart cures.
         rounding = jnp.finfo(beta.dtype).eps ** 0.5 * state.zAz
         spurious = (-rounding < curvature) & (curvature <= 0)
         spurious &= (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)

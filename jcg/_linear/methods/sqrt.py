@@ -65,7 +65,7 @@ class _Summand(System):
     root: _Root
 
     def pose(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Task:
-        # Half of the tolerance is shared out among the terms.
+        # With m terms, each has gain_j ‖r_j‖ ≤ tolerance / 2m.
         share = 1 / (2 * len(gathered(self.term.gain)) * self.term.gain)
         factor = jnp.minimum(self.root.size * share, 1)
         own = stopping._replace(
@@ -88,7 +88,7 @@ class _Summand(System):
         size = jnp.where(is_inverse, vec.norm(total, axis), size * vec.norm(b, axis))
         bound = gathered(self.term.gain * own.residual_norm).sum() + error * size
         passes = bound <= jnp.maximum(stopping.rtol * size, stopping.atol)
-        # Residuals that are only rounding give a loose bound. The terms know better.
+        # Σ gain_j ‖r_j‖ is loose if r_j is rounding, so try Σ w_j ‖x_j - x_j*‖ too.
         assert own.error is not None
         errors = gathered(self.term.weight * own.error * vec.norm(x, axis))
         measured = jnp.where(is_inverse, errors.sum() / size + error, vec.INFINITY)

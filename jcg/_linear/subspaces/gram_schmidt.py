@@ -90,8 +90,8 @@ def pack_columns(space: Space, columns: Any, like: Vector) -> Block:
     """Each column as a packed vector. The columns of a matrix suit any pytree."""
 
     def pack(column: Any) -> Vector:
-        flat = eqx.is_array(column) and column.shape == (space.size,)
-        if flat and (not jnp.iscomplexobj(column) or all(map(jnp.iscomplexobj, like))):
+        fits = eqx.is_array(column) and column.shape == (space.size,)
+        if fits and (not jnp.iscomplexobj(column) or all(map(jnp.iscomplexobj, like))):
             return from_row(space.groups, column.astype(jnp.result_type(*like)), like)
         return space.pack(column, "Each direction")
 
@@ -110,28 +110,28 @@ def orthonormalise(A: Staged | None, U: Block, axis: Axis) -> Conjugate:
     return _sweep(A, U, axis, False)[0]
 
 
-def without_flat(A: Staged, U: Block, axis: Axis) -> tuple[Conjugate, Array]:
-    """The same, with zeros for rows that are flat to rounding, and a mask of them."""
+def without_null(A: Staged, U: Block, axis: Axis) -> tuple[Conjugate, Array]:
+    """The same, with zeros for null directions, where d'Ad ≈ 0, and their mask."""
     return _sweep(A, U, axis, True)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _sweep(
-    A: Staged | None, U: Block, axis: Axis, drops_flat: bool
+    A: Staged | None, U: Block, axis: Axis, drops_null: bool
 ) -> tuple[Conjugate, Array]:
     def add(basis: Conjugate, row: tuple[Array, Vector]) -> tuple[Conjugate, Array]:
         d, independent = conjugated(basis, vec.normalise(row[1], axis)[0], axis)
         Ad = d if A is None else A(d)
-        curvature, flat = vec.dot(d, Ad, axis), jnp.bool_(False)
-        if A is not None and drops_flat:
+        curvature, null = vec.dot(d, Ad, axis), jnp.bool_(False)
+        if A is not None and drops_null:
             # One probe can all but miss an A of low rank.
             probes = blocks.join(
                 *(blocks.single(vec.scrambled(d, k)) for k in range(3))
             )
             terms = vec.norm(vec.multiply(d, blocks.each(A, probes)), axis)
             rounding = 16 * jnp.finfo(terms.dtype).eps * terms
-            flat = independent & (jnp.abs(curvature) <= rounding)
-        return extended(basis, row[0], d, Ad, curvature, independent & ~flat), flat
+            null = independent & (jnp.abs(curvature) <= rounding)
+        return extended(basis, row[0], d, Ad, curvature, independent & ~null), null
 
     blank = Conjugate(vec.zeros_like(U), vec.zeros_like(U))
     return lax.scan(add, blank, (jnp.arange(len(U[0])), U))
