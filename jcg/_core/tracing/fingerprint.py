@@ -72,7 +72,7 @@ def _program(program: Any, rules: _Rules) -> Iterator[Hashable]:
 
 def _key(value: Any, rules: _Rules, holder: core.Jaxpr) -> Hashable:
     """The key of a parameter of an equation in `holder`."""
-    kind = type(value)
+    kind: Any = type(value)
     name = kind.__name__ if kind.__module__.split(".")[0] in ("jax", "jaxlib") else None
     if kind in _VALUES or name in _JAX_VALUES or issubclass(kind, np.dtype | Enum):
         return kind, value
