@@ -39,7 +39,7 @@ class Ends(NamedTuple):
     status: Array
 
 
-class _Bracket(NamedTuple):
+class _Enclosure(NamedTuple):
     """`below` says which of the negative shifts leave T definite."""
 
     cg: State
@@ -58,7 +58,7 @@ def find_ends(system: System, like: Vector, max_steps: Array) -> Ends:
     exponents = np.arange(0.5, -math.log(eps / 4, _SPACING))
     candidates = jnp.asarray(_SPACING**-exponents, one.dtype)
 
-    def step(old: _Bracket) -> _Bracket:
+    def step(old: _Enclosure) -> _Enclosure:
         cg, move = recurrence.step(Operators(system.A, axis=axis), old.cg, old.course)
         course, line = old.course.after(move), move.line
         first = old.pivots._replace(unit=line.curvature / line.rho)
@@ -74,10 +74,10 @@ def find_ends(system: System, like: Vector, max_steps: Array) -> Ends:
             (cg.rr <= _THOROUGH**2, Status.CONVERGED),
             (course.steps >= jnp.maximum(max_steps, _FEWEST_STEPS), Status.MAX_STEPS),
         )
-        return _Bracket(cg, course._replace(status=status), pivots, below, highest)
+        return _Enclosure(cg, course._replace(status=status), pivots, below, highest)
 
     cg = recurrence.start(probe, vec.dot(probe, probe, axis))
-    search = _Bracket(
+    search = _Enclosure(
         cg, Course.new(), Pivots.first(one, -candidates), candidates > 0, one
     )
     _, course, pivots, below, highest = repeat(
