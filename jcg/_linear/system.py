@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -129,7 +129,7 @@ class System(eqx.Module):
         """Whether the residual of a derivative solve means what it seems to."""
         return True
 
-    def for_derivatives(self, notes: Any) -> "System":
+    def for_derivatives(self, notes: Any) -> Self:
         """The same matrix, with nothing recorded and the method for derivatives."""
         method = self.method.for_derivatives(notes)
         return dataclasses.replace(self, method=method, settings=self.settings.plain())
@@ -140,9 +140,12 @@ class System(eqx.Module):
         return dataclasses.replace(self, settings=settings)
 
 
-class Problem(NamedTuple):
+S = TypeVar("S", bound=System)
+
+
+class Problem(NamedTuple, Generic[S]):
     """A system with its right-hand side and any first guess."""
 
-    system: System
+    system: S
     rhs: Vector
     x0: Vector | None

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jcg._core.operators import kinds
@@ -24,7 +23,7 @@ from jcg._core.tracing.placement import automatically, replicated, vary, varying
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
-from jcg._core.vectors.space import Space, partition
+from jcg._core.vectors.space import Space, partition, zeros_of_shape
 from jcg._core.vectors.vec import Vector
 
 Function = Callable[[Any], Any]
@@ -190,7 +189,7 @@ def _concrete(leaf: Any) -> Any:
     """Zeros in place of the mere type of an array."""
     if eqx.is_array_like(leaf) or not hasattr(leaf, "dtype"):
         return leaf
-    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+    return zeros_of_shape(leaf.shape, leaf.dtype)
 
 
 def _like(leaf: Any, example: Any) -> Any:

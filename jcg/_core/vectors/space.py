@@ -139,10 +139,10 @@ class Space(eqx.Module):
     def beside(self, example: Any, name: str) -> "Space":
         """The space of `example`, which may hold types alone, at this precision."""
 
-        def zeros(leaf: Any) -> np.ndarray:
+        def zeros(leaf: Any) -> Any:
             is_complex = jnp.result_type(getattr(leaf, "dtype", leaf)).kind == "c"
             dtype = _complex(self.real_dtype) if is_complex else self.real_dtype
-            return np.broadcast_to(np.zeros((), dtype), np.shape(leaf))
+            return zeros_of_shape(np.shape(leaf), dtype)
 
         return Space.of(jax.tree.map(zeros, example), name)
 
@@ -270,3 +270,10 @@ def _join(parts: list[Array]) -> Array:
 def _split(array: Array, group: tuple[Slot, ...]) -> list[Array]:
     parts = lax.split(array, [slot.size for slot in group])
     return [part.reshape(slot.shape) for part, slot in zip(parts, group, strict=True)]
+
+
+def zeros_of_shape(shape: tuple[Any, ...], dtype: Any) -> Any:
+    """An example, which takes no memory. NumPy cannot make one of a symbolic size."""
+    if all(isinstance(size, int) for size in shape):
+        return np.broadcast_to(np.zeros((), dtype), shape)
+    return jnp.zeros(shape, dtype)

@@ -87,8 +87,8 @@ def plan(
         later = jnp.fmin(later, aim * known.length / known.gain)
     target = choose(stopping.fixed, eps**2 * norm, jnp.where(is_first, first, later))
     if goal.defers:
-        by_error = jnp.where(is_first, goal.target, jnp.full_like(norm, jnp.inf))
-        target = choose(goal.by_error, by_error, target)
+        own = jnp.where(is_first, goal.target, vec.INFINITY)
+        target = choose(goal.by_error, own, target)
         return Plan(target, vec.either(is_first, aim / FALL, aim), -1)
     if goal.rows is None:
         return Plan(target, vec.INFINITY, -1)

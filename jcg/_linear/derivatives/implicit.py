@@ -13,7 +13,7 @@ its residual is taken with the true adjoint of A, which checks that A is symmetr
 import contextlib
 import dataclasses
 import functools
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax import Array
@@ -40,9 +40,8 @@ from jcg._linear.checking.diagnose import diagnose
 from jcg._linear.checking.refine import refine
 from jcg._linear.checking.verdict import NEAR, TOLERABLE
 from jcg._linear.derivatives.conjugate_residuals import least_residual
-from jcg._linear.system import Problem, System
+from jcg._linear.system import Problem, S, System
 
-S = TypeVar("S", bound=System)
 # A right-hand side that has been solved for, with its answer.
 Known = tuple[Vector, Vector] | None
 

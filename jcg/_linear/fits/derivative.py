@@ -41,8 +41,7 @@ from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import FALL, acceptable
 from jcg._linear.derivatives.implicit import for_stopping
 from jcg._linear.fits.inverse import Inverse, Preimage, preimage
-from jcg._linear.fits.system import solve_fit
-from jcg._linear.system import Problem
+from jcg._linear.fits.system import Fit, solve_fit
 
 # x, and G (x - x0) if G is not the identity.
 Fitted = tuple[Vector, Any]
@@ -52,13 +51,14 @@ _fit = jax.jit(tiled(solve_fit))
 
 @functools.partial(jax.jit, static_argnums=0)
 def fit_for_values(
-    policy: Policy, problem: Problem, rules: Rules
+    policy: Policy, problem: Fit, rules: Rules
 ) -> tuple[Fitted, Outcome]:
     """The fit itself, with its policy and no derivative."""
-    return policy.enforce(*_fit(problem, rules.primal), rules.primal)
+    fitted, outcome = _fit(problem, rules.primal)
+    return policy.enforce(fitted, outcome, rules.primal)
 
 
-def _solve(policy: Policy, problem: Problem, rules: Rules) -> tuple[Fitted, Outcome]:
+def _solve(policy: Policy, problem: Fit, rules: Rules) -> tuple[Fitted, Outcome]:
     """The same. If A is square, JAX can transpose it, as `lax.custom_root` needs.
 
     It is then known to JAX as the solve of r + A x = b and A'r - λ x = 0.
@@ -96,14 +96,12 @@ def _solve(policy: Policy, problem: Problem, rules: Rules) -> tuple[Fitted, Outc
 
 @functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
-def fit_unrolled(
-    policy: Policy, problem: Problem, rules: Rules
-) -> tuple[Fitted, Outcome]:
+def fit_unrolled(policy: Policy, problem: Fit, rules: Rules) -> tuple[Fitted, Outcome]:
     return policy.enforce(*solve_fit(problem, rules.primal), rules.primal)
 
 
 def _inverse(
-    policy: Policy, problem: Problem, rules: Rules, converged: Array, steps: Array
+    policy: Policy, problem: Fit, rules: Rules, converged: Array, steps: Array
 ) -> Inverse:
     """For the derivatives of a fit that has `converged` or not, in so many `steps`."""
     converged = jnp.asarray(converged)
@@ -117,12 +115,12 @@ def _inverse(
     return Inverse(system, stopping, is_checked, 2 * steps.clip(max=2**29) + FALL)
 
 
-def _tangent(solved: Solved, change: Problem) -> Fitted:
+def _tangent(solved: Solved, change: Fit) -> Fitted:
     policy, problem, rules, (x, dual), outcome = solved
     converged = (outcome.status == Status.CONVERGED) & ~rules.primal.fixed
     inverse = _inverse(policy, problem, rules, converged, outcome.steps)
     dx, d_dual = vec.zeros_like(x), dual and vec.zeros_like(dual)
-    rate, others = change.system.A.damping, change  # type: ignore[attr-defined]
+    rate, others = change.system.A.damping, change
     if rate is not None:
         others = eqx.tree_at(lambda p: p.system.A.damping, change, None)
     if not is_constant(others):

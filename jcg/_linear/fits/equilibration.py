@@ -42,7 +42,7 @@ def equilibrated(
     The `lengths` of the columns are estimated if they are not given. Without a rule for
     `stopping` there is no M. A caller who `insists` has even like columns searched.
     """
-    alike = _ALIKE * _PROBES
+    alike: Any = _ALIKE * _PROBES
     if lengths and stopping:
         alike = choose(stopping.aims, _ALIKE // 2, _ALIKE)
     alike = jnp.where(insists, 0, jnp.float32(alike))

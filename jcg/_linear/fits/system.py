@@ -101,7 +101,7 @@ class NormalSystem(System):
             if stopping.aim is not None and normal.damping is not None:
                 is_dropped = stopping.aims & self._outlasts_damping(guess, stopping.aim)
                 guess, target = vec.where(
-                    is_dropped, (origin, vec.INFINITY), (guess, target)
+                    is_dropped, (origin, target + jnp.inf), (guess, target)
                 )
         goal = Goal.of(stopping, unit, tolerance, origin, None, None)
         goal = goal._replace(target=choose(stopping.aims, target, tolerance))
@@ -120,16 +120,19 @@ class NormalSystem(System):
         return acceptable(self.settings.eps) * pull < aim * longest * misfit
 
 
+Fit = Problem[NormalSystem]
+
+
 class FitFindings(NamedTuple):
     history: Any
     misfit: Array
 
 
 def solve_fit(
-    problem: Problem, stopping: Stopping
+    problem: Fit, stopping: Stopping
 ) -> tuple[tuple[Vector, Vector | None], Outcome]:
     """x, and M⁻¹(x - x0) if the system has a metric; and the outcome."""
-    system: Any = problem.system
+    system = problem.system
     normal, settings = lax.stop_gradient(system.A), system.settings
     axis, is_sound = settings.axis, jnp.bool_(True)
     if not settings.linear:
@@ -157,6 +160,7 @@ def solve_fit(
         (True, outcome.cause),
     )
     extras = FitFindings(findings.history, poison(vec.norm(r, axis), is_lost))
+    assert outcome.error is not None
     error = jnp.where(is_sound, outcome.error, vec.INFINITY)
     return (x, findings.notes), Outcome(status, *outcome[1:3], cause, extras, error)
 

@@ -198,8 +198,8 @@ def _standing(posed: Posed, state: _State, s: Vector, axis: Axis) -> tuple[Array
     # leaves an s whose square is up to about eps² times that of its terms.
     assert normal.norms is not None
     columns, rows = normal.norms
-    slope, terms = _squared(s, columns, axis), vec.multiply(rows, r)
-    terms = vec.dot(terms, terms, axis) + scales.load
+    slope, weighted = _squared(s, columns, axis), vec.multiply(rows, r)
+    terms = vec.dot(weighted, weighted, axis) + scales.load
     in_A = slope / (terms + scales.typical * penalty)
     in_b = jnp.maximum(misfit / scales.size, _squared(r, rows, axis) / scales.weighted)
     is_stable = is_exact | (jnp.fmin(in_A, in_b) <= stopping.aim**2) & (terms < jnp.inf)

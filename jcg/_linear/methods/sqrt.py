@@ -120,7 +120,7 @@ class _Summand(System):
         )
         return Outcome(status, steps.max(), bound, cause, own.extras, error)
 
-    def for_derivatives(self, notes: Any) -> System:
+    def for_derivatives(self, notes: Any) -> Any:
         plain = System(self.A, self.M, self.method, self.settings)
         return plain.for_derivatives(notes)
 

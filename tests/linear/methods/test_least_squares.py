@@ -331,7 +331,9 @@ def test_as_the_tangent_solve_of_a_root():
 
     D = np.float32([1, 2, 4])
     assert_close(jax.grad(total)(jnp.ones(3)), 1 / D, 1e-5)
-    assert_close(jax.vmap(jax.grad(total))(jnp.ones((2, 3))), [1 / D, 1 / D], 1e-5)
+    assert_close(
+        jax.vmap(jax.grad(total))(jnp.ones((2, 3))), np.tile(1 / D, (2, 1)), 1e-5
+    )
 
 
 @pytest.mark.slow
