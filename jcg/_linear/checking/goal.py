@@ -7,6 +7,7 @@ of b, so that no test depends on the scale of the problem.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core.arguments import as_scalar
@@ -167,6 +168,11 @@ class Goal(NamedTuple):
 def acceptable(eps: float) -> float:
     """The relative error up to which x is right: it has a third of the digits."""
     return eps ** (1 / 3)
+
+
+def is_late(steps: Any, stopping: Stopping) -> Array:
+    """Whether the steps that are left are to be kept for measuring the error."""
+    return steps > np.float32(1 - 1 / FALL) * stopping.max_steps
 
 
 def _norm(v: Vector, axis: Axis) -> Array:

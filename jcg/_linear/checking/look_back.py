@@ -10,7 +10,6 @@ checkpoint.
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jcg._core.batching.loops import when
@@ -18,7 +17,7 @@ from jcg._core.recurrence import Move
 from jcg._core.results.status import DIVERGED, RUNNING, STRAYED, Status
 from jcg._core.vectors import vec
 from jcg._linear.checking.correction import Checkpoint, Correction, Pass
-from jcg._linear.checking.goal import FALL, Rows, acceptable
+from jcg._linear.checking.goal import FALL, Rows, acceptable, is_late
 from jcg._linear.method import Iterate
 
 # The cosine between two residuals in a row at which CG has lost its footing (Powell,
@@ -125,10 +124,8 @@ class LookingBack(Pass):
 
     def _has_arrived(self, here: Checkpoint, now: Iterate, steps: Array) -> Array:
         has_arrived = here.norm <= self._enough(here.gain, here.length)
-        # Steps are kept back, in case the error has to be measured.
-        limit = self.goal.stopping.max_steps
-        is_late = self.goal.by_error & (steps > np.float32(1 - 1 / FALL) * limit)
-        has_arrived |= is_late & self._is_answer(here, FALL)
+        must_end = self.goal.by_error & is_late(steps, self.goal.stopping)
+        has_arrived |= must_end & self._is_answer(here, FALL)
         # Any lower, and the terms of r'r would underflow.
         info = jnp.finfo(now.rr.dtype)
         has_arrived |= now.rr <= info.tiny / info.eps

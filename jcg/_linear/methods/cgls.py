@@ -21,6 +21,7 @@ from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
 from jcg._core.results.stopping import choose
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
+from jcg._linear.checking.goal import is_late
 from jcg._linear.fits.normal import NULL
 from jcg._linear.fits.system import Posed
 from jcg._linear.method import Iterate, Method, Opening, Traits
@@ -62,7 +63,6 @@ class _State(NamedTuple):
     Attributes:
         split: r followed by h.
         p, dual: M⁻¹d, and M⁻¹ times all the corrections so far, if those are wanted.
-        slope: s'd, which is ρ but for rounding. Steps by it do not compound that.
         stretch: d'M⁻¹d / ρ.
         standing: The `is_short`, `is_done` and `error` of the iterate.
     """
@@ -74,7 +74,6 @@ class _State(NamedTuple):
     dual: Any
     ss: Array
     rho: Array
-    slope: Array
     stretch: Array
     spectrum: _Spectrum
     scales: _Scales
@@ -100,10 +99,10 @@ class CGLS(Method):
         (_, M, axis, _), s, ss = operators, opening.r, opening.rr
         z, split = M(s) if M else s, vec.divide(opening.image, opening.unit)
         (dual, spectrum), rho = opening.kept, vec.dot(s, z, axis) if M else ss
-        numbers = ss, rho, rho, jnp.ones_like(ss), spectrum
+        numbers = ss, rho, jnp.ones_like(ss), spectrum
         scales = _scales(posed, lax.stop_gradient(opening), axis)
         state = _State(vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales)
-        return state._replace(standing=_standing(posed, state, s, axis))
+        return state._replace(standing=_standing(posed, state, s, 0, axis))
 
     def step(
         self, operators: Operators, state: _State, course: Course
@@ -114,6 +113,8 @@ class CGLS(Method):
         curvature = vec.dot(Ad, Ad, axis)
         if normal.damping is not None:
             curvature += normal.damping * dd
+        # This is s'd = ρ by another route. They differ once s is mostly rounding.
+        slope = vec.dot(state.split, [*Ad, *d][: len(state.split)], axis)
         gain, lowest, highest = state.spectrum
         theta = curvature / state.rho / state.stretch
         status = first_status(
@@ -123,6 +124,7 @@ class CGLS(Method):
             # The first direction is in the range of A', so this is an underflow.
             ((highest == 0) & (curvature == 0), Status.NONFINITE),
             (theta <= (NULL * eps) ** 2 * highest, COMPLETED),
+            (abs(slope - state.rho) > state.rho / 2, COMPLETED),
         )
         taken = status == RUNNING
         spectrum = _Spectrum(
@@ -132,23 +134,19 @@ class CGLS(Method):
         )
         spectrum = lax.stop_gradient(vec.where(taken, spectrum, state.spectrum))
 
-        alpha = quotient(state.slope, curvature, taken)
+        alpha = quotient(slope, curvature, taken)
         x, split = vec.add(state.x, alpha, d), normal.moved(state.split, alpha, d, Ad)
         dual = state.dual and vec.add(state.dual, alpha * state.scales.unit, state.p)
         s = normal.gather(split)
         z, ss = M(s) if M else s, vec.dot(s, s, axis)
         rho = vec.dot(s, z, axis) if M else ss
-        beta, overlap = quotient(rho, state.rho, taken), vec.dot(s, d, axis)
+        beta = quotient(rho, state.rho, taken)
         d, p = vec.add(z, beta, d), state.p and vec.add(s, beta, state.p)
         ss, rho = vec.where(taken, (ss, rho), (state.ss, state.rho))
         stretch = 1 + lax.stop_gradient(beta) * state.stretch
-        numbers = ss, rho, rho + beta * overlap, stretch, spectrum
-        new = _State(x, split, d, p, dual, *numbers, state.scales)
-
-        is_short, is_done, error = _standing(posed, new, s, axis)
-        # The step has made s orthogonal to its direction, unless s is mostly rounding.
-        is_done |= abs(overlap) > state.rho / 2
-        standing = vec.where(taken, (is_short, is_done, error), state.standing)
+        new = _State(x, split, d, p, dual, ss, rho, stretch, spectrum, state.scales)
+        standing = _standing(posed, new, s, course.steps + 1, axis)
+        standing = vec.where(taken, standing, state.standing)
         return new._replace(standing=standing), Move(status, taken)
 
     def read(self, state: _State) -> Iterate:
@@ -174,7 +172,9 @@ def _scales(posed: Posed, opening: Opening, axis: Axis) -> _Scales:
     return _Scales(unit, x, opening.aim, size, weighted, load, typical)
 
 
-def _standing(posed: Posed, state: _State, s: Vector, axis: Axis) -> tuple[Array, ...]:
+def _standing(
+    posed: Posed, state: _State, s: Vector, steps: Any, axis: Axis
+) -> tuple[Array, ...]:
     """Whether to go on although s is small, whether to stop, and the error in x."""
     normal, state, s = lax.stop_gradient((posed.normal, state, s))
     stopping, scales, is_exact = posed.stopping, state.scales, state.ss == 0
@@ -205,8 +205,10 @@ def _standing(posed: Posed, state: _State, s: Vector, axis: Axis) -> tuple[Array
     is_stable = is_exact | (jnp.fmin(in_A, in_b) <= stopping.aim**2) & (terms < jnp.inf)
     length = vec.norm(vec.add(scales.x, 1, state.x), axis)
     error = jnp.where(is_stable, error, jnp.fmax(doubted, jnp.sqrt(in_A) * length))
-    is_short = ~is_stable | (error > scales.aim * length)
-    is_done = is_exact | is_stable & (slope < (eps / NULL) ** 2 * terms)
+    is_short = ~is_stable | (error > scales.aim * length) & ~is_late(steps, stopping)
+    # Steps on mere rounding may still gain a little, but they drift along null vectors.
+    least = eps * vec.either(is_short & normal.has_full_rank, 1 / NULL, NULL / 2)
+    is_done = is_exact | is_stable & (slope < least**2 * terms)
     return choose(stopping.aims, (is_short, is_done, error), by_tolerance)
 
 
