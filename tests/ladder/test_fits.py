@@ -47,7 +47,6 @@ def _cases(cases, *marks):
 def test_no_silent_fault_or_false_alarm(case, dtype, is_warm):
     with jax.enable_x64(dtype == "f8"):
         solution, errors, textbook = fits.trial(case[0](dtype, *case[1:]), is_warm)
-        print(solution, errors, textbook)
     bounds = BOUNDS[dtype]
     if case not in HARD or textbook <= bounds.right:
         assert solution.converged and np.isfinite(list(errors.values())).all()

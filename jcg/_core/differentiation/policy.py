@@ -70,6 +70,10 @@ class Policy:
                 lambda code, *rest: report(Status(code), *rest), *outcome[:3]
             )
 
+    def checks_derivative(self, converged: Array, stopping: Stopping) -> Array:
+        """Whether a derivative solve must be right, if its solve has `converged`."""
+        return converged & ~stopping.fixed | (self.for_derivatives is not None)
+
     def enforce_derivative(
         self, u: T, outcome: Outcome, is_wrong: Array
     ) -> tuple[T, Outcome]:

@@ -160,7 +160,7 @@ def _solve_derivative(
     policy.announce(outcome)
     if policy.for_derivatives == "status":
         return u, outcome
-    checked = converged & ~stopping.fixed | (policy.for_derivatives is not None)
+    checked = policy.checks_derivative(converged, stopping)
     is_right = will_do(system, u, outcome, stopping)
     if system.settings.transposed and system.has_fallback:
         # A stall above rounding is the mark of asymmetry, even if u would do.

@@ -15,9 +15,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jcg._core.batching.loops import repeat
+from jcg._core.differentiation.policy import Policy
+from jcg._core.differentiation.rules import Rules
 from jcg._core.results.failure import Outcome
 from jcg._core.results.stopping import Stopping
 from jcg._core.vectors import vec
@@ -25,8 +27,8 @@ from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import FALL, acceptable
 from jcg._linear.checking.refine import refine
 from jcg._linear.checking.verdict import TOLERABLE
-from jcg._linear.derivatives.implicit import will_do
-from jcg._linear.fits.system import NormalSystem
+from jcg._linear.derivatives.implicit import for_stopping, will_do
+from jcg._linear.fits.system import Fit, NormalSystem
 from jcg._linear.system import Problem
 
 _DIRECT, _PROJECTION, _REST = range(3)
@@ -44,6 +46,20 @@ class Inverse(NamedTuple):
     stopping: Stopping
     is_checked: Array
     patience: Array
+
+    @classmethod
+    def of(
+        cls, policy: Policy, fit: Fit, rules: Rules, converged: Any, steps: Any
+    ) -> "Inverse":
+        """For the derivatives of a fit that has `converged` or not in some `steps`."""
+        stopping = rules.derivative(converged)
+        system = for_stopping(fit.system.for_derivatives(None), stopping)
+        settings = dataclasses.replace(system.settings, linear=True)
+        M = lax.stop_gradient(system.M)
+        system = dataclasses.replace(system, M=M, settings=settings)
+        is_checked = jnp.asarray(policy.checks_derivative(converged, stopping))
+        patience = 2 * jnp.int32(steps).clip(max=2**29) + FALL
+        return cls(system, stopping, is_checked, patience)
 
 
 class Preimage(NamedTuple):
@@ -63,11 +79,8 @@ class Preimage(NamedTuple):
     @classmethod
     def none(cls, f: Vector, c: Vector) -> "Preimage":
         """That of zeros like f and c."""
-        zero, code, number = (
-            vec.zeros_like(c),
-            jnp.int32(0),
-            jnp.zeros((), vec.real_dtype(c)),
-        )
+        zero, code = vec.zeros_like(c), jnp.int32(0)
+        number = jnp.zeros((), vec.real_dtype(c))
         outcome = Outcome(code, code, number, code)
         return cls(zero, vec.zeros_like(f), zero, zero, number, outcome)
 
@@ -91,9 +104,7 @@ def preimage(inverse: Inverse, f: Vector, c: Vector) -> Preimage:
     # With an n and no damping the first turn fails, and a wide A is sure to have one.
     patience *= is_checked & (not normal.is_wide)
     patience = jnp.where(may_split & ~is_damped, patience, stopping.max_steps)
-    seen = normal.where_dependent(c)
-    if system.has_metric:
-        seen = vec.where(is_damped, c, system.M(c))  # type: ignore[misc]
+    seen = normal.where_dependent(vec.where(is_damped, c, system.inverse_metric(c)))
 
     def take_turn(old: _Turns) -> _Turns:
         best, q, turn, goes_on = old
@@ -101,10 +112,8 @@ def preimage(inverse: Inverse, f: Vector, c: Vector) -> Preimage:
         rhs = vec.where(projects, [*normal.A(seen), *vec.zeros_like(c)], [*f, *q])
         steps = jnp.minimum(stopping.max_steps, patience)
         steps = goes_on * jnp.where(turn == _DIRECT, steps, stopping.max_steps)
-        posed = dataclasses.replace(system, is_consistent=projects)
-        u, outcome = refine(
-            Problem(posed, rhs, None), stopping._replace(max_steps=steps)
-        )
+        fit = Problem(dataclasses.replace(system, is_consistent=projects), rhs, None)
+        u, outcome = refine(fit, stopping._replace(max_steps=steps))
         dual, Au = outcome.extras.notes or u, normal.A(u)
         is_right = will_do(system, u, outcome, stopping) | ~is_checked
         outcome = outcome._replace(steps=outcome.steps + best.outcome.steps)
@@ -119,8 +128,7 @@ def preimage(inverse: Inverse, f: Vector, c: Vector) -> Preimage:
             is_same = ~(change > FALL * best.doubt * vec.norm(best.Au, axis))
             is_better |= (doubt < best.doubt) & is_same
         new = Preimage(u, Au, dual, vec.subtract(c, q), doubt, Outcome(*outcome[:4]))
-        is_better = goes_on & ~projects & is_better
-        best = vec.where(is_better, new, best)
+        best = vec.where(goes_on & ~projects & is_better, new, best)
 
         rest = vec.where(is_damped, u, dual)
         if normal.dependent is not None:

@@ -27,7 +27,7 @@ _VANISHED = 1e-5
 _PACE = 8
 
 
-class _Search(NamedTuple):
+class _NullSearch(NamedTuple):
     """CGLS, with r = -G e. `checked` is ‖r‖ when it was last recomputed."""
 
     e: Vector
@@ -51,16 +51,16 @@ def null_support(
     e = vec.scrambled([(scale > 0).astype(like.dtype) for scale, like in shapes], 2)
     first, eps = _length(e), jnp.finfo(vec.real_dtype(e)).eps
 
-    def is_open(search: _Search) -> Array:
+    def is_open(search: _NullSearch) -> Array:
         size, falls = _length(search.e), jnp.float32(search.steps) / _PACE - 0.5
         keeps_pace = is_patient | (size * np.float32(FALL) ** falls <= first)
         has_room = keeps_pace & (search.steps < max_steps)
         return has_room & (size > _VANISHED) & (_length(search.r) > NULL * eps * size)
 
-    def restart(old: _Search) -> _Search:
+    def restart(old: _NullSearch) -> _NullSearch:
         """Go on from the true r, if that has fallen, until it is its own rounding."""
 
-        def step(old: _Search) -> _Search:
+        def step(old: _NullSearch) -> _NullSearch:
             s = vec.multiply(scales, normal.adjoint(old.r))
             rho = vec.dot(s, s)
             d = vec.add(s, quotient(rho, old.rho, old.goes_on), old.d)
@@ -69,7 +69,7 @@ def null_support(
             moves = old.goes_on & (abs(slope - rho) < rho / 2)
             alpha = quotient(slope, vec.dot(Gd, Gd), moves)
             e, r = vec.add(old.e, alpha, d), vec.add(old.r, -alpha, Gd)
-            new = _Search(e, r, d, rho, old.checked, old.steps + old.goes_on, moves)
+            new = _NullSearch(e, r, d, rho, old.checked, old.steps + old.goes_on, moves)
             return new._replace(goes_on=moves & is_open(new) & (_length(r) > rounding))
 
         r = vec.scale(-1, G(old.e))
@@ -82,7 +82,7 @@ def null_support(
 
     zero, nothing = vec.zeros_like(e), vec.zeros_like(G(e))
     start = e, nothing, zero, first, first + jnp.inf, jnp.int32(0), max_steps > 0
-    e = repeat(lambda search: search.goes_on, restart, _Search(*start)).e
+    e = repeat(lambda search: search.goes_on, restart, _NullSearch(*start)).e
     noise = jnp.where(_length(e) > _VANISHED, eps**0.75 * vec.max_abs(e), first)
     return [abs(part) > noise for part in e]
 

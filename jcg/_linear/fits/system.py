@@ -53,6 +53,9 @@ class NormalSystem(System):
         """Whether M is the user's, and so says which solution is the nearest."""
         return self.M is not None and self.A.dependent is None
 
+    def inverse_metric(self, v: Vector) -> Vector:
+        return self.M(v) if self.M is not None and self.has_metric else v
+
     def iteration(self, task: Task) -> tuple[Method, Operators]:
         posed: Any = Posed(self.A, task.b, task.goal.stopping, self.has_metric)
         return self.method, Operators(posed, self.M, self.settings.axis)
@@ -121,6 +124,8 @@ class NormalSystem(System):
 
 
 Fit = Problem[NormalSystem]
+# x, and M⁻¹(x - x0) if M is a metric.
+Fitted = tuple[Vector, Any]
 
 
 class FitFindings(NamedTuple):
@@ -128,10 +133,8 @@ class FitFindings(NamedTuple):
     misfit: Array
 
 
-def solve_fit(
-    problem: Fit, stopping: Stopping
-) -> tuple[tuple[Vector, Vector | None], Outcome]:
-    """x, and M⁻¹(x - x0) if the system has a metric; and the outcome."""
+def solve_fit(problem: Fit, stopping: Stopping) -> tuple[Fitted, Outcome]:
+    """Refine, and if A is a function, test that it is linear and fits its adjoint."""
     system = problem.system
     normal, settings = lax.stop_gradient(system.A), system.settings
     axis, is_sound = settings.axis, jnp.bool_(True)

@@ -57,7 +57,7 @@ class _Scales(NamedTuple):
     typical: Array
 
 
-class _State(NamedTuple):
+class _FitState(NamedTuple):
     """The recurrence, with z = M s and ρ = s'z.
 
     Attributes:
@@ -94,19 +94,21 @@ class CGLS(Method):
             dual = vec.zeros_like(posed.normal.gather(like))
         return self, (dual, _Spectrum(zero, zero + jnp.inf, zero))
 
-    def start(self, operators: Operators, opening: Opening) -> _State:
+    def start(self, operators: Operators, opening: Opening) -> _FitState:
         posed: Any = operators.A
         (_, M, axis, _), s, ss = operators, opening.r, opening.rr
         z, split = M(s) if M else s, vec.divide(opening.image, opening.unit)
         (dual, spectrum), rho = opening.kept, vec.dot(s, z, axis) if M else ss
         numbers = ss, rho, jnp.ones_like(ss), spectrum
         scales = _scales(posed, lax.stop_gradient(opening), axis)
-        state = _State(vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales)
+        state = _FitState(
+            vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales
+        )
         return state._replace(standing=_standing(posed, state, s, 0, axis))
 
     def step(
-        self, operators: Operators, state: _State, course: Course
-    ) -> tuple[_State, Move]:
+        self, operators: Operators, state: _FitState, course: Course
+    ) -> tuple[_FitState, Move]:
         posed: Any = operators.A
         (_, M, axis, _), normal, d = operators, posed.normal, state.d
         Ad, dd, eps = normal.A(d), vec.dot(d, d, axis), jnp.finfo(state.ss.dtype).eps
@@ -144,12 +146,12 @@ class CGLS(Method):
         d, p = vec.add(z, beta, d), state.p and vec.add(s, beta, state.p)
         ss, rho = vec.where(taken, (ss, rho), (state.ss, state.rho))
         stretch = 1 + lax.stop_gradient(beta) * state.stretch
-        new = _State(x, split, d, p, dual, ss, rho, stretch, spectrum, state.scales)
+        new = _FitState(x, split, d, p, dual, ss, rho, stretch, spectrum, state.scales)
         standing = _standing(posed, new, s, course.steps + 1, axis)
         standing = vec.where(taken, standing, state.standing)
         return new._replace(standing=standing), Move(status, taken)
 
-    def read(self, state: _State) -> Iterate:
+    def read(self, state: _FitState) -> Iterate:
         kept = state.dual, state.spectrum
         return Iterate(state.x, state.ss, None, kept, *state.standing)
 
@@ -173,7 +175,7 @@ def _scales(posed: Posed, opening: Opening, axis: Axis) -> _Scales:
 
 
 def _standing(
-    posed: Posed, state: _State, s: Vector, steps: Any, axis: Axis
+    posed: Posed, state: _FitState, s: Vector, steps: Any, axis: Axis
 ) -> tuple[Array, ...]:
     """Whether to go on although s is small, whether to stop, and the error in x."""
     normal, state, s = lax.stop_gradient((posed.normal, state, s))
