@@ -14,6 +14,10 @@ from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 
+# What differentiation raises: for a callback or a while loop in reverse, for a
+# `custom_vjp` in forward mode, and for a primitive that has no rule or refuses one.
+NO_DERIVATIVE = ValueError, TypeError, RuntimeError
+
 
 def hessian_at(gradient: Callable[[Vector], Vector], x: Vector) -> Staged:
     """The Hessian at x, given the direction of steepest ascent as a function.
@@ -22,8 +26,7 @@ def hessian_at(gradient: Callable[[Vector], Vector], x: Vector) -> Staged:
     """
     product = stage(jax.linearize(gradient, x)[1], x)
     if product.program.is_reverse_only:
-        # JAX has no one error for a function that it cannot differentiate in reverse.
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(*NO_DERIVATIVE):
             _, pull_back = jax.vjp(gradient, x)
             return stage(lambda v: vec.conj(pull_back(vec.conj(v))[0]), x)
     return product

@@ -13,7 +13,7 @@ from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Operator, Vector
 from jcg._nonlinear.descent import Evaluation
-from jcg._nonlinear.linearise import hessian_at
+from jcg._nonlinear.linearise import NO_DERIVATIVE, hessian_at
 from jcg._nonlinear.problem import Minimisation
 from jcg._nonlinear.ruler import Ruler
 
@@ -87,8 +87,7 @@ class Model(NamedTuple):
 
 def _hessian(problem: Minimisation, ruler: Ruler) -> tuple[Operator, int]:
     """The Hessian, by differences if JAX cannot give it, and the cost of a product."""
-    # JAX has no one error for a gradient that has no derivative.
-    with contextlib.suppress(Exception):
+    with contextlib.suppress(*NO_DERIVATIVE):
         H = hessian_at(problem.gradient, ruler.x)
         # A gradient that is supplied through `stop_gradient` seems to have no Hessian.
         if not (H.program.is_reverse_only or H.is_constant):

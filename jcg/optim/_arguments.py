@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jcg._core.batching.loops import when
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Axis, Vector
+from jcg._nonlinear.linearise import NO_DERIVATIVE
 
 # The most that an earlier link may favour one parameter over the rest.
 _HEAVIEST = 1e4
@@ -38,7 +40,8 @@ def with_its_arguments(
     def objective(params: Any) -> Any:
         try:
             return bound(params)
-        except Exception as error:
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            # A MaskedNode is an empty tuple, and these are what its use raises.
             if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
                 error.add_note(
                     "optax.masked, partition and selective_transform hide some "
@@ -85,23 +88,39 @@ class Steering(NamedTuple):
         axis: Axis,
         *,
         recomputes: bool = False,
+        last_gradient: Vector | None = None,
     ) -> "Steering":
-        """With no `grad` the updates stand for it, unless the caller `recomputes`."""
+        """With no `grad` the updates stand for it, unless the caller `recomputes`.
+
+        Nor do they if they point downhill, as they do after a learning rate. That takes
+        a gradient to find out, unless they agree with the `last_gradient`.
+        """
 
         def true_gradient() -> Vector:
             x = space.pack(params, "params")
             return vec.conj(jax.grad(lambda x: objective(space.unpack(x)))(x))
 
+        def checked(stand_in: Vector) -> Vector:
+            with contextlib.suppress(*NO_DERIVATIVE):  # value_fn need not have one.
+                true = true_gradient()
+                stand_in = _parallel(stand_in, true, axis)
+                return vec.where(_overlap(stand_in, true, axis) < 0, true, stand_in)
+            return stand_in
+
         steer = space.pack(updates, "updates")
+        is_complex = any(map(jnp.iscomplexobj, steer))
         if grad is not None:
             gradient = vec.conj(space.pack(_masked_like(params, grad), "grad"))
+            gradient = checked(gradient) if is_complex else gradient
+        elif recomputes:
+            gradient = true_gradient()
+        elif is_complex or last_gradient is None:
+            gradient = checked(vec.conj(steer))
         else:
-            gradient = true_gradient() if recomputes else vec.conj(steer)
-        if any(map(jnp.iscomplexobj, steer)):
-            # optax's users conjugate what `jax.grad` gives, and others do not.
-            with contextlib.suppress(Exception):  # value_fn need not be differentiable.
-                gradient = _facing(gradient, true_gradient(), axis)
-            steer = _facing(steer, gradient, axis)
+            is_doubtful = _overlap(steer, last_gradient, axis) < 0
+            is_doubtful |= vec.is_zero(last_gradient, axis)
+            gradient = when(is_doubtful, lambda: checked(steer), steer)
+        steer = _parallel(steer, gradient, axis)
         # What was frozen or zeroed may have a gradient that is not finite.
         pairs = zip(steer, gradient, strict=True)
         used = [jnp.where((u == 0) & ~jnp.isfinite(g), 1, g) for u, g in pairs]
@@ -125,7 +144,7 @@ class Steering(NamedTuple):
 
 
 def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
-    """The ratio of the two in each entry, over their ratio as wholes."""
+    """The ratio of the two in each entry, over their ratio as wholes, of either sign."""
     u, g = vec.normalise(steer, axis)[0], vec.normalise(gradient, axis)[0]
     overall = vec.dot(u, g, axis) / vec.dot(u, u, axis)
     weights = []
@@ -133,14 +152,27 @@ def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
         ratio = (part / jnp.where(true == 0, 1, true)).real.clip(0, _HEAVIEST)
         agrees = jnp.abs(part - true) <= eps**0.5 * jnp.abs(true) + eps
         held = (part == 0) & (true != 0)
-        weights.append(jnp.where(held | ~(overall > 0), 0, jnp.where(agrees, 1, ratio)))
+        weights.append(
+            jnp.where(held | ~(abs(overall) > 0), 0, jnp.where(agrees, 1, ratio))
+        )
     return weights
 
 
-def _facing(v: Vector, reference: Vector, axis: Axis) -> Vector:
-    """v or its conjugate, whichever is nearer to the reference."""
-    u, other = vec.normalise(reference, axis)[0], vec.conj(v)
-    return vec.where(vec.dot(vec.subtract(other, v), u, axis) > 0, other, v)
+def _parallel(v: Vector, reference: Vector, axis: Axis) -> Vector:
+    """v or its conjugate, whichever is nearer to the line of the reference.
+
+    optax's users conjugate what `jax.grad` gives, and others do not.
+    """
+    if not any(map(jnp.iscomplexobj, v)):
+        return v
+    plain, conjugated = (_overlap(u, reference, axis) for u in (v, vec.conj(v)))
+    is_nearer = (abs(conjugated) > abs(plain)) | ((conjugated == -plain) & (plain < 0))
+    return vec.where(is_nearer, vec.conj(v), v)
+
+
+def _overlap(v: Vector, reference: Vector, axis: Axis) -> Array:
+    """A positive multiple of their inner product."""
+    return vec.dot(v, vec.normalise(reference, axis)[0], axis)
 
 
 def _is_masked(node: Any) -> bool:

@@ -72,6 +72,9 @@ def hessian_free(
     rejects one that does not lower it. The batch may change between updates.
     Earlier links of a chain steer the step, and may freeze some parameters.
 
+    The state keeps no gradient, since the next batch may differ. So get `value` and
+    `grad` from `jax.value_and_grad`, and not from `optax.value_and_grad_from_state`.
+
     Args:
         damping: The first multiple of the identity to add to the curvature. It is
             adapted by the Levenberg-Marquardt rule.

@@ -35,7 +35,7 @@ class NonlinearCGState(NamedTuple):
         count: The number of updates made.
         value: The objective after the last update. Infinite before the first.
         grad: Its gradient there.
-        evaluations: The calls of `value_fn` in the last update.
+        evaluations: The calls of `value_fn` in the last line search.
         accepted: Whether the last line search succeeded. If it fails twice in a row,
             the objective is as low as rounding allows, or is not smooth.
         past: What the next direction is made from.
@@ -120,8 +120,16 @@ def nonlinear_cg(
         space, function = space_of(params), with_its_arguments(value_fn, extra)
         x, pairs = space.pack(params, "params"), state.past.pairs
         scheme = dataclasses.replace(given, rank=pairs and len(pairs.weights))
+        arrays = space.without_passengers()
         steering = Steering.of(
-            space, updates, grad, function, params, state.past.d, axis_name
+            space,
+            updates,
+            grad,
+            function,
+            params,
+            state.past.d,
+            axis_name,
+            last_gradient=arrays.pack(state.grad, "state.grad"),
         )
         objective, _ = stage_objective(function, space, x, False)
         operator = None if M is None else stage(packed(M, "M", space), x)
@@ -129,7 +137,6 @@ def nonlinear_cg(
         step, past, found = _step(
             scheme, space.dtypes, objective, operator, state.past, x, value, steering
         )
-        arrays = space.without_passengers()
         state = NonlinearCGState(
             count=optax.safe_increment(state.count),
             value=found.point.value.astype(value_dtype or space.real_dtype),

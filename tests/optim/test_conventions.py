@@ -1,5 +1,7 @@
 """The optimisers among the other parts of optax."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +94,45 @@ def test_hessian_free_needs_no_grad_after_a_clip():
     optimiser = optax.chain(optax.clip_by_global_norm(1), jcg.optim.hessian_free())
     params, _ = train(optimiser, valley, START, 100, given=lambda g: (g, None))
     assert_close(params, {"x": 2, "y": 4}, 1e-4)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("has_grad", [False, True])
+@pytest.mark.parametrize("unit", [1.0, 1 + 2j])
+@pytest.mark.parametrize("name", ["nonlinear_cg", "damped", "given curvature"])
+def test_a_learning_rate_before_it_does_not_stop_the_descent(name, unit, has_grad):
+    weights, centre = np.array([1, 2, 3], "f4"), unit * jnp.array([1.0, -2, 3])
+
+    def loss(x):
+        return weights @ ((x - centre) * (x - centre).conj()).real
+
+    inner = MAKERS.get(name, jcg.optim.hessian_free)()
+    if name == "given curvature":
+        update = functools.partial(inner.update, curvature=lambda v: 2 * weights * v)
+        inner = optax.GradientTransformationExtraArgs(inner.init, update)
+    optimiser = optax.chain(optax.sgd(0.1), inner)
+    x, _ = train(
+        optimiser, loss, 0 * centre, 15, given=lambda g: (g, g if has_grad else None)
+    )
+    assert_close(x, centre, 1e-5)
+
+
+def test_a_fault_in_the_gradient_of_value_fn_is_not_swallowed():
+    loss = jax.custom_vjp(lambda z: jnp.sum(abs(z) ** 2))
+    loss.defvjp(lambda z: (loss(z), z), lambda z, t: ({}["missing"],))
+    optimiser, z = jcg.optim.hessian_free(), jnp.ones(2, "c8")
+    extra = {"value": 2.0, "value_fn": loss, "curvature": lambda v: 2 * v}
+    with pytest.raises(KeyError, match="missing"):
+        optimiser.update(2 * z, optimiser.init(z), z, **extra)
+
+
+def test_a_given_curvature_needs_no_derivative_of_value_fn():
+    def loss(x):
+        return jax.pure_callback(lambda x: np.sum(np.square(x)), x.sum(), x)
+
+    optimiser, x = jcg.optim.hessian_free(damping=2.0), jnp.ones(2)
+    extra = {"value": 2.0, "value_fn": loss, "curvature": lambda v: 2 * v}
+    assert_close(optimiser.update(2 * x, optimiser.init(x), x, **extra)[0], -0.5, 1e-6)
 
 
 def test_earlier_links_steer():
