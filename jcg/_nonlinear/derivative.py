@@ -3,8 +3,9 @@
 import dataclasses
 from typing import Any
 
-from jax import Array
+from jax import Array, lax
 
+from jcg._constraints.limits import Mask, confined
 from jcg._core.batching.tiles import tiled
 from jcg._core.differentiation.modes import Report
 from jcg._core.differentiation.policy import Policy
@@ -12,6 +13,7 @@ from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
 from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Status
+from jcg._core.tracing.staging import stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.bounded.derivative import tangent_on_face
@@ -21,6 +23,7 @@ from jcg._linear.derivatives.implicit import solve_tangent
 from jcg._linear.methods.cg import Standard
 from jcg._linear.settings import Settings
 from jcg._linear.system import System
+from jcg._nonlinear.equilibration import inverse_diagonal
 from jcg._nonlinear.linearise import hessian_at
 from jcg._nonlinear.loop import Answer, solve
 from jcg._nonlinear.problem import Minimisation
@@ -52,7 +55,7 @@ def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
         return [*vec.add(gradient, 1, force), *vec.subtract(rows, problem.data)]
 
     _, drift = push_forward(optimality, problem, d_problem)
-    system = _hessian_system(problem, x)
+    system = _hessian_system(problem, x, None)
     du = solve_tangent(solved, system, vec.scale(-1, drift), is_symmetric=True)
     dx, d_dual = du[: len(x)], du[len(x) :]
 
@@ -72,16 +75,16 @@ def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
 
 def _tangent_within(solved: Solved, problem: Any, d_problem: Any) -> Answer:
     x, dual, force, *_ = solved.answer
+    sides = problem.region.sides(x, force)
     dx, d_dual, d_force = tangent_on_face(
         solved,
         problem,
         d_problem,
         Minimum(x, dual, force),
         Minimisation.gradient,
-        _hessian_system(problem, x),
+        _hessian_system(problem, x, [side == 0 for side in sides]),
         is_symmetric=True,
     )
-    sides = problem.region.sides(x, force)
 
     def lagrangian(problem: Any) -> Array:
         placed = problem.region.placed(sides, x)
@@ -118,9 +121,16 @@ class _UnlessEmpty:
             self.report(status, steps, norm)
 
 
-def _hessian_system(problem: Minimisation, x: Vector) -> System:
-    hessian = hessian_at(problem.gradient, x)
+def _hessian_system(problem: Minimisation, x: Vector, free: Mask | None) -> System:
+    """The Hessian at x, which is to be solved with for the unknowns that are `free`."""
+    hessian, M = hessian_at(problem.gradient, x), problem.M
     settings = Settings(problem.settings.dtypes, problem.axis)
-    if problem.affine is None:
-        return System(hessian, problem.M, Standard(), settings)
-    return ConstrainedSystem(hessian, problem.M, Standard(), settings, problem.affine)
+    if problem.affine is not None:
+        return ConstrainedSystem(hessian, M, Standard(), settings, problem.affine)
+    # A projection onto equalities would mix the units that a diagonal tells apart.
+    if M is None and (problem.region is None or problem.region.affine is None):
+        H, like = lax.stop_gradient((hessian, x))
+        H = H if free is None else confined(free, H)
+        diagonal = inverse_diagonal(H, like, problem.axis)
+        M = stage(lambda r: vec.multiply(diagonal, r), x)
+    return System(hessian, M, Standard(), settings)
