@@ -1,5 +1,6 @@
 """Stopping at a tolerance that the caller gave, which bounds the gradient."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +8,8 @@ from jcg._core.arguments import at_most
 from jcg._core.batching.loops import nested_loop
 from jcg._core.results.status import RUNNING, Status, first_status
 from jcg._core.results.stopping import Stopping
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
 from jcg._nonlinear.descent import dimension
 from jcg._nonlinear.problem import Minimisation, Position
 
@@ -44,3 +47,22 @@ def until_gradient_is_small(
         return judge(problem.step(state._replace(past=past), tolerance))
 
     return nested_loop(lambda state: state.status == RUNNING, step, judge(start))
+
+
+def secant_step(problem: Minimisation, state: Position) -> Vector:
+    """-‖H⁻¹‖ g, whose length estimates ‖x - x*‖. It is NaN if no step has been taken.
+
+    A step s that changes the gradient by y = H s shows that ‖H⁻¹‖ ≥ s's / s'y. The
+    largest such quotient is taken, of the last step and those in the memory.
+    """
+    here, past, axis = state.here, state.past, problem.axis
+    whole = here.gradient if here.pull is None else vec.scale(-1, here.pull.whole)
+    s, length = vec.normalise(vec.subtract(here.x, past.x), axis)
+    y = vec.subtract(vec.divide(whole, past.unit), past.g)
+    ss, sy = vec.dots([(s, s), (s, y)], axis)
+    gain = length * ss / sy
+    if past.pairs is not None:
+        lengths = jax.vmap(lambda s: vec.norm(s, axis))(past.pairs.s)
+        gain = jnp.fmax(gain, jnp.max(lengths * past.pairs.weights * lengths))
+    gain = jnp.where(gain > 0, gain, jnp.nan)
+    return vec.scale(-gain, vec.divide(here.gradient, past.unit))

@@ -15,10 +15,10 @@ from jcg._core.results.status import Cause, Status, first_cause, first_status
 from jcg._core.results.stopping import Stopping
 from jcg._core.tracing.placement import agreed, on_one_mesh, varying_axes
 from jcg._core.vectors import vec
-from jcg._core.vectors.vec import Vector
+from jcg._core.vectors.vec import Axis, Vector
 from jcg._nonlinear.bounded import inset
 from jcg._nonlinear.by_distance import until_distance_is_small
-from jcg._nonlinear.by_gradient import until_gradient_is_small
+from jcg._nonlinear.by_gradient import secant_step, until_gradient_is_small
 from jcg._nonlinear.history import NonlinearHistory
 from jcg._nonlinear.problem import Minimisation, Position
 
@@ -102,7 +102,9 @@ def _reported(
 ) -> tuple[Answer, Outcome]:
     answer, norm = poison((answer, state.norm), outcome.status == Status.NONFINITE)
     announce_end(problem.settings.progress, state.steps, norm)
-    outcome = agreed(outcome._replace(residual_norm=norm), problem.axis)
+    is_void = (outcome.status == Status.INFEASIBLE) | jnp.isnan(norm)
+    error = jnp.where(is_void, vec.INFINITY, outcome.error)
+    outcome = agreed(outcome._replace(residual_norm=norm, error=error), problem.axis)
     return _retyped(problem, answer), outcome
 
 
@@ -126,13 +128,23 @@ def _run(
         products, tolerance = review.products, jnp.maximum(review.tolerance, state.norm)
         tolerance = jnp.where(state.status == Status.CONVERGED, tolerance, 0)
         cause = first_cause((state.status == Status.STAGNATED, Cause.UNDETERMINED))
+        newton = review.trail.newton
+        error = _relative(newton.step, state.here.x, problem.axis)
+        error = jnp.where(newton.is_complete, error, vec.INFINITY)
     else:
         state = until_gradient_is_small(problem, state, stopping, tolerance)
         products, used_up = jnp.int32(0), state.status == Status.MAX_STEPS
         cause = first_cause((stopping.fixed & used_up, Cause.BUDGET))
+        error = _relative(secant_step(problem, state), state.here.x, problem.axis)
+    error = jnp.where(state.norm == 0, 0, error)
     extras = Account(state.history, state.evaluations, products, tolerance)
-    outcome = Outcome(state.status, state.steps, state.norm, cause, extras)
+    outcome = Outcome(state.status, state.steps, state.norm, cause, extras, error)
     return state, on_one_mesh(outcome)
+
+
+def _relative(step: Vector, x: Vector, axis: Axis) -> Array:
+    """‖step‖ / ‖x‖, which is infinite if it is unknown."""
+    return jnp.fmin(vec.norm(step, axis) / vec.norm(x, axis), vec.INFINITY)
 
 
 def _retyped(problem: Minimisation, answer: Answer) -> Answer:

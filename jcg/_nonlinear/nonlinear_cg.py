@@ -18,7 +18,7 @@ from jcg._core.differentiation.rules import Rules
 from jcg._core.operators.kinds import packed
 from jcg._core.results.failure import OnFailure
 from jcg._core.results.progress import Progress, check_progress
-from jcg._core.results.solution import Solution
+from jcg._core.results.solution import Solution, with_error
 from jcg._core.results.stopping import MOST_RECORDED, Stopping, static_steps
 from jcg._core.room import check_room
 from jcg._core.tracing.placement import check_axis, is_traced, vary, varying_axes
@@ -185,7 +185,7 @@ def nonlinear_cg(
         objective = objective if settings.automatic else objective.for_values_only()
     problem = Minimisation(objective, M, *within, limit, settings)
     rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=False)
-    answer, (status, steps, norm, cause, extras, _) = run(
+    answer, (status, steps, norm, cause, extras, error) = run(
         minimise, policy, (problem, start), rules, axis_name
     )
     return NonlinearSolution(
@@ -200,7 +200,7 @@ def nonlinear_cg(
         aux=eqx.combine(answer.aux, passengers),
         multipliers=multipliers and multipliers(answer.dual),
         hessian_products=extras.products,
-        _cause=cause,
+        _cause=with_error(cause, error),
         **({} if region is None else region.report(space, answer.x, answer.force)),
     )
 
