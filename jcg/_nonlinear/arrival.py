@@ -81,17 +81,12 @@ def has_arrived(model: Model, old: Trail, new: Trail, is_last: Array) -> Array:
     """
     ruler, newton, eps = model.ruler, new.newton, model.ruler.eps
     coarse, fine = ruler.coarse(newton.step), ruler.fine(newton.step)
-    gains_less = ~old.newton.is_complete | (_SHRINKS * newton.gain <= old.newton.gain)
-    is_exact = (fine <= ruler.negligible) & (gains_less | ~new.is_falling)
-    is_exact |= (
-        old.is_near & gains_less & (coarse <= ruler.negligible) & (fine <= eps**0.5)
-    )
+    is_exact = fine <= ruler.negligible
     # The last digits of x are worth a step if they make much of f.
     is_exact &= (coarse <= 2 * eps) | (1000 * newton.gain <= jnp.abs(model.here.value))
 
     is_noise = old.is_near & new.has_turned & ~new.is_falling
     is_noise &= _SHRINKS * fine >= ruler.fine(old.newton.step)
-    is_noise &= _SHRINKS**2 * newton.gain >= old.newton.gain
     is_enough = is_noise | (is_last & (coarse <= eps**0.5) & (fine <= ruler.near))
     # An unknown that is tiny by nature has tiny steps, but they have a large gain.
     most = vec.either(is_enough, ruler.near**2, eps) * model.energy

@@ -24,7 +24,7 @@ from jcg._nonlinear import saddle
 from jcg._nonlinear.arrival import Trail, has_arrived, is_near_zero, vanishes
 from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
-from jcg._nonlinear.newton import Newton, newton_step
+from jcg._nonlinear.newton import SAMPLES, Newton, newton_step
 from jcg._nonlinear.newton_on_face import newton_on_face
 from jcg._nonlinear.problem import Minimisation, Position
 from jcg._nonlinear.ruler import Ruler
@@ -113,7 +113,7 @@ def _review(
     # longer search can show. The end of the budget is kept for the looser goal.
     longer = jnp.minimum((1 + old.trail.idle) * patience, budget - budget // 4)
     patience = jnp.maximum(patience, longer)
-    has_room = (left > 0) & (state.evaluations + 1 < problem.max_evaluations)
+    has_room = (left > 0) & (state.evaluations + SAMPLES < problem.max_evaluations)
     M = problem.preconditioner(state)
     is_hasty, region = is_first | is_spent, problem.region
 
@@ -177,9 +177,11 @@ def _products_left(
     limit = jnp.minimum(stopping.max_steps, problem.max_evaluations).clip(max=2**29)
     left = 2 * limit + _SPARE_PRODUCTS - old.products
     calls = problem.max_evaluations - state.evaluations
-    left = jnp.minimum(left, calls - PROBES - 4) if cost else left * (calls > 0)
+    left = (
+        jnp.minimum(left, calls - PROBES - SAMPLES - 3) if cost else left * (calls > 0)
+    )
     if cost > 1:
-        left = jnp.minimum(left, calls // cost - PROBES - 12)
+        left = jnp.minimum(left, calls // cost - PROBES - SAMPLES - 11)
     return left * (state.status == RUNNING)
 
 

@@ -132,7 +132,7 @@ def _swing(
     return ruler.sizes(share * ruler.floor), swing, energy
 
 
-def random_like(x: Vector, sizes: Vector, seed: int) -> Vector:
+def random_like(x: Vector, sizes: Vector, seed: Array | int) -> Vector:
     """An irregular vector with the dtypes of x, and entries of about these sizes."""
     typed = [size.astype(part.dtype) for size, part in zip(sizes, x, strict=True)]
     return vec.scrambled(typed, seed)

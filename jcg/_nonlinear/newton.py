@@ -8,11 +8,10 @@ entry by entry with the noise that rounding x would cause, and is taken below th
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jcg._core import recurrence
 from jcg._core.batching.loops import nested_loop
-from jcg._core.batching.members import anywhere
 from jcg._core.recurrence import Course, Operators
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
@@ -26,8 +25,9 @@ _SOLVED, _QUIET = 4, 256
 _FEWEST = 5
 # A long step is needed only roughly: to this fall in the square of the residual.
 _ROUGH = 1e-4
-# A slope is real if a move by this many eps changes it by under one part in as many.
-_NUDGE = 64
+# A slope is real if it is the same, to within a half, at so many points that are this
+# many eps away. Independent normal noise passes that test about twice in a hundred.
+SAMPLES, _NUDGE = 4, 64
 # A curvature below this many eps of its terms is rounding.
 _FLAT = 2
 # A level direction changes f by this many times its rounding, and by this fraction.
@@ -158,10 +158,10 @@ def newton_step(
     is_doubtful = adrift | (search.is_flat & may_be_level(search))
     suspect = vec.where(adrift, (cg.x, vec.subtract(r, cg.r)), (cg.d, search.Ad))
     is_tested, per_length = is_doubtful & may_evaluate, 1 / ruler.coarse(cg.d)
-    is_real = lax.cond(
-        anywhere(is_tested),
-        lambda: _slope_persists(model, *suspect),
-        lambda: is_doubtful,
+    is_real, evaluations = nested_loop(
+        lambda c: c[0] & (c[1] < SAMPLES),
+        lambda c: (_slope_persists(model, *suspect, seed=c[1]), c[1] + 1),
+        (is_tested, jnp.int32(0)),
     )
     is_level = is_tested & ~is_real
     step = vec.scale(stride, vec.where(is_level, search.best, cg.x))
@@ -170,16 +170,17 @@ def newton_step(
     gain = jnp.abs(vec.dot(here.gradient, step, axis))
     is_complete = (is_solved(search) | is_level) & ~search.is_blind
     products = search.course.steps + ~search.course.is_running
-    return Newton(step, gain, is_complete, products, jnp.int32(is_tested))
+    return Newton(step, gain, is_complete, products, evaluations)
 
 
-def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
+def _slope_persists(model: Model, d: Vector, Ad: Vector, seed: Array) -> Array:
     """Whether a slope that rounding could explain is the same at a point nearby.
 
-    The bound on rounding is often far too high. An offset in f makes it the only one.
+    That is, whether |d'(g(x + s) - g(x) - H s)| < |d'g(x)| / 2 for a random, tiny s. The
+    bound on rounding is often far too high. An offset in f makes it the only one.
     """
     here, ruler = model.here, model.ruler
-    eps, axis, nudge = ruler.eps, ruler.axis, random_like(here.x, model.sizes, 0)
+    eps, axis, nudge = ruler.eps, ruler.axis, random_like(here.x, model.sizes, seed)
     there = model.evaluate(vec.add(here.x, min(_NUDGE * eps, eps**0.5), nudge))
     moved = vec.subtract(there.x, here.x)
     change = vec.subtract(there.gradient, here.gradient)
@@ -188,9 +189,7 @@ def _slope_persists(model: Model, d: Vector, Ad: Vector) -> Array:
     # Where a sum of squares is itself rounding, no slope matters.
     stake = jnp.maximum(jnp.abs(slope) / ruler.coarse(d), jnp.abs(here.value))
     matters = stake > (_LAST_DIGITS * eps) ** 2 * model.energy
-    return matters & (
-        _NUDGE * jnp.abs(seen - model.stiffness * expected) < jnp.abs(slope)
-    )
+    return matters & (2 * jnp.abs(seen - model.stiffness * expected) < jnp.abs(slope))
 
 
 def _level_slope(model: Model) -> Array:

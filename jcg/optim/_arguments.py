@@ -144,7 +144,7 @@ class Steering(NamedTuple):
 
 
 def _weights(steer: Vector, gradient: Vector, eps: float, axis: Axis) -> Vector:
-    """The ratio of the two in each entry, over their ratio as wholes, of either sign."""
+    """The ratio of the two in each entry, over their signed ratio as wholes."""
     u, g = vec.normalise(steer, axis)[0], vec.normalise(gradient, axis)[0]
     overall = vec.dot(u, g, axis) / vec.dot(u, u, axis)
     weights = []

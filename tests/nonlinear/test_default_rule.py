@@ -39,9 +39,13 @@ def test_a_far_start_loosens_nothing():
 
 
 @pytest.mark.slow
-def test_the_floor_of_a_narrow_valley_is_not_its_end():
-    steepness = np.geomspace(1e2, 1e9, 29)
-    solution = solve_each(valley, 29 * [[0.5, 0.2501]], steepness, max_steps=3000)
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_the_floor_of_a_narrow_valley_is_not_its_end(offset):
+    def f(p, steepness, offset):
+        return valley(p, steepness) + offset
+
+    args = np.geomspace(1e2, 1e9, 29), np.full(29, offset, "f4")
+    solution = solve_each(f, 29 * [[0.5, 0.2501]], *args, max_steps=3000)
     assert solution.converged[:12].all()
     np.testing.assert_allclose(solution.x[solution.converged, 0], 2, rtol=1e-2)
     assert (solution.tolerance[~solution.converged] == 0).all()
