@@ -27,7 +27,7 @@ _SHORT = 1 / 16
 _SLACKENED = 0.9
 
 
-class Face(NamedTuple):
+class StartingFace(NamedTuple):
     """Where a step starts.
 
     Attributes:
@@ -43,7 +43,7 @@ class Face(NamedTuple):
     axis: Axis
 
     @classmethod
-    def at(cls, region: Region, x: Vector, pull: Pull, axis: Axis) -> "Face":
+    def at(cls, region: Region, x: Vector, pull: Pull, axis: Axis) -> "StartingFace":
         gradient = vec.scale(-1, pull.whole)
         return cls(region, x, pull.free, region.along(pull.free), gradient, axis)
 
@@ -77,7 +77,7 @@ class Path(NamedTuple):
         decrease: The fraction of the promised fall that counts as lower.
     """
 
-    face: Face
+    face: StartingFace
     start: Any
     evaluate: Callable[..., Any]
     d: Vector

@@ -21,13 +21,18 @@ from jcg._core.results.stopping import Stopping
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._nonlinear import saddle
-from jcg._nonlinear.arrival import Trail, has_arrived, is_near_zero, vanishes
+from jcg._nonlinear.componentwise import ComponentwiseNorm
 from jcg._nonlinear.descent import Proposal, dimension
 from jcg._nonlinear.model import PROBES, Model
 from jcg._nonlinear.newton import SAMPLES, Newton, newton_step
 from jcg._nonlinear.newton_on_face import newton_on_face
 from jcg._nonlinear.problem import Minimisation, Position
-from jcg._nonlinear.ruler import Ruler
+from jcg._nonlinear.stopping_test import (
+    NewtonHistory,
+    has_converged,
+    is_near_zero,
+    vanishes,
+)
 
 # Steps without a new lowest value or gradient, after which the point is reviewed.
 _PATIENCE = 10
@@ -47,7 +52,7 @@ class Review(NamedTuple):
     """
 
     proposal: Proposal
-    trail: Trail
+    history: NewtonHistory
     wait: Array
     products: Array
     tolerance: Array
@@ -62,11 +67,13 @@ def until_distance_is_small(
         return _review(problem, state, review, stopping)
 
     x, zero = state.here.x, jnp.zeros_like(state.norm)
-    trail = Trail.start(Ruler.at(x, problem.settings.eps, problem.axis))
+    history = NewtonHistory.start(
+        ComponentwiseNorm.at(x, problem.settings.eps, problem.axis)
+    )
     # Any start but zero may be an earlier answer, and is reviewed at once.
-    wait = (trail.reach == 0).astype(jnp.int32)
+    wait = (history.reach == 0).astype(jnp.int32)
     review = Review(
-        Proposal(vec.zeros_like(x), zero, zero), trail, wait, 0 * wait, zero
+        Proposal(vec.zeros_like(x), zero, zero), history, wait, 0 * wait, zero
     )
     return nested_loop(lambda c: c[0].status == RUNNING, one_round, (state, review))
 
@@ -75,7 +82,7 @@ def _descend(
     problem: Minimisation, state: Position, review: Review, stopping: Stopping
 ) -> Position:
     """Follow the proposal, and go on until the point is worth a review."""
-    eps, trail = problem.settings.eps, review.trail
+    eps, history = problem.settings.eps, review.history
 
     def goes_on(carry: tuple[Position, Array, Array]) -> Array:
         state, taken, is_due = carry
@@ -86,11 +93,11 @@ def _descend(
     def step(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
         old, taken, _ = carry
         state = problem.step(old, 0.0, review.proposal.only_if(taken == 0))
-        ruler = Ruler.at(state.here.x, eps, problem.axis)
-        is_short = ruler.coarse(vec.subtract(state.here.x, old.here.x)) <= eps**0.5
-        is_due = is_short | (state.stalled > _PATIENCE) | vanishes(ruler, trail)
+        norm = ComponentwiseNorm.at(state.here.x, eps, problem.axis)
+        is_short = norm.coarse(vec.subtract(state.here.x, old.here.x)) <= eps**0.5
+        is_due = is_short | (state.stalled > _PATIENCE) | vanishes(norm, history)
         is_due &= taken + 1 >= review.wait
-        return state, taken + 1, is_due | trail.is_near | (state.past.failures > 1)
+        return state, taken + 1, is_due | history.is_near | (state.past.failures > 1)
 
     return nested_loop(goes_on, step, (state, jnp.int32(0), review.wait == 0))[0]
 
@@ -109,9 +116,9 @@ def _review(
     )
     # The longer the way here was, the more of a step the noise could be hiding.
     patience = 10 + state.steps // 2
-    # Steps that get nowhere may be creeping along a level direction, which only a
+    # Steps that get nowhere may be creeping along a null direction, which only a
     # longer search can show. The end of the budget is kept for the looser goal.
-    longer = jnp.minimum((1 + old.trail.idle) * patience, budget - budget // 4)
+    longer = jnp.minimum((1 + old.history.idle) * patience, budget - budget // 4)
     patience = jnp.maximum(patience, longer)
     has_room = (left > 0) & (state.evaluations + SAMPLES < problem.max_evaluations)
     M = problem.preconditioner(state)
@@ -129,39 +136,39 @@ def _review(
     else:
         newton = newton_on_face(region, model, on_face)
 
-    trail = old.trail.after(model.ruler, state.records[0], newton)
-    arrived = has_arrived(model, old.trail, trail, is_spent)
-    arrived |= is_near_zero(model, trail) | (state.norm == 0)
+    history = old.history.after(model.norm, state.records[0], newton)
+    converged = has_converged(model, old.history, history, is_spent)
+    converged |= is_near_zero(model, history) | (state.norm == 0)
     # A way down that was tried in vain was no way down.
-    looks = arrived & (old.proposal.fall == 0)
+    looks = converged & (old.proposal.fall == 0)
     most = jnp.minimum(left - newton.products, saddle.MOST_STEPS)
     escape = saddle.escape(model, looks * most, region)
     is_saddle = escape.fall > 0
     status = first_status(
         (state.status != RUNNING, state.status),
-        (arrived & ~is_saddle & ((left > 0) | (state.norm == 0)), Status.CONVERGED),
+        (converged & ~is_saddle & ((left > 0) | (state.norm == 0)), Status.CONVERGED),
         (is_spent | (left <= 0), Status.MAX_STEPS),
-        (trail.is_stuck & (state.past.failures > 1), Status.LINE_SEARCH_FAILED),
-        (trail.is_stuck, Status.STAGNATED),
+        (history.is_stuck & (state.past.failures > 1), Status.LINE_SEARCH_FAILED),
+        (history.is_stuck, Status.STAGNATED),
     )
 
-    trail = trail._replace(is_near=trail.is_near & ~is_saddle)
+    history = history._replace(is_near=history.is_near & ~is_saddle)
     step = _as_rounded(
         here.x,
         vec.where(is_saddle, escape.step, newton.step),
-        vec.either(trail.is_near, 0, 4 * eps),
+        vec.either(history.is_near, 0, 4 * eps),
     )
-    slack = trail.is_near * (_SLACK * eps * (model.energy + jnp.abs(here.value)))
+    slack = history.is_near * (_SLACK * eps * (model.energy + jnp.abs(here.value)))
     proposal = Proposal(step, slack, escape.fall).only_if(
         newton.is_complete | ~is_first
     )
     products = (left > 0) * (PROBES + newton.products + escape.products)
     wait = jnp.where(is_first, 1, PROBES + newton.products)
-    tolerance = model.ruler.near * vec.max_abs(model.swing, axis)
+    tolerance = model.norm.acceptable * vec.max_abs(model.row_sums, axis)
     evaluations = (
         state.evaluations + (left > 0) + newton.evaluations + model.cost * products
     )
-    review = Review(proposal, trail, wait, old.products + products, tolerance)
+    review = Review(proposal, history, wait, old.products + products, tolerance)
     return state._replace(status=status, evaluations=evaluations), review
 
 

@@ -25,7 +25,7 @@ from jcg._linear.settings import Settings
 from jcg._linear.system import System
 from jcg._nonlinear.equilibration import inverse_diagonal
 from jcg._nonlinear.linearise import hessian_at
-from jcg._nonlinear.loop import Answer, solve
+from jcg._nonlinear.loop import Minimiser, solve
 from jcg._nonlinear.problem import Minimisation
 
 _descend = tiled(solve)
@@ -33,12 +33,12 @@ _descend = tiled(solve)
 
 def _solve(
     policy: Policy, inputs: tuple[Minimisation, Vector], rules: Rules
-) -> tuple[Answer, Outcome]:
+) -> tuple[Minimiser, Outcome]:
     answer, outcome = _descend(*inputs, rules.primal)
     return policy.enforce(answer, outcome, rules.primal)
 
 
-def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
+def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Minimiser:
     policy, (problem, _), _, (x, dual, *_), _ = solved
     d_problem = change[0]
     if policy.report is not None:
@@ -70,10 +70,10 @@ def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Answer:
 
     # By the envelope theorem the value needs no dx, and so no definite Hessian.
     _, d_value = push_forward(lagrangian, problem, d_problem)
-    return Answer(dx, d_dual, [], d_value, _aux_tangent(problem, d_problem, x, dx))
+    return Minimiser(dx, d_dual, [], d_value, _aux_tangent(problem, d_problem, x, dx))
 
 
-def _tangent_within(solved: Solved, problem: Any, d_problem: Any) -> Answer:
+def _tangent_within(solved: Solved, problem: Any, d_problem: Any) -> Minimiser:
     x, dual, force, *_ = solved.answer
     sides = problem.region.sides(x, force)
     dx, d_dual, d_force = tangent_on_face(
@@ -92,7 +92,9 @@ def _tangent_within(solved: Solved, problem: Any, d_problem: Any) -> Answer:
         return value - vec.dot(dual, missed) if dual else value
 
     _, d_value = push_forward(lagrangian, problem, d_problem)
-    return Answer(dx, d_dual, d_force, d_value, _aux_tangent(problem, d_problem, x, dx))
+    return Minimiser(
+        dx, d_dual, d_force, d_value, _aux_tangent(problem, d_problem, x, dx)
+    )
 
 
 def _aux_tangent(problem: Minimisation, change: Any, x: Vector, dx: Vector) -> Any:

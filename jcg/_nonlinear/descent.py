@@ -26,7 +26,7 @@ from jcg._nonlinear.beta import (
     Rule,
     must_restart,
 )
-from jcg._nonlinear.bounded import Face, Path
+from jcg._nonlinear.bounded import Path, StartingFace
 from jcg._nonlinear.line_search import (
     Found,
     Kind,
@@ -155,7 +155,7 @@ def descend(
     budget: Array,
     aim: Array | float,
     proposal: Proposal | None = None,
-    face: Face | None = None,
+    face: StartingFace | None = None,
 ) -> tuple[Descent, Found]:
     """Take one step from `here`. The point found is `here` if none is lower.
 
@@ -244,7 +244,12 @@ def dimension(x: Vector, axis: Axis) -> int:
 
 
 def _direction(
-    scheme: Scheme, M: Operator, past: Descent, x: Vector, g: Vector, face: Face | None
+    scheme: Scheme,
+    M: Operator,
+    past: Descent,
+    x: Vector,
+    g: Vector,
+    face: StartingFace | None,
 ) -> tuple[quasi_newton.Pairs | None, Vector, Vector, Array]:
     """The new memory, P g, the direction, and its age."""
     axis, fresh = scheme.axis, past.age == 0

@@ -23,7 +23,7 @@ from jcg._nonlinear.history import NonlinearHistory
 from jcg._nonlinear.problem import Minimisation, Position
 
 
-class Answer(NamedTuple):
+class Minimiser(NamedTuple):
     """The differentiable results. Some are empty without a constraint.
 
     Attributes:
@@ -46,7 +46,7 @@ class Account(NamedTuple):
 
 def solve(
     problem: Minimisation, x0: Vector, stopping: Stopping
-) -> tuple[Answer, Outcome]:
+) -> tuple[Minimiser, Outcome]:
     if problem.region is not None:
         return _solve_within(problem, problem.region, x0, stopping)
     affine, data, axis = problem.affine, problem.data, problem.axis
@@ -70,12 +70,12 @@ def solve(
         force = vec.scale(-1, gradient)
         dual, verdict = affine.conclude(inside, nearest, force, data, idle, axis)
         outcome = verdict.joined(forecast).overrule(outcome)
-    return _reported(problem, state, Answer(x, dual, [], value, aux), outcome)
+    return _reported(problem, state, Minimiser(x, dual, [], value, aux), outcome)
 
 
 def _solve_within(
     problem: Minimisation, region: Region, x0: Vector, stopping: Stopping
-) -> tuple[Answer, Outcome]:
+) -> tuple[Minimiser, Outcome]:
     x, entry = region.enter(x0, problem.axis)
 
     # The objective may be undefined on a bound, as x log x is at zero.
@@ -94,14 +94,15 @@ def _solve_within(
         region.dual_of(vec.scale(-1, taken)),
         region.overrule(outcome, entry),
     )
-    return _reported(problem, state, Answer(x, dual, pull.held, value, aux), outcome)
+    return _reported(problem, state, Minimiser(x, dual, pull.held, value, aux), outcome)
 
 
 def _reported(
-    problem: Minimisation, state: Position, answer: Answer, outcome: Outcome
-) -> tuple[Answer, Outcome]:
+    problem: Minimisation, state: Position, answer: Minimiser, outcome: Outcome
+) -> tuple[Minimiser, Outcome]:
     answer, norm = poison((answer, state.norm), outcome.status == Status.NONFINITE)
     announce_end(problem.settings.progress, state.steps, norm)
+    assert outcome.error is not None
     is_void = (outcome.status == Status.INFEASIBLE) | jnp.isnan(norm)
     error = jnp.where(is_void, vec.INFINITY, outcome.error)
     outcome = agreed(outcome._replace(residual_norm=norm, error=error), problem.axis)
@@ -128,7 +129,7 @@ def _run(
         products, tolerance = review.products, jnp.maximum(review.tolerance, state.norm)
         tolerance = jnp.where(state.status == Status.CONVERGED, tolerance, 0)
         cause = first_cause((state.status == Status.STAGNATED, Cause.UNDETERMINED))
-        newton = review.trail.newton
+        newton = review.history.newton
         error = _relative(newton.step, state.here.x, problem.axis)
         error = jnp.where(newton.is_complete, error, vec.INFINITY)
     else:
@@ -147,7 +148,7 @@ def _relative(step: Vector, x: Vector, axis: Axis) -> Array:
     return jnp.fmin(vec.norm(step, axis) / vec.norm(x, axis), vec.INFINITY)
 
 
-def _retyped(problem: Minimisation, answer: Answer) -> Answer:
+def _retyped(problem: Minimisation, answer: Minimiser) -> Minimiser:
     """The loop marks all as varying over shards. Undo that for global results."""
     value, _, aux = problem.objective.out_types
 

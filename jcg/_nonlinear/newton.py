@@ -16,8 +16,8 @@ from jcg._core.recurrence import Course, Operators
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Operator, Vector
+from jcg._nonlinear.componentwise import HORIZON, largest_ratio
 from jcg._nonlinear.model import Model, random_like
-from jcg._nonlinear.ruler import HORIZON, largest_ratio
 
 # Residuals in multiples of the noise: one that is solved, and one that may be noise.
 _SOLVED, _QUIET = 4, 256
@@ -29,8 +29,8 @@ _ROUGH = 1e-4
 # many eps away. Independent normal noise passes that test about twice in a hundred.
 SAMPLES, _NUDGE = 4, 64
 # A curvature below this many eps of its terms is rounding.
-_FLAT = 2
-# A level direction changes f by this many times its rounding, and by this fraction.
+_SINGULAR = 2
+# A null direction changes f by this many times its rounding, and by this fraction.
 _ROUNDINGS, _FRACTION = 8, 1e-4
 # Or by no more than an error of this many eps in x would.
 _LAST_DIGITS = 4
@@ -40,8 +40,8 @@ class Newton(NamedTuple):
     """An estimate of the step to the minimiser.
 
     Attributes:
-        is_complete: Whether it is the whole step, less any part along which f is level.
-        gain: -g'δ, which is twice what the model says that f loses along it.
+        is_complete: Whether it is the whole step, less any part along a null direction.
+        gain: The squared Newton decrement, -g'δ, which is twice the fall in the model.
     """
 
     step: Vector
@@ -51,13 +51,13 @@ class Newton(NamedTuple):
     evaluations: Array
 
 
-class _Search(NamedTuple):
+class _NewtonSolve(NamedTuple):
     """CG under way.
 
     Attributes:
         excess, length: The residual over the noise, and the coarse length of the step.
         best, least: Of the iterates that are near, that with the least excess.
-        is_flat: Whether the curvature of the last direction is lost in rounding.
+        is_singular: Whether the curvature of the last direction is lost in rounding.
         is_blind: Whether f slopes along any such direction, so that H is no guide.
     """
 
@@ -68,7 +68,7 @@ class _Search(NamedTuple):
     length: Array
     best: Vector
     least: Array
-    is_flat: Array
+    is_singular: Array
     is_blind: Array
 
 
@@ -85,52 +85,54 @@ def newton_step(
     For the first `patience` of them it looks far below the noise. A step that is not
     near is found roughly, or if the caller `is_hasty` not at all.
     """
-    here, ruler = model.here, model.ruler
-    eps, axis = ruler.eps, ruler.axis
+    here, norm = model.here, model.norm
+    eps, axis = norm.eps, norm.axis
     r, unit = vec.normalise(vec.scale(-1, here.gradient), axis)
     stride, whole = unit / model.stiffness, here.extras[1] or here.gradient
-    noise = [eps * (w + abs(g)) / unit for w, g in zip(model.swing, whole, strict=True)]
+    noise = [
+        eps * (w + abs(g)) / unit for w, g in zip(model.row_sums, whole, strict=True)
+    ]
     operators = Operators(model.product, M, axis, model.project)
-    level_slope = _level_slope(model)
+    null_slope = _null_slope(model)
 
-    def is_solved(search: _Search) -> Array:
+    def is_solved(search: _NewtonSolve) -> Array:
         is_patient = search.course.steps < patience
         return search.excess <= vec.either(is_patient, eps**0.5, _SOLVED)
 
-    def may_be_level(search: _Search) -> Array:
+    def may_be_null(search: _NewtonSolve) -> Array:
         return (search.least <= _QUIET) & has_no_slope(search.cg)
 
     def has_no_slope(cg: recurrence.State) -> Array:
-        return unit * (cg.rho / ruler.coarse(cg.d)) <= level_slope
+        return unit * (cg.rho / norm.coarse(cg.d)) <= null_slope
 
-    def is_adrift(search: _Search) -> Array:
+    def is_adrift(search: _NewtonSolve) -> Array:
         """Whether the step has grown long, with neither curvature nor slope."""
         # Not in `advance`, where one more reader of r changes how XLA rounds it.
         x, Ax = search.cg.x, vec.subtract(r, search.cg.r)
         slope, curvature = map(jnp.abs, vec.dots([(x, r), (x, Ax)], axis))
-        is_flat = curvature <= _FLAT * eps * model.scale_of(x)
-        has_left = (search.least <= _QUIET) & (search.length > ruler.near)
-        return has_left & is_flat & (unit * (slope / ruler.coarse(x)) <= level_slope)
+        is_singular = curvature <= _SINGULAR * eps * model.scale_of(x)
+        has_left = (search.least <= _QUIET) & (search.length > norm.acceptable)
+        return has_left & is_singular & (unit * (slope / norm.coarse(x)) <= null_slope)
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _NewtonSolve) -> Array:
         cg, course = search.cg, search.course
         rough = (cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
-        enough = search.length > vec.either(is_hasty | rough, ruler.near, HORIZON)
-        enough = jnp.where(may_be_level(search), search.is_flat, enough)
+        enough = search.length > vec.either(is_hasty | rough, norm.acceptable, HORIZON)
+        enough = jnp.where(may_be_null(search), search.is_singular, enough)
         enough |= is_adrift(search)
         is_early = (course.steps < _FEWEST) & (search.excess > eps**2)
         running = course.is_running & (course.steps < budget)
         return running & ~enough & (is_early | ~is_solved(search))
 
-    def advance(old: _Search) -> _Search:
+    def advance(old: _NewtonSolve) -> _NewtonSolve:
         cg, move = recurrence.step(operators, old.cg, old.course)
         excess = largest_ratio(cg.r, noise, axis)
-        length = ruler.coarse(vec.scale(stride, cg.x))
-        better = (excess < old.least) & (length <= ruler.near)
+        length = norm.coarse(vec.scale(stride, cg.x))
+        better = (excess < old.least) & (length <= norm.acceptable)
         best, least = vec.where(better, (cg.x, excess), (old.best, old.least))
-        is_flat = move.line.curvature <= _FLAT * eps * model.scale_of(cg.d)
-        is_blind = old.is_blind | (is_flat & move.taken & ~has_no_slope(cg))
-        return _Search(
+        is_singular = move.line.curvature <= _SINGULAR * eps * model.scale_of(cg.d)
+        is_blind = old.is_blind | (is_singular & move.taken & ~has_no_slope(cg))
+        return _NewtonSolve(
             cg,
             old.course.after(move),
             move.line.Ad,
@@ -138,13 +140,13 @@ def newton_step(
             length,
             best,
             least,
-            is_flat,
+            is_singular,
             is_blind,
         )
 
     cg = recurrence.start(r, vec.dot(r, r, axis))
     excess, no = largest_ratio(r, noise, axis), jnp.bool_(False)
-    first = _Search(
+    first = _NewtonSolve(
         cg, Course.new(), cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no
     )
     search = nested_loop(goes_on, advance, first)
@@ -155,20 +157,20 @@ def newton_step(
     # Those parts cancel in the sum, so it is then the whole step that shows it.
     cg, curved = search.cg, search.course.status == Status.NEGATIVE_CURVATURE
     adrift = is_adrift(search)
-    is_doubtful = adrift | (search.is_flat & may_be_level(search))
+    is_doubtful = adrift | (search.is_singular & may_be_null(search))
     suspect = vec.where(adrift, (cg.x, vec.subtract(r, cg.r)), (cg.d, search.Ad))
-    is_tested, per_length = is_doubtful & may_evaluate, 1 / ruler.coarse(cg.d)
+    is_tested, per_length = is_doubtful & may_evaluate, 1 / norm.coarse(cg.d)
     is_real, evaluations = nested_loop(
         lambda c: c[0] & (c[1] < SAMPLES),
         lambda c: (_slope_persists(model, *suspect, seed=c[1]), c[1] + 1),
         (is_tested, jnp.int32(0)),
     )
-    is_level = is_tested & ~is_real
-    step = vec.scale(stride, vec.where(is_level, search.best, cg.x))
-    onward = curved & ~is_level & jnp.isfinite(per_length)
+    is_null = is_tested & ~is_real
+    step = vec.scale(stride, vec.where(is_null, search.best, cg.x))
+    onward = curved & ~is_null & jnp.isfinite(per_length)
     step = vec.where(onward, vec.add(step, HORIZON * per_length, cg.d), step)
     gain = jnp.abs(vec.dot(here.gradient, step, axis))
-    is_complete = (is_solved(search) | is_level) & ~search.is_blind
+    is_complete = (is_solved(search) | is_null) & ~search.is_blind
     products = search.course.steps + ~search.course.is_running
     return Newton(step, gain, is_complete, products, evaluations)
 
@@ -176,25 +178,28 @@ def newton_step(
 def _slope_persists(model: Model, d: Vector, Ad: Vector, seed: Array) -> Array:
     """Whether a slope that rounding could explain is the same at a point nearby.
 
-    That is, whether |d'(g(x + s) - g(x) - H s)| < |d'g(x)| / 2 for a random, tiny s. The
-    bound on rounding is often far too high. An offset in f makes it the only one.
+    That is, whether |d'(g(x + s) - g(x) - H s)| < |d'g(x)| / 2 for a random, tiny s.
+    The bound on rounding is often far too high. An offset in f makes it the only one.
     """
-    here, ruler = model.here, model.ruler
-    eps, axis, nudge = ruler.eps, ruler.axis, random_like(here.x, model.sizes, seed)
+    here, norm = model.here, model.norm
+    eps, axis, nudge = norm.eps, norm.axis, random_like(here.x, model.sizes, seed)
     there = model.evaluate(vec.add(here.x, min(_NUDGE * eps, eps**0.5), nudge))
     moved = vec.subtract(there.x, here.x)
     change = vec.subtract(there.gradient, here.gradient)
     pairs = [(here.gradient, d), (change, d), (moved, Ad)]
     slope, seen, expected = vec.dots(pairs, axis)
     # Where a sum of squares is itself rounding, no slope matters.
-    stake = jnp.maximum(jnp.abs(slope) / ruler.coarse(d), jnp.abs(here.value))
+    stake = jnp.maximum(jnp.abs(slope) / norm.coarse(d), jnp.abs(here.value))
     matters = stake > (_LAST_DIGITS * eps) ** 2 * model.energy
     return matters & (2 * jnp.abs(seen - model.stiffness * expected) < jnp.abs(slope))
 
 
-def _level_slope(model: Model) -> Array:
-    """The change in f, over a step of length 1, that is as good as none."""
-    eps, energy, value = model.ruler.eps, model.energy, jnp.abs(model.here.value)
+def _null_slope(model: Model) -> Array:
+    """The change in f, over a step of length 1, that is as good as none.
+
+    With E = |x|'|H||x| it is min(8 eps √(E min(|f|, E)), 1e-4 |f| + (4 eps)² E).
+    """
+    eps, energy, value = model.norm.eps, model.energy, jnp.abs(model.here.value)
     # A sum of squares that is small beside its terms is rounded by far less than they.
     rounding = eps * jnp.sqrt(energy) * jnp.sqrt(value.clip(eps**2 * energy, energy))
     slight = _FRACTION * value + (_LAST_DIGITS * eps) ** 2 * energy

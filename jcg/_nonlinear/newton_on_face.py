@@ -24,7 +24,7 @@ def newton_on_face(
     region: Region, model: Model, solve: Callable[[Model, Array], Newton]
 ) -> Newton:
     """`solve(model, products)` finds the step, given the products spent so far."""
-    here, axis = model.here, model.ruler.axis
+    here, axis = model.here, model.norm.axis
     cone, whole = region.limits.cone(here.x), here.pull.whole
 
     def attempt(carry: tuple[Newton, Mask, Mask, Array]) -> tuple:

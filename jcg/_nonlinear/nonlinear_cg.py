@@ -30,7 +30,7 @@ from jcg._nonlinear.derivative import minimise
 from jcg._nonlinear.descent import Scheme
 from jcg._nonlinear.line_search import Kind, LineSearch
 from jcg._nonlinear.objective import stage_objective
-from jcg._nonlinear.problem import Minimisation, Plan
+from jcg._nonlinear.problem import Minimisation, MinimisationSettings
 
 
 class NonlinearSolution(Solution):
@@ -87,11 +87,12 @@ def nonlinear_cg(
     float64, or as near as rounding allows if that is within ∛eps. With a tolerance, it
     has when ‖∇f(x)‖∞ ≤ max(rtol·‖∇f(x0)‖∞, atol). The gradient is projected if there is
     a constraint. A step costs one or two evaluations of f with its gradient, and the
-    solve stores about 4·rank + 30 vectors.
+    solve stores about 4·rank + 30 vectors. `error` comes from the Newton step, or with
+    a tolerance, more roughly, from the curvature along the last steps.
 
     `x`, `value`, `aux` and `multipliers` are differentiable in `args`, in all that
     `fun` captures and in the constraint, by one CG solve with the Hessian, which must
-    be positive definite at `x`, except along level directions that the result does not
+    be positive definite at `x`, except along null directions that the result does not
     depend on. Keywords not listed here are those of `cg`.
 
     Args:
@@ -168,7 +169,7 @@ def nonlinear_cg(
     stopping = Stopping.of(
         space, rtol, 0 if atol is None else atol, max_steps, default_steps
     )
-    settings = Plan(
+    settings = MinimisationSettings(
         scheme,
         space.dtypes,
         space.eps,

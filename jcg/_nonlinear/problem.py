@@ -19,14 +19,14 @@ from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Axis, Operator, Vector
-from jcg._nonlinear.bounded import Face, pull_of
+from jcg._nonlinear.bounded import StartingFace, pull_of
 from jcg._nonlinear.descent import Descent, Evaluation, Proposal, Scheme, begin, descend
 from jcg._nonlinear.history import NonlinearHistory, first_record, record
-from jcg._nonlinear.scaling import Scaling
+from jcg._nonlinear.scaling import DiagonalScaling
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class MinimisationSettings:
     """What is decided about a minimisation before it is compiled.
 
     Attributes:
@@ -53,7 +53,7 @@ class Position(NamedTuple):
 
     here: Evaluation
     past: Descent
-    scaling: Scaling | None
+    scaling: DiagonalScaling | None
     norm: Array
     records: Array
     stalled: Array
@@ -72,7 +72,7 @@ class Minimisation(eqx.Module):
     data: Vector
     region: Region | None
     max_evaluations: Array
-    settings: Plan = eqx.field(static=True)
+    settings: MinimisationSettings = eqx.field(static=True)
 
     @property
     def axis(self) -> Axis:
@@ -111,7 +111,7 @@ class Minimisation(eqx.Module):
         return Position(
             here=here,
             past=begin(scheme, x),
-            scaling=Scaling.none(x) if learns_scaling else None,
+            scaling=DiagonalScaling.none(x) if learns_scaling else None,
             norm=norm,
             records=jnp.stack([here.value, norm]),
             stalled=jnp.int32(0),
@@ -145,7 +145,7 @@ class Minimisation(eqx.Module):
         budget = jnp.where(state.status == RUNNING, budget, 0)
         M, old, face = self.preconditioner(state), state.here, None
         if self.region is not None:
-            face = Face.at(self.region, old.x, old.pull, axis)
+            face = StartingFace.at(self.region, old.x, old.pull, axis)
             M = face.confine(M)
         past, found = descend(
             scheme, self.evaluate, M, state.past, old, budget, aim, proposal, face

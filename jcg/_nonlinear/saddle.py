@@ -16,8 +16,8 @@ from jcg._core.recurrence import Course, Operators
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
+from jcg._nonlinear.componentwise import HORIZON
 from jcg._nonlinear.model import PROBES, Model, random_like
-from jcg._nonlinear.ruler import HORIZON
 
 MOST_STEPS = 8
 
@@ -32,10 +32,10 @@ class Escape(NamedTuple):
 
 def escape(model: Model, budget: Array, region: Region | None) -> Escape:
     """Run CG on a random vector, for at most `budget` steps."""
-    ruler, x, axis = model.ruler, model.here.x, model.ruler.axis
+    norm, x, axis = model.norm, model.here.x, model.norm.axis
     project = model.project or (lambda v: v)
     # H is scaled to a diagonal of about 1, so that small terms are seen too.
-    pairs = zip(model.swing, model.sizes, strict=True)
+    pairs = zip(model.row_sums, model.sizes, strict=True)
     diagonal = [jnp.where(w > 0, w / model.stiffness / s, 1) for w, s in pairs]
 
     def precondition(v: Vector) -> Vector:
@@ -43,7 +43,7 @@ def escape(model: Model, budget: Array, region: Region | None) -> Escape:
 
     def goes_on(carry: tuple[recurrence.State, Course, Array]) -> Array:
         cg, course, _ = carry
-        return course.is_running & (course.steps < budget) & (cg.rr > ruler.eps * rr)
+        return course.is_running & (course.steps < budget) & (cg.rr > norm.eps * rr)
 
     def advance(carry: tuple[recurrence.State, Course, Array]) -> tuple:
         operators = Operators(model.product, precondition, axis, model.project)
@@ -57,12 +57,12 @@ def escape(model: Model, budget: Array, region: Region | None) -> Escape:
 
     scale = vec.dot(cg.d, vec.multiply(diagonal, cg.d), axis)
     found = course.status == Status.NEGATIVE_CURVATURE
-    found &= curvature < -(ruler.eps**0.5) * scale
+    found &= curvature < -(norm.eps**0.5) * scale
     is_uphill = vec.dot(cg.d, model.here.gradient, axis) > 0
     if region is not None:  # From a bound, only one of the two ways may be open.
         cone = region.limits.cone(x)
         ahead, behind = (vec.norm(cone.clip(vec.scale(a, cg.d)), axis) for a in (1, -1))
         is_uphill = jnp.where(ahead == behind, is_uphill, ahead < behind)
-    t = vec.either(is_uphill, -HORIZON, HORIZON) / ruler.coarse(cg.d)
+    t = vec.either(is_uphill, -HORIZON, HORIZON) / norm.coarse(cg.d)
     fall = jnp.where(found, -(t * curvature) * (t * model.stiffness) / 2, 0)
     return Escape(vec.scale(t, cg.d), fall, course.steps + ~course.is_running)

@@ -19,7 +19,7 @@ _DECAY, _SCORE_DECAY = 0.95, 0.9
 _CLEARLY = 0.3
 
 
-class Scaling(NamedTuple):
+class DiagonalScaling(NamedTuple):
     """Fading sums of s² / s'y and y² / s'y, for steps s and changes y of the gradient.
 
     Attributes:
@@ -33,7 +33,7 @@ class Scaling(NamedTuple):
     score: Array
 
     @classmethod
-    def none(cls, like: Vector) -> "Scaling":
+    def none(cls, like: Vector) -> "DiagonalScaling":
         zero = [jnp.zeros_like(part.real) for part in like]
         score = jnp.zeros((), vec.real_dtype(like))
         return cls(zero, zero, [1 + part for part in zero], score)
@@ -42,7 +42,7 @@ class Scaling(NamedTuple):
         is_used = self.score > _CLEARLY
         return vec.multiply([jnp.where(is_used, d, 1) for d in self.diagonal], v)
 
-    def after(self, s: Vector, y: Vector, axis: Axis) -> "Scaling":
+    def after(self, s: Vector, y: Vector, axis: Axis) -> "DiagonalScaling":
         """The scaling that has seen one more step, if its curvature is positive."""
         s, y = (vec.normalise(v, axis)[0] for v in (s, y))
         squares = [[jnp.square(abs(part)) for part in v] for v in (s, y)]
@@ -61,4 +61,6 @@ class Scaling(NamedTuple):
         ]
         score = _SCORE_DECAY * self.score + (1 - _SCORE_DECAY) * gain
         is_usable = (sy > 0) & jnp.isfinite(gain / sy)
-        return vec.where(is_usable, Scaling(steps, changes, diagonal, score), self)
+        return vec.where(
+            is_usable, DiagonalScaling(steps, changes, diagonal, score), self
+        )

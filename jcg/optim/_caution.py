@@ -13,7 +13,7 @@ from jax import Array
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._nonlinear.ruler import Ruler
+from jcg._nonlinear.componentwise import ComponentwiseNorm
 
 
 class Attempt(NamedTuple):
@@ -51,10 +51,10 @@ class Attempt(NamedTuple):
         ratio = (before - after + rounding) / (predicted + rounding)
         ratio = jnp.where((predicted > 0) & jnp.isfinite(ratio), ratio, 0)
 
-        ruler = Ruler.at(x, eps, axis)
-        is_short = ruler.coarse(step) <= eps**0.5
+        norm = ComponentwiseNorm.at(x, eps, axis)
+        is_short = norm.coarse(step) <= eps**0.5
         is_idle = (ratio > 0) & (is_short | (predicted <= rounding))
-        is_idle |= (predicted > 0) & (ruler.fine(step) <= 4 * eps)
+        is_idle |= (predicted > 0) & (norm.fine(step) <= 4 * eps)
         is_idle |= vec.max_abs(gradient, axis) == 0
         too_far = jnp.where(is_short & (predicted > 0), vec.norm(step, axis), jnp.inf)
         return cls(ratio, is_idle, predicted > 0.55 * tangent, too_far)

@@ -1,4 +1,4 @@
-"""The length of a step, as the largest change in any unknown beside its own size."""
+"""The componentwise norm of a step δ from x: max |δᵢ| / max(|xᵢ|, least size)."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,14 @@ from jax import Array
 
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
+from jcg._linear.checking.goal import acceptable
 
 # A quadratic model is not followed further than this.
 HORIZON = 1 / 4
 
 
-class Ruler(NamedTuple):
-    """What measures steps from x.
+class ComponentwiseNorm(NamedTuple):
+    """The norms of steps from x: a `coarse` one and a `fine` one.
 
     Attributes:
         reach: The size that is assumed for an unknown near zero: that of the largest
@@ -26,7 +27,7 @@ class Ruler(NamedTuple):
     axis: Axis
 
     @classmethod
-    def at(cls, x: Vector, eps: float, axis: Axis) -> "Ruler":
+    def at(cls, x: Vector, eps: float, axis: Axis) -> "ComponentwiseNorm":
         return cls(x, jnp.minimum(vec.max_abs(x, axis), 1), eps, axis)
 
     @property
@@ -35,9 +36,9 @@ class Ruler(NamedTuple):
         return self.eps**0.5 * self.reach
 
     @property
-    def near(self) -> float:
+    def acceptable(self) -> float:
         """The most that rounding is allowed to leave of the way to a minimiser."""
-        return self.eps ** (1 / 3)
+        return acceptable(self.eps)
 
     @property
     def negligible(self) -> float:
@@ -45,10 +46,11 @@ class Ruler(NamedTuple):
         return min(max(32 * self.eps, 1e-12), self.eps**0.5)
 
     def coarse(self, step: Vector) -> Array:
+        """max |δᵢ| / max(|xᵢ|, reach)."""
         return largest_ratio(step, self.sizes(self.reach), self.axis)
 
     def fine(self, step: Vector) -> Array:
-        """A length in which small unknowns count for as much as large ones."""
+        """max |δᵢ| / max(|xᵢ|, floor), in which small unknowns count in full."""
         return largest_ratio(step, self.sizes(self.floor), self.axis)
 
     def in_sizes(self, v: Vector) -> Vector:

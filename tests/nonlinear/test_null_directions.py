@@ -45,7 +45,7 @@ def by_newton(X, Y):
 
 
 @pytest.mark.slow
-def test_rounding_along_a_level_direction_is_not_followed():
+def test_rounding_along_a_null_direction_is_not_followed():
     def size(penalty, X, Y):
         start, args = jnp.zeros((FEATURES + 1, CLASSES)), (X, Y, penalty)
         solution = jcg.nonlinear_cg(loss, start, args)
@@ -64,7 +64,7 @@ def test_rounding_along_a_level_direction_is_not_followed():
 
 
 @pytest.mark.slow
-def test_a_gradient_that_depends_on_the_level_direction_is_nan():
+def test_a_gradient_that_depends_on_the_null_direction_is_nan():
     def first_bias(penalty):
         start = jnp.zeros((FEATURES + 1, CLASSES))
         return jcg.nonlinear_cg(loss, start, (*data(0), penalty)).x[-1, 0]
