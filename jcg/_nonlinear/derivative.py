@@ -13,7 +13,6 @@ from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
 from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Status
-from jcg._core.tracing.staging import stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.bounded.derivative import tangent_on_face
@@ -23,7 +22,7 @@ from jcg._linear.derivatives.implicit import solve_tangent
 from jcg._linear.methods.cg import Standard
 from jcg._linear.settings import Settings
 from jcg._linear.system import System
-from jcg._nonlinear.equilibration import inverse_diagonal
+from jcg._nonlinear.equilibration import EquilibratedSystem, equilibrate
 from jcg._nonlinear.linearise import hessian_at
 from jcg._nonlinear.loop import Minimiser, solve
 from jcg._nonlinear.problem import Minimisation
@@ -130,9 +129,9 @@ def _hessian_system(problem: Minimisation, x: Vector, free: Mask | None) -> Syst
     if problem.affine is not None:
         return ConstrainedSystem(hessian, M, Standard(), settings, problem.affine)
     # A projection onto equalities would mix the units that a diagonal tells apart.
-    if M is None and (problem.region is None or problem.region.affine is None):
-        H, like = lax.stop_gradient((hessian, x))
-        H = H if free is None else confined(free, H)
-        diagonal = inverse_diagonal(H, like, problem.axis)
-        M = stage(lambda r: vec.multiply(diagonal, r), x)
-    return System(hessian, M, Standard(), settings)
+    has_equalities = problem.region is not None and problem.region.affine is not None
+    if M is not None or has_equalities:
+        return System(hessian, M, Standard(), settings)
+    H, like = lax.stop_gradient((hessian, x))
+    scale = equilibrate(H if free is None else confined(free, H), like, problem.axis)
+    return EquilibratedSystem(hessian, None, Standard(), settings, scale)

@@ -7,9 +7,19 @@ import pytest
 import scipy
 
 import jcg
+from jcg._nonlinear.equilibration import equilibrate
 from tests.problems import may_fail
 
 pytestmark = may_fail
+
+
+def test_rows_of_like_norms_are_not_scaled():
+    def laplacian(v):
+        u = jnp.pad(v[0], 1)
+        return [4 * v[0] - u[2:, 1:-1] - u[:-2, 1:-1] - u[1:-1, 2:] - u[1:-1, :-2]]
+
+    [scale] = jax.jit(lambda x: equilibrate(laplacian, [x], None))(jnp.ones((64, 64)))
+    assert (scale == 1).all()
 
 
 def test_a_hypergradient_with_one_feature_in_other_units():
