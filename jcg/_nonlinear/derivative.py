@@ -1,18 +1,15 @@
 """The derivative of a minimiser, from ∇f(x, θ) = 0: one CG solve with the Hessian."""
 
-import dataclasses
 from typing import Any
 
 from jax import Array, lax
 
 from jcg._constraints.limits import Mask, confined
 from jcg._core.batching.tiles import tiled
-from jcg._core.differentiation.modes import Report
 from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
 from jcg._core.results.failure import Outcome
-from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.bounded.derivative import tangent_on_face
@@ -40,9 +37,8 @@ def _solve(
 def _tangent(solved: Solved, change: tuple[Minimisation, Vector]) -> Minimiser:
     policy, (problem, _), _, (x, dual, *_), _ = solved
     d_problem = change[0]
-    if policy.report is not None:
-        policy = dataclasses.replace(policy, report=_UnlessEmpty(policy.report))
-    solved = solved._replace(policy=policy)
+    # If only the value is differentiated JAX drops the solve, unless it holds a report.
+    solved = solved._replace(policy=policy.quiet())
     if problem.region is not None:
         return _tangent_within(solved, problem, d_problem)
 
@@ -105,21 +101,6 @@ def _aux_tangent(problem: Minimisation, change: Any, x: Vector, dx: Vector) -> A
 
 
 minimise = with_tangent(_solve, _tangent)
-
-
-@dataclasses.dataclass(frozen=True)
-class _UnlessEmpty:
-    """A report of the solves that had anything to do.
-
-    JAX drops the solve if only the value is differentiated, unless a callback is in it.
-    It is then left with a cotangent of zero.
-    """
-
-    report: Report
-
-    def __call__(self, status: Status, steps: int, norm: float) -> None:
-        if steps or norm or status != Status.CONVERGED:
-            self.report(status, steps, norm)
 
 
 def _hessian_system(problem: Minimisation, x: Vector, free: Mask | None) -> System:

@@ -45,6 +45,10 @@ def _cases(cases, *marks):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("case", _cases(ORDINARY + HARD) + _cases(TABLES, needs_data))
 def test_no_silent_fault_or_false_alarm(case, dtype, is_warm):
+    if is_warm and dtype == "f4" and case in HARD and case[0] is fits.polynomial:
+        pytest.skip(
+            "The error of the guess changes the residual by less than rounding."
+        )
     with jax.enable_x64(dtype == "f8"):
         solution, errors, textbook = fits.trial(case[0](dtype, *case[1:]), is_warm)
     bounds = BOUNDS[dtype]

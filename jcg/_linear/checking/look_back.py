@@ -99,14 +99,17 @@ class LookingBack(Pass):
         """Whether x has `moved` along a null vector, and whether to fit mere rounding.
 
         A move δ is null if ‖A δ‖ / ‖δ‖, or the sharper δ'A δ / δ'δ, is within a tenfold
-        fall of eps ‖A‖. So is a residual within such a fall of its rounding.
+        fall of eps ‖A‖. So is a residual within such a fall of its rounding, which is
+        less than eps ‖A‖ ‖x‖ if x is large only where the rows are small.
         """
         eps, image = self.settings.eps, last.norm
         if move.line is not None:
             energy = self.point.unit * (self.rows.largest * found.energy)
             image = jnp.fmin(image, self.point.unit / moved * energy)
         is_null = image <= FALL * eps * moved
-        is_low = last.norm <= FALL * self.goal.rounding(last.length, found.steps, eps)
+        x = vec.add(vec.divide(self.point.x, self.goal.unit), self.point.unit, found.d)
+        length = jnp.minimum(last.length, 2 * self.rows.terms(x, self.operators.axis))
+        is_low = last.norm <= FALL * self.goal.rounding(length, found.steps, eps)
         return is_null, is_null & is_low & self._is_answer(last)
 
     def _is_answer(self, here: Checkpoint, margin: int = 1) -> Array:

@@ -86,8 +86,7 @@ def _survey(
         rows = Rows.of(
             lambda v: normal.A(list(map(jnp.divide, v, columns))), like, axis, b
         )
-        sizes = [jnp.where(w > 0, rows.largest / w, 0) for w in rows.weights]
-        norms = Norms(columns, sizes)
+        norms = Norms(columns, rows.sizes)
     if stopping is None:
         return norms, None, None
 

@@ -261,3 +261,15 @@ def test_the_error_is_about_right(name, rtol):
     truth = np.linalg.solve(np.float64(A), b[..., None])[..., 0]
     ratios = solution.error / np.array(list(map(relative_error, solution.x, truth)))
     assert (ratios > 0.1).all() and np.median(ratios) < (10 if name == "cg" else 20)
+
+
+def test_a_rough_diagonal_preconditioner_does_not_hide_small_features():
+    """Their moves look null beside ‖A‖, but the residual is not yet their rounding."""
+    X = (normal(200, 5) + [1.5, 0, 0, 0, 1.5]) * [5e5, 1, 1, 1, 1]
+    H, rng = np.float32(X.T @ X / 1000), np.random.default_rng(0)
+    b = np.float32(normal(200, 5, seed=1) * [3e4, 0.1, 0.1, 0.1, 0.1])
+    diagonals = np.float32(10 ** rng.uniform(0, 2.5, b.shape) / np.diag(H))
+    solutions = jax.vmap(lambda b, m: jcg.cg(H, b, M=lambda v: m * v))(b, diagonals)
+    true = np.linalg.solve(np.float64(H), b.T).T
+    errors = np.linalg.norm(solutions.x - true, axis=1) / np.linalg.norm(true, axis=1)
+    assert solutions.converged.all() and errors.max() < 2e-2
