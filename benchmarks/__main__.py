@@ -12,6 +12,7 @@ SUITES = [
     "batches",
     "sparse",
     "defaults",
+    "compiling",
     "calls",
     "projected",
     "bounded",

@@ -1,4 +1,4 @@
-"""What the checks cost: beside a loose tolerance, a bare loop of CG, and lineax."""
+"""What the checks cost: beside a loose tolerance, and beside a bare loop of CG."""
 
 import bisect
 import functools
@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 from jax import lax
 
@@ -81,31 +80,7 @@ def beside_a_bare_loop(name: str, centre: float, b: np.ndarray) -> list[Any]:
     return [name, f"{error(solution.x):.0e}", solution.steps, steps, ratio]
 
 
-def with_lineax(A: Any, b: Any) -> Any:
-    tag = lineax.positive_semidefinite_tag
-    operator = lineax.FunctionLinearOperator(A, jax.eval_shape(lambda: b), tag)
-    return lineax.linear_solve(operator, b, lineax.CG(1e-6, 1e-6)).value
-
-
-def first_gradient(batch: tuple[int, ...]) -> list[str]:
-    def seconds(solve: Any) -> float:
-        gradient = jax.grad(
-            lambda A, b: jnp.sum(solve(lambda v: A @ v, b) ** 2), (0, 1)
-        )
-        args = np.ones((*batch, 200, 200), "f4"), np.ones((*batch, 200), "f4")
-        return compiled(
-            jax.vmap(gradient) if batch else gradient, *args
-        ).compile_seconds
-
-    solvers = (lambda A, b: jcg.cg(A, b).x), with_lineax
-    ours, theirs = np.transpose([list(map(seconds, solvers)) for _ in range(5)])
-    name = f"a batch of {batch[0]}" if batch else "one system"
-    return [name, f"{np.median(ours):.1f}", f"{np.median(ours / theirs):.1f}"]
-
-
 if __name__ == "__main__":
-    header = ["work", "seconds", "÷ lineax's"]
-    table("Compiling a gradient", header, map(first_gradient, [(), (64,)]))
     loads = [
         ("Poisson, a rough load", 4, np.float64(noise(512, 512))),
         ("shifted by 1/128", 4 + 1 / 128, np.float64(noise(512, 512))),
