@@ -40,6 +40,15 @@ class Limits(NamedTuple):
         dtype = vec.real_dtype(x)
         return Limits(*([part.astype(dtype) for part in v] for v in (lower, upper)))
 
+    def from_point(self, x: Vector) -> "Limits":
+        """The limits on a move s from x.
+
+        They are a rounding too wide, so that an s on one takes clip(x + s) to the bound
+        exactly.
+        """
+        wider = 1 + 2 * jnp.finfo(vec.real_dtype(x)).eps
+        return Limits(*(vec.scale(wider, vec.subtract(limit, x)) for limit in self))
+
     def room(self, x: Vector, d: Vector) -> Vector:
         """For each unknown, the t at which x + t d meets a bound, or infinity."""
 

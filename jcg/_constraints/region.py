@@ -23,6 +23,7 @@ from jcg._constraints.nearest import (
     for_matrix,
 )
 from jcg._constraints.polytope import shift_into
+from jcg._core.batching.loops import nested_loop
 from jcg._core.results.failure import Outcome
 from jcg._core.results.status import Cause, Status, first_cause
 from jcg._core.tracing.placement import automatically, replicated
@@ -85,6 +86,26 @@ class Region(eqx.Module):
             v, found = shift_into(self.affine, self.data, limits, v, jnp.bool_(wanted))
         dtypes = tuple(group[0].dtype for group in self.groups)
         return representable(limits.clip(v), dtypes), found
+
+    def nearest_move(self, limits: Limits, v: Vector) -> tuple[Vector, Array]:
+        """The s nearest to v within these `limits`, and whether it has B s = 0."""
+        found = jnp.bool_(True)
+        if self.affine is not None:
+            v, found = shift_into(self.affine, self.affine.zero, limits, v, found)
+        return limits.clip(v), found
+
+    def restore(self, x: Vector, wanted: Array) -> tuple[Vector, Array]:
+        """Undo the drift of x from the equalities, on its own face if that will do."""
+        if self.affine is None:
+            return vec.where(wanted, self.nearest(x)[0], x), jnp.bool_(True)
+
+        def attempt(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+            tries = carry[2]
+            free = [inside | (tries > 0) for inside in self.limits.interior(x)]
+            return *self.holding(free, x).nearest(x), tries + 1
+
+        start = x, ~wanted, jnp.int32(0)
+        return nested_loop(lambda c: ~c[1] & (c[2] < 2), attempt, start)[:2]
 
     def enter(self, x0: Vector, axis: Axis) -> tuple[Vector, Entry]:
         is_crossed = self.limits.are_crossed(axis)

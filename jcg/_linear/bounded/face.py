@@ -15,17 +15,16 @@ from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
 
 # A curvature below this many eps of its terms is rounding.
-_FLAT = 2
-# The fraction of the largest entry of a flat direction that is surely no rounding.
+_NULL = 2
+# The fraction of the largest entry of a null direction that is surely no rounding.
 _LARGE = 1 / 16
 
 
-class Run(NamedTuple):
-    """CG under way, or at its end. It is `COMPLETED` if it met a flat direction.
+class OnFace(NamedTuple):
+    """CG under way, or at its end. It is `COMPLETED` if it met a null direction.
 
     Attributes:
         curvature, scale: d'Ad for the last direction, and the size of its terms.
-        is_far: Whether the residual has yet to fall as was asked.
         record: Whatever the caller keeps of each step.
     """
 
@@ -33,24 +32,7 @@ class Run(NamedTuple):
     course: Course
     curvature: Array
     scale: Array
-    is_far: Array
     record: Any
-
-
-def row_sizes(operators: Operators, like: Vector) -> Vector:
-    """About the length of each row of A, which sets the rounding in d'Ad.
-
-    A row counts for at least √eps of the longest, unless M makes up for their scales.
-    """
-    A, M, axis, _ = operators
-    probe, root = vec.irregular(like), jnp.finfo(vec.real_dtype(like)).eps ** 0.5
-    sizes = list(map(jnp.abs, A(probe)))
-    least = len(like) * [root * vec.max_abs(sizes, axis)]
-    if M is not None:
-        scales = list(map(jnp.abs, M(probe)))
-        scaled = root * vec.max_abs(vec.multiply(scales, sizes), axis)
-        least = [jnp.fmin(least[0], scaled / scale) for scale in scales]
-    return vec.add(sizes, 1, least)
 
 
 def run_on_face(
@@ -58,42 +40,37 @@ def run_on_face(
     rows: Vector,
     cg: State,
     course: Course,
-    goals: Array,
+    goal: Array,
     last_step: Array,
     record: Any,
     note: Callable[[Any, Array, State, Move], Any],
-) -> Run:
-    """Step until the norm of r meets its goal, and that of M r if it has one too."""
-    axis, eps, first = operators.axis, jnp.finfo(goals.dtype).eps, cg.rr
+) -> OnFace:
+    """Step until ‖r‖ ≤ `goal`. The rounding in d'Ad is about eps Σ rowsᵢ dᵢ²."""
+    axis, eps, first = operators.axis, jnp.finfo(goal.dtype).eps, cg.rr
 
-    def step(old: Run) -> Run:
+    def step(old: OnFace) -> OnFace:
         line = recurrence.turn(operators, old.cg, old.course)
         scale = vec.dot(line.d, vec.multiply(rows, line.d), axis)
         status = first_status(
             (~jnp.isfinite(line.rho + line.curvature), Status.NONFINITE),
             (line.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
             (line.curvature < -(eps**0.5) * scale, Status.NEGATIVE_CURVATURE),
-            (line.curvature <= _FLAT * eps * scale, COMPLETED),
+            (line.curvature <= _NULL * eps * scale, COMPLETED),
         )
         cg, move = recurrence.advance(operators, old.cg, line, status)
-        course, is_far = old.course.after(move), cg.rr > goals[0] ** 2
-        if len(goals) > 1:  # M r is known for the residual before the step.
-            is_far |= vec.dot(line.z, line.z, axis) > goals[1] ** 2
-        is_far &= cg.rr > (4 * eps) ** 2 * first
         record = note(old.record, course.steps, cg, move)
-        return Run(cg, course, line.curvature, scale, is_far, record)
+        return OnFace(cg, old.course.after(move), line.curvature, scale, record)
 
-    def goes_on(run: Run) -> Array:
-        return run.course.is_running & run.is_far & (run.course.steps < last_step)
+    def goes_on(run: OnFace) -> Array:
+        return run.course.is_running & (run.cg.rr > goal**2) & (run.course.steps < last_step)
 
-    is_far = first > (goals[0] ** 2 if len(goals) == 1 else 0)
-    return nested_loop(goes_on, step, Run(cg, course, first, first, is_far, record))
+    return nested_loop(goes_on, step, OnFace(cg, course, first, first, record))
 
 
-def flat_reach(
-    run: Run, limits: Limits, x: Vector, unit: Array, axis: Axis
+def null_reach(
+    run: OnFace, limits: Limits, x: Vector, unit: Array, axis: Axis
 ) -> tuple[Array, Array]:
-    """How far to follow a flat direction, and whether only rounding may be in its way.
+    """How far to follow a null direction, and whether only rounding may be in its way.
 
     It is followed to the last bound that a large entry meets, and the search then comes
     back as far as it must. The reach is infinite if no bound is in the way.

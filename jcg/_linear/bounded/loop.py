@@ -1,21 +1,40 @@
-"""A whole solve within a region: into it, down to the minimum, and the verdict."""
+"""A whole solve within a region: iterative refinement, with rounds for its steps.
+
+Within a *pass* the rounds update the residual by recurrence, so that the rounding of x
+does not disturb CG. Between passes it is recomputed and judged. A turn of the loop does
+one or the other, and both end by measuring x, so that this is compiled once.
+
+It ends. A round takes a step or is idle, and a few idle ones in a row end the pass. A
+pass is followed by another only if it took a step.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core.batching.loops import nested_loop
+from jcg._core.recurrence import Course
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.progress import announce_end
-from jcg._core.results.status import Cause, Status, first_cause, first_status
-from jcg._core.results.stopping import Stopping
+from jcg._core.results.status import (
+    COMPLETED,
+    DIVERGED,
+    RUNNING,
+    Cause,
+    Status,
+    first_cause,
+    first_status,
+)
+from jcg._core.results.stopping import Stopping, choose
 from jcg._core.tracing.placement import on_one_mesh
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.bounded.quadratic import Quadratic, Target
-from jcg._linear.bounded.rounds import Round, descend
+from jcg._linear.bounded.quadratic import Quadratic
+from jcg._linear.bounded.rounds import Round, one_round
+from jcg._linear.bounded.verdict import Criterion, Estimate, Restart
+from jcg._linear.checking.goal import acceptable
 from jcg._linear.history import History, empty_history, record_point
-from jcg._linear.stalls import IMPROVEMENT
 
 
 class Minimum(NamedTuple):
@@ -26,68 +45,113 @@ class Minimum(NamedTuple):
     force: Vector
 
 
-class Record(NamedTuple):
+class _Extras(NamedTuple):
     history: History | None
+
+
+class _Turn(NamedTuple):
+    """The solve between two turns, with the `target` of the pass that is under way."""
+
+    round: Round
+    estimate: Estimate
+    restart: Restart
+    target: Array
 
 
 def solve(
     problem: Quadratic, x0: Vector | None, stopping: Stopping
 ) -> tuple[Minimum, Outcome]:
     system, b, region = problem
-    A, settings, axis = system.A, system.settings, problem.axis
-    zero = vec.zeros_like(b)
-    held = A(vec.scrambled(region.near_zero()))
+    settings, axis, origin = system.settings, problem.axis, region.near_zero()
+    held = system.A(vec.scrambled(origin))
+    load = [abs(p) + abs(q) for p, q in zip(b, held, strict=True)]
     whole = jnp.maximum(vec.norm(b, axis), vec.norm(held, axis))
+    criterion, rows = Criterion(stopping, whole, settings.eps), problem.row_norms()
+
     # With no load at all, no relative tolerance can be met except by the answer, zero.
-    start = zero if x0 is None else vec.scale((whole != 0) | stopping.fixed, x0)
+    start = vec.zeros_like(b)
+    if x0 is not None:
+        start = vec.scale((whole != 0) | stopping.fixed, x0)
     x, entry = region.enter(start, axis)
-    here = problem.check(x, A(x), region.dual_of(zero), stopping, entry.is_feasible)
-    from_guess = here.norms + jnp.inf if x0 is None else here.norms / IMPROVEMENT
-    target = Target(stopping, whole, from_guess, settings.eps)
-
-    lost = here.norms[0] + target.tolerance(here) + 0 * vec.max_abs(start, axis)
-    status = first_status(
-        (~jnp.isfinite(whole) | ~jnp.isfinite(here.norms[0]), Status.NONFINITE),
-        (jnp.isnan(lost), Status.NONFINITE),
+    ending = first_status(
+        (~jnp.isfinite(whole + 0 * vec.max_abs(start, axis)), Status.NONFINITE),
         (~entry.is_feasible, Status.INFEASIBLE),
-        (target.shortfall(here) <= 1, Status.CONVERGED),
-        (stopping.max_steps == 0, Status.MAX_STEPS),
+        (True, COMPLETED),
     )
-    history = empty_history(settings, x)
-    history = history and record_point(history, jnp.int32(0), x, here.norms[0])
-    end = descend(problem, target, here, status, history)
+    zero, steps = jnp.zeros_like(whole), jnp.int32(0)
+    first = _Turn(
+        Round.at(problem, x, Course(steps, ending), empty_history(settings, x)),
+        Estimate.of(origin, load, rows, axis),
+        Restart(x, zero, steps - 1, zero, jnp.bool_(False), jnp.int32(RUNNING)),
+        zero,
+    )
+    end, _, verdict, _ = nested_loop(
+        lambda turn: turn.restart.status == RUNNING,
+        lambda turn: _one_turn(problem, criterion, rows, turn),
+        first,
+    )
 
-    here, steps = end.here, end.course.steps
-    status, cause = _verdict(problem, target, end)
-    outcome = Outcome(status, steps, here.norms[0], cause, Record(end.history))
+    here, steps = end.here, verdict.steps
+    status, cause = _diagnosed(problem, stopping, end, verdict)
+    outcome = Outcome(status, steps, here.norm, cause, _Extras(end.history))
     outcome = region.overrule(outcome, entry)
-    answer = Minimum(here.x, here.dual, here.pull.held)
-    answer, norm = poison((answer, here.norms[0]), outcome.status == Status.NONFINITE)
+    answer = Minimum(here.x, here.dual, here.residual.held)
+    answer, norm = poison((answer, here.norm), outcome.status == Status.NONFINITE)
+    error = jnp.where(outcome.status < Status.NONFINITE, verdict.error, vec.INFINITY)
     announce_end(settings.progress, steps, norm)
-    return answer, on_one_mesh(outcome._replace(residual_norm=norm))
+    return answer, on_one_mesh(outcome._replace(residual_norm=norm, error=error))
 
 
-def _verdict(problem: Quadratic, target: Target, end: Round) -> tuple[Array, Array]:
-    """The status and its cause."""
-    here, status, fixed = end.here, end.course.status, target.stopping.fixed
-    is_spent = (status == Status.MAX_STEPS) | (status == Status.STAGNATED)
-    is_affine = jnp.bool_(False)
-    if not problem.system.settings.linear:
-        constant = vec.norm(problem.system.A(vec.zeros_like(here.x)), problem.axis)
-        is_affine = constant > target.eps**0.5 * vec.norm(problem.b, problem.axis)
-        is_affine &= status != Status.NONFINITE
+def _one_turn(
+    problem: Quadratic, criterion: Criterion, rows: Vector, old: _Turn
+) -> _Turn:
+    before, axis, eps = old.round.here, problem.axis, criterion.eps
+    is_fresh = ~old.round.course.is_running
+    left = old.estimate.error
+    is_right = left <= acceptable(eps)
+    now, x, r = one_round(problem, criterion, rows, old.round, old.target, is_right)
+    steps, ending, _ = now.course
+
+    is_sound = ending < 0
+    is_sound |= ending == Status.MAX_STEPS
+    x, is_feasible = problem.region.restore(x, is_fresh & is_sound)
+    here = problem.check(x, r, before.dual, is_fresh, ending != Status.INFEASIBLE)
+    estimate = old.estimate.at(here, rows, is_fresh, axis)
+    ending = jnp.where(is_feasible, ending, jnp.int32(Status.STAGNATED))
+    verdict = criterion.judge(old.restart, before, left, here, estimate, ending, steps, axis)
+    restart = vec.where(is_fresh, verdict, old.restart)
+
+    target = criterion.target(here, estimate, restart)
     status = first_status(
-        (is_affine, Status.STAGNATED),
-        (is_spent & target.passes(here), Status.CONVERGED),
-        # A budget is used up early if there is no more to gain.
-        (is_spent & fixed & target.is_answer(here), Status.MAX_STEPS),
-        (True, status),
+        (~is_fresh & (ending != RUNNING), ending),
+        (~jnp.isfinite(here.norm), Status.NONFINITE),
+        (here.norm <= target, COMPLETED),
+        (steps >= criterion.stopping.max_steps, Status.MAX_STEPS),
+        # If A is symmetric, the residual cannot grow by more than √κ.
+        (eps * here.norm > restart.norm + criterion.whole, DIVERGED),
     )
-    stagnated = status == Status.STAGNATED
+    history = now.history and record_point(now.history, steps, x, here.norm)
+    now = now._replace(here=here, course=Course(steps, status), history=history)
+    return _Turn(now, estimate, restart, target)
+
+
+def _diagnosed(
+    problem: Quadratic, stopping: Stopping, end: Round, verdict: Restart
+) -> tuple[Array, Array]:
+    """The status and its cause."""
+    system, axis, status = problem.system, problem.axis, verdict.status
+    is_affine = jnp.bool_(False)
+    if not system.settings.linear:
+        constant = vec.norm(system.A(vec.zeros_like(problem.b)), axis)
+        is_affine = constant > system.settings.eps**0.5 * vec.norm(problem.b, axis)
+        is_affine &= status != Status.NONFINITE
+    status = first_status((is_affine, Status.STAGNATED), (True, status))
+    is_stagnated = status == Status.STAGNATED
+    stall = choose(stopping.aims, Cause.ILL_CONDITIONED, Cause.ROUNDING)
     return status, first_cause(
         (is_affine, Cause.NOT_LINEAR),
         (end.is_unbounded & (status == Status.NEGATIVE_CURVATURE), Cause.UNBOUNDED),
-        (fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
-        (stagnated & target.is_answer(here), Cause.ROUNDING),
-        (stagnated & ~here.is_rounding, Cause.DIVERGED),
+        (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
+        (is_stagnated & verdict.is_deep, stall),
+        (is_stagnated, Cause.DIVERGED),
     )

@@ -1,56 +1,46 @@
-"""x'Ax/2 - b'x within a region: how a point is measured, and what is wanted of it."""
+"""x'Ax/2 - b'x within a region, and how a point of it is measured."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jcg._constraints.limits import Mask, only, others
+from jcg._constraints.limits import only, others
 from jcg._constraints.region import Pull, Region
-from jcg._core.batching.loops import nested_loop
-from jcg._core.results.stopping import Stopping
+from jcg._core.batching.loops import nested_loop, when
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.stalls import ACCUMULATION, is_rounding
+from jcg._linear.checking.goal import FALL, Rows
 from jcg._linear.system import System
 
-# A residual up to this many times the level of rounding is no reason to fail.
-_ROUNDINGS = 4
-# Most of the load and of the rounding may lie across the equalities, where they cannot
-# move x. So a solve with equalities aims lower by this factor.
-_ACROSS = 256
-# A force B'λ this many times the terms that it was to balance has rounded them.
-_CANCELLED, _MAX_PASSES = 8, 8
+# Each estimate of λ gains a factor of about eps on the last.
+_MAX_ESTIMATES = 8
 
 
 class Check(NamedTuple):
-    """A point with its recomputed projected gradient, which is `-pull.v`.
+    """A point with its residual b - A x - B'λ - z, which is `residual.v`.
 
-    The last three are norms. Each is followed by that of M times the vector, if the
-    solve is to look at both.
+    That is the projected gradient, but for its sign. The numbers are norms over the
+    unknowns that no bound holds.
 
     Attributes:
         dual: The multipliers λ of the equalities.
-        norms: That of the projected gradient.
-        sizes: That of the load on the free unknowns, from b or from the held ones.
-        noises: That which rounding x, the load and λ would cause.
+        size: That of the load: b - B'λ, or A times the unknowns that are on a bound.
+        noise: That of the residual which rounding x, the load and λ would cause.
+        dual_noise: The part of that which is due to λ.
     """
 
     x: Vector
-    Ax: Vector
     dual: Vector
-    pull: Pull
-    norms: Array
-    sizes: Array
-    noises: Array
+    residual: Pull
+    norm: Array
+    size: Array
+    noise: Array
+    dual_noise: Array
 
     @property
     def unit(self) -> Array:
-        return vec.power_of_two(self.norms[0])
-
-    @property
-    def is_rounding(self) -> Array:
-        return jnp.all(self.norms <= ACCUMULATION * self.noises)
+        return vec.power_of_two(self.norm)
 
 
 class Quadratic(NamedTuple):
@@ -62,100 +52,60 @@ class Quadratic(NamedTuple):
     def axis(self) -> Axis:
         return self.system.settings.axis
 
+    def row_norms(self) -> Vector:
+        """Roughly those of A. An empty row has no units, and counts as the largest."""
+        largest, weights = Rows.of(self.system.A, self.b, self.axis)
+        return [largest / jnp.where(part > 0, part, 1) for part in weights]
+
     def check(
-        self, x: Vector, Ax: Vector, dual: Vector, stopping: Stopping, wanted: Array
+        self, x: Vector, r: Vector, dual: Vector, is_fresh: Array, wanted: Array
     ) -> Check:
-        """Measure x, given A x and an estimate of λ."""
-        A, region = self.system.A, self.region
-        pull, dual = self._balanced(x, Ax, dual, wanted)
+        """Measure x by r = b - A x - B'λ, which is recomputed if it `is_fresh`."""
+        A, region, axis = self.system.A, self.region, self.axis
+        residual, dual = self._projected(x, r, dual, is_fresh, wanted)
 
-        def norms(v: Vector) -> Array:
-            return self.norms(pull.free, v, stopping)
+        def norm(v: Vector) -> Array:
+            return vec.norm(only(residual.free, v), axis)
 
-        load = vec.add(pull.whole, 1, Ax)
+        load = vec.subtract(self.b, region.force(dual))
         held = A(only(others(region.limits.interior(x)), x))
         shaken = vec.add(A(vec.scrambled(x)), 1, vec.scrambled(load, seed=1))
-        sizes = jnp.maximum(norms(load), norms(held))
-        shaken = vec.add(shaken, 1, region.force(vec.scrambled(dual, seed=2)))
-        noises = self.system.settings.eps / 2 * norms(shaken)
+        half = self.system.settings.eps / 2
+        noise = half * norm(shaken)
+        dual_noise = jnp.zeros_like(noise)
+        if dual:
+            dual_noise = half * norm(region.force(vec.scrambled(dual, seed=2)))
+        size = jnp.maximum(norm(load), norm(held))
         # An entry that is not finite counts even if a bound would hold it.
-        lost = vec.total(vec.scale(0, pull.whole), self.axis)
-        return Check(x, Ax, dual, pull, norms(pull.v) + lost, sizes, noises)
+        left = vec.norm(vec.add(residual.v, 0, residual.whole), axis)
+        return Check(x, dual, residual, left, size, noise + dual_noise, dual_noise)
 
-    def _balanced(
-        self, x: Vector, Ax: Vector, dual: Vector, wanted: Array
+    def _projected(
+        self, x: Vector, r: Vector, dual: Vector, is_fresh: Array, wanted: Array
     ) -> tuple[Pull, Vector]:
-        """The pull at x, and λ.
+        """The projection of r on the tangent cone at x, and the λ that goes with it.
 
         B'λ is taken from b first, so that a large part across the equalities does not
         round A x away. If λ proves to have been far too large, that is done again.
         """
         region = self.region
+        Ax = when(is_fresh, lambda: self.system.A(x), vec.zeros_like(x))
 
-        def balance(carry: tuple[Any, Vector, Array]) -> tuple[Pull, Vector, Array]:
+        def estimate(carry: tuple[Any, Vector, Array]) -> tuple[Pull, Vector, Array]:
             _, dual, left = carry
             force = region.force(dual)
-            r = vec.subtract(vec.subtract(self.b, force), Ax)
-            pull = region.pull(x, r, wanted)
-            dual = vec.add(dual, 1, region.dual_of(vec.subtract(r, pull.whole)))
-            terms = vec.max_abs(only(pull.free, self.b)) + vec.max_abs(
-                only(pull.free, Ax)
+            s = vec.where(is_fresh, vec.subtract(vec.subtract(self.b, force), Ax), r)
+            new = region.pull(x, s, wanted)
+            if not dual:
+                return new, dual, left
+            dual = vec.add(dual, 1, region.dual_of(vec.subtract(s, new.whole)))
+            of_b, of_x, of_dual = (
+                vec.max_abs(only(new.free, v)) for v in (self.b, Ax, force)
             )
-            is_rough = vec.max_abs(only(pull.free, force)) > _CANCELLED * terms
-            return pull, dual, (left - 1) * (is_rough & wanted)
+            is_rough = is_fresh & wanted & (of_dual > FALL * (of_b + of_x))
+            return new, dual, (left - 1) * is_rough
 
+        start = Pull(x, region.limits.interior(x), x), dual, jnp.int32(_MAX_ESTIMATES)
         if not dual:
-            return region.pull(x, vec.subtract(self.b, Ax)), dual
-        start = Pull(x, region.limits.interior(x), x), dual, jnp.int32(_MAX_PASSES)
-        return nested_loop(lambda carry: carry[2] > 0, balance, start)[:2]
-
-    def norms(self, free: Mask, v: Vector, stopping: Stopping) -> Array:
-        v, M = only(free, v), None if stopping.aim is None else self.system.M
-        vectors = [v] if M is None else [v, only(free, M(v))]
-        return jnp.stack([vec.norm(u, self.axis) for u in vectors])
-
-
-class Target(NamedTuple):
-    """When to stop.
-
-    A tolerance is relative to the load on the free unknowns, since what a bound takes
-    up cannot move x. But that load may be nothing but rounding.
-
-    Attributes:
-        whole: The load on all the unknowns, which caps what rounding can excuse.
-        from_guess: The most to leave of the residuals of a guess.
-    """
-
-    stopping: Stopping
-    whole: Array
-    from_guess: Array
-    eps: float
-
-    def tolerance(self, point: Check) -> Array:
-        """The residual that `CONVERGED` requires."""
-        rtol, size = self.stopping.rtol, point.sizes[0]
-        size = jnp.maximum(size, self.eps**2 * self.whole)
-        relative = jnp.maximum(rtol * size, _ROUNDINGS * point.noises[0])
-        return jnp.maximum(jnp.minimum(relative, rtol * self.whole), self.stopping.atol)
-
-    def aims(self, point: Check) -> Array:
-        """The residuals to go on to."""
-        stopping, tolerance = self.stopping, self.tolerance(point)
-        caps = jnp.full_like(point.norms, jnp.inf).at[0].set(tolerance)
-        if stopping.aim is None:
-            return caps
-        aims = jnp.minimum(stopping.aim * point.sizes, self.from_guess)
-        aims = jnp.maximum(aims, point.noises) / (_ACROSS if point.dual else 1)
-        return jnp.where(stopping.aims, jnp.minimum(aims, caps), caps)
-
-    def passes(self, point: Check) -> Array:
-        return point.norms[0] <= self.tolerance(point)
-
-    def is_answer(self, point: Check) -> Array:
-        """Whether the point passes, or only rounding keeps it from that."""
-        is_noise = is_rounding(point.norms[0], point.noises[0], self.whole, self.eps)
-        return self.passes(point) | is_noise
-
-    def shortfall(self, point: Check) -> Array:
-        """The factor by which the point misses its aims."""
-        return jnp.where(point.norms == 0, 0, point.norms / self.aims(point)).max()
+            return estimate(start)[:2]
+        return nested_loop(lambda carry: carry[2] > 0, estimate, start)[:2]

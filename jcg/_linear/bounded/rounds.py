@@ -1,52 +1,47 @@
-"""Minimise a quadratic within a region (Moré and Toraldo, SIAM J. Optim. 1, 1991).
+"""A round of Moré and Toraldo's method (SIAM J. Optim. 1, 1991).
 
-Each round chooses a face, runs CG on it loosely, and follows that step with a projected
-search, which may reach many bounds at once. It ends on a recomputed residual. While the
-face stays the same, one round carries on the recurrence of the last.
-
-It ends. A round takes a step or is idle, and a few idle ones in a row are the last.
+It chooses a face, runs CG on it loosely, and follows that step with a projected search,
+which may reach many bounds at once. While the face stays the same, one round carries on
+the recurrence of the last, and so the steps are those of plain CG.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jcg._constraints.limits import Limits, Mask, differ, only
+from jcg._constraints.limits import Limits, Mask, differ, only, select
+from jcg._constraints.region import Pull
 from jcg._core import recurrence
-from jcg._core.batching.loops import nested_loop
-from jcg._core.batching.members import anywhere
+from jcg._core.batching.loops import when
 from jcg._core.recurrence import Course, Move, Operators
 from jcg._core.results.progress import announce_step
 from jcg._core.results.status import COMPLETED, Status, first_status
 from jcg._core.vectors import vec
-from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.bounded.face import Run, flat_reach, row_sizes, run_on_face
-from jcg._linear.bounded.quadratic import Check, Quadratic, Target
+from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._linear.bounded.face import OnFace, null_reach, run_on_face
+from jcg._linear.bounded.quadratic import Check, Quadratic
 from jcg._linear.bounded.search import search
-from jcg._linear.history import History, record_point, record_step
+from jcg._linear.bounded.verdict import Criterion
+from jcg._linear.checking.goal import FALL
+from jcg._linear.history import History, record_step
 from jcg._linear.method import Iterate
 
 # The fall in the residual that a round asks of CG.
 _LOOSE = 1 / 6
 # A round takes at most this many steps, and one more for every so many before it.
 _FEWEST, _GROWTH = 10, 32
-_IDLE_ROUNDS, _ESCAPES = 3, 4
-# A round has helped if the residual fell to this fraction of its lowest.
-_PROGRESS = 0.9
-# The recurrence is carried on if the true residual is within this fraction of its own.
-_DRIFT = 1 / 64
+_IDLE_ROUNDS, _ESCAPES = 2, 4
 
 
 class Round(NamedTuple):
-    """A solve between rounds.
+    """A pass between rounds.
 
     Attributes:
         free: The face of the last round if CG can carry on there, and else nothing.
-        d, products: Its last direction, and r'r and r'Mr, in multiples of `unit`.
-        least: The least shortfall so far.
+        d, rho: Its last direction and r'Mr, in multiples of `unit`.
         idle: The rounds in a row that have got nowhere.
-        escapes: The flat directions so far that no more than rounding has stopped.
+        escapes: The null directions so far that no more than rounding has stopped.
     """
 
     here: Check
@@ -54,146 +49,125 @@ class Round(NamedTuple):
     history: History | None
     free: Mask
     d: Vector
-    products: Array
+    rho: Array
     unit: Array
-    least: Array
     idle: Array
     escapes: Array
+
+    @classmethod
+    def at(cls, problem: Quadratic, x: Vector, course: Course, history: Any) -> "Round":
+        """The state at an x that has yet to be measured."""
+        zero, one = vec.zeros_like(x), jnp.ones((), vec.real_dtype(x))
+        nothing = [jnp.zeros_like(part, bool) for part in x]
+        dual, count = vec.zeros_like(problem.region.dual_of(zero)), jnp.int32(0)
+        here = Check(x, dual, Pull(zero, nothing, zero), one, one, one, one)
+        return cls(here, course, history, nothing, zero, one, one, count, count)
 
     @property
     def is_unbounded(self) -> Array:
         return self.escapes >= _ESCAPES
 
 
-def descend(
-    problem: Quadratic, target: Target, here: Check, status: Array, history: Any
-) -> Round:
-    """Go on from `here`, if the `status` is running."""
-    rows = row_sizes(problem.system.operators, here.x)
-    # If A is symmetric, the residual cannot grow by more than √κ.
-    ceiling = (here.norms[0] + target.whole) / target.eps
-    nothing = [jnp.zeros_like(part) for part in here.pull.free]
-    zero, one = jnp.int32(0), jnp.ones_like(here.norms[0])
-    first = (
-        here,
-        Course(zero, status),
-        history,
-        nothing,
-        here.pull.v,
-        one * jnp.ones(2, one.dtype),
-        one,
-    )
-    return nested_loop(
-        lambda state: state.course.is_running,
-        lambda state: _one_round(problem, target, rows, ceiling, state),
-        Round(*first, target.shortfall(here), zero, zero),
-    )
+def one_round(
+    problem: Quadratic,
+    criterion: Criterion,
+    rows: Vector,
+    old: Round,
+    target: Array,
+    is_right: Array,
+) -> tuple[Round, Vector, Vector]:
+    """The new state, x and b - A x - B'λ. Nothing moves unless the course is running.
 
-
-def _one_round(
-    problem: Quadratic, target: Target, rows: Vector, ceiling: Array, old: Round
-) -> Round:
-    here, axis, stopping = old.here, problem.axis, target.stopping
+    The caller measures x, and says whether the old one `is_right` by its error.
+    """
+    here, axis, unit = old.here, problem.axis, old.here.unit
     free = _face(problem, old)
-    part = problem.region.holding(free, here.x)
-    (run, was_carried), unit = _run(problem, target, rows, old, free), here.unit
+    part, along = problem.region.holding(free, here.x), problem.region.along(free)
+    r = along(vec.divide(only(free, here.residual.whole), unit))
+    run = _run(problem, criterion, rows, old, target, free, along, r)
+    is_running, s = old.course.is_running, run.cg.x
 
-    # Past the tolerance, the slope along a flat direction may be only rounding.
-    is_flat, passes = run.course.status == COMPLETED, target.is_answer(here)
-    step, slopes = vec.scale(unit * ~(is_flat & passes), run.cg.x), is_flat & ~passes
-    plain = step, old.escapes
-    step, escapes = lax.cond(
-        anywhere(slopes),
-        lambda: vec.where(
-            slopes, _follow(target, rows, old, run, part.limits, axis), plain
-        ),
-        lambda: plain,
+    # If A is singular, rounding leaves a part of r outside its range, and CG then goes
+    # far along the null space. So from an answer, such a move is not made.
+    is_null = is_running & (run.course.status == COMPLETED)
+    energy, scale = vec.dots([(s, r), (s, vec.multiply(rows, s))], axis)
+    is_noise = is_null | (is_right & (energy < FALL * criterion.eps * scale))
+    is_noise &= criterion.is_answer(here)
+    is_sloping, step = is_null & ~is_noise, vec.scale(unit, s)
+    step, escapes = when(
+        is_sloping,
+        lambda: _follow(criterion, rows, old, run, part.limits, axis),
+        (step, old.escapes),
     )
-    steps, is_unbounded = run.course.steps + slopes, escapes >= _ESCAPES
+    steps, is_sound = run.course.steps + is_sloping, run.course.is_running | is_null
 
-    is_sound = run.course.is_running | is_flat
-    landing = search(problem, here, part, step, is_sound)
-    new = problem.check(landing.x, landing.Ax, here.dual, stopping, is_sound)
+    found = search(problem, here, part, step, is_sound & ~is_noise)
+    x = part.limits.clip(vec.add(here.x, 1, found.s))
+    r = vec.subtract(here.residual.whole, found.As)
+    # CG can carry on only from the residual of its own recurrence.
+    carries_on = found.is_whole & ~is_null
+    own = vec.add(vec.subtract(r, along(only(free, r))), unit, run.cg.r)
+    r = select([mask & carries_on for mask in free], own, r)
 
-    shortfall = target.shortfall(new)
-    is_on_its_way = landing.has_fallen | (run.course.is_running & run.is_far)
-    is_on_its_way &= ~new.is_rounding
-    # Near the level of rounding it takes more to show that a move is real.
-    is_new_face = differ(new.pull.free, here.pull.free, axis)
-    is_on_its_way |= was_carried | (is_new_face & (new.norms[0] > 2 * new.noises[0]))
-    helped = (shortfall < _PROGRESS * old.least) | (landing.is_found & is_on_its_way)
-    idle = jnp.where(helped & (steps > old.course.steps), 0, old.idle + 1)
+    has_moved = found.is_found & (steps > old.course.steps)
+    idle = jnp.where(has_moved | ~is_running, 0, old.idle + 1)
     status = first_status(
         (~is_sound, run.course.status),
-        (~jnp.isfinite(new.norms[0]), Status.NONFINITE),
-        (shortfall <= 1, Status.CONVERGED),
-        (is_unbounded, Status.NEGATIVE_CURVATURE),
-        (steps >= stopping.max_steps, Status.MAX_STEPS),
-        (idle >= _IDLE_ROUNDS, Status.STAGNATED),
-        (new.norms[0] > ceiling, Status.STAGNATED),
+        (escapes >= _ESCAPES, Status.NEGATIVE_CURVATURE),
+        (is_noise | (idle >= _IDLE_ROUNDS), COMPLETED),
     )
-    carries_on = landing.is_whole & ~is_flat
-    return Round(
-        here=new,
-        course=Course(steps, status),
-        history=run.record and record_point(run.record, steps, new.x, new.norms[0]),
-        free=[mask & carries_on for mask in free],
-        d=run.cg.d,
-        products=jnp.stack([run.cg.rr, run.cg.rho]),
-        unit=unit,
-        least=jnp.minimum(old.least, shortfall),
-        idle=idle,
-        escapes=escapes,
-    )
+    free = [mask & carries_on for mask in free]
+    carried = free, run.cg.d, run.cg.rho, unit
+    return Round(here, Course(steps, status), run.record, *carried, idle, escapes), x, r
 
 
 def _run(
-    problem: Quadratic, target: Target, rows: Vector, old: Round, free: Mask
-) -> tuple[Run, Array]:
-    """A loose run of CG in the point's `unit`, and whether it carried on the last."""
-    here, axis, along = old.here, problem.axis, problem.region.along(free)
-    A, M, progress = (
-        problem.system.A,
-        problem.system.M,
-        problem.system.settings.progress,
-    )
-    operators = Operators(A, vec.within(along, M), axis, along)
-    r = along(vec.divide(only(free, here.pull.whole), unit := here.unit))
+    problem: Quadratic,
+    criterion: Criterion,
+    rows: Vector,
+    old: Round,
+    target: Array,
+    free: Mask,
+    along: Operator,
+    r: Vector,
+) -> OnFace:
+    """A loose run of CG on the residual r, which is in the point's `unit`."""
+    here, system, axis, unit = old.here, problem.system, problem.axis, old.here.unit
+    operators = Operators(system.A, vec.within(along, system.M), axis, along)
     rr, ratio = vec.dot(r, r, axis), old.unit / unit
     # The equalities may leave a face no room, and r is then rounding.
-    cg = recurrence.start(r, rr * (rr > target.eps))
-    d, (rr, rho) = vec.scale(ratio, old.d), ratio**2 * old.products
-    agrees = (abs(cg.rr - rr) <= _DRIFT * rr) & (
-        abs(vec.dot(r, d, axis)) <= _DRIFT * rho
-    )
-    carries_on = agrees & ~differ(free, old.free, axis)
-    cg = vec.where(carries_on, cg._replace(d=d, rho=rho), cg)
+    cg = recurrence.start(r, rr * (rr > criterion.eps))
+    carried = cg._replace(d=vec.scale(ratio, old.d), rho=ratio**2 * old.rho)
+    cg = vec.where(differ(free, old.free, axis), cg, carried)
 
     def note(history: Any, steps: Array, cg: recurrence.State, move: Move) -> Any:
-        if progress is not None:
+        if (progress := system.settings.progress) is not None:
             announce_step(progress, move.taken, steps, unit * jnp.sqrt(cg.rr))
         now = Iterate(cg.x, cg.rr)
         return history and record_step(history, steps, now, move, here.x, unit)
 
-    goals = jnp.maximum(_LOOSE * here.norms, target.aims(here) / 2) / unit
-    steps = old.course.steps
+    goal, steps = jnp.maximum(_LOOSE * here.norm, target / 2) / unit, old.course.steps
     allowance = _FEWEST + steps // _GROWTH
-    last = steps + jnp.minimum(allowance, target.stopping.max_steps - steps)
-    run = run_on_face(operators, rows, cg, old.course, goals, last, old.history, note)
-    return run, carries_on
+    last = steps + jnp.minimum(allowance, criterion.stopping.max_steps - steps)
+    return run_on_face(operators, rows, cg, old.course, goal, last, old.history, note)
 
 
 def _follow(
-    target: Target, rows: Vector, old: Round, run: Run, limits: Limits, axis: Axis
+    criterion: Criterion,
+    rows: Vector,
+    old: Round,
+    run: OnFace,
+    limits: Limits,
+    axis: Axis,
 ) -> tuple[Vector, Array]:
-    """The step of a run that met a flat direction, and the new count of escapes."""
+    """The step of a run that met a null direction, and the new count of escapes."""
     x, step = old.here.x, vec.scale(old.here.unit, run.cg.x)
     ahead = vec.add(x, 1, step)
     inside = limits.clip(ahead)
-    reach, is_open = flat_reach(run, limits, inside, old.here.unit, axis)
+    reach, is_open = null_reach(run, limits, inside, old.here.unit, axis)
     # A bound that only a small entry meets is believed until x has run far away.
     strain = vec.max_abs(rows, axis) * vec.max_abs(x, axis)
-    is_open &= target.eps**0.5 * strain > target.whole
+    is_open &= criterion.eps**0.5 * strain > criterion.whole
     escapes = old.escapes + jnp.where(jnp.isinf(reach), _ESCAPES, is_open)
     goes_on = (escapes < _ESCAPES) & ~differ(inside, ahead, axis)
     return vec.where(goes_on, vec.add(step, reach, run.cg.d), step), escapes
@@ -204,9 +178,8 @@ def _face(problem: Quadratic, state: Round) -> Mask:
 
     Those on a bound stay there until they make up most of the projected gradient.
     """
-    pull, axis = state.here.pull, problem.axis
-    inside = problem.region.limits.interior(state.here.x)
-    on = vec.divide(only(inside, pull.v), state.here.unit)
-    whole = state.here.norms[0] / state.here.unit
-    lets_go = (2 * vec.dot(on, on, axis) < whole**2) | (state.idle > 0)
-    return vec.where(lets_go, pull.free, inside)
+    here = state.here
+    inside = problem.region.limits.interior(here.x)
+    on = vec.divide(only(inside, here.residual.v), here.unit)
+    is_minor = 2 * vec.dot(on, on, problem.axis) < (here.norm / here.unit) ** 2
+    return vec.where(is_minor | (state.idle > 0), here.residual.free, inside)

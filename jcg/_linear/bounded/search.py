@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._constraints.limits import count, differ, least_positive
+from jcg._constraints.limits import count, least_positive
 from jcg._constraints.region import Region
 from jcg._core.batching.loops import nested_loop
 from jcg._core.vectors import vec
@@ -21,18 +21,16 @@ _LEAST, _MOST = np.float32(0.1), np.float32(0.5)
 
 
 class Landing(NamedTuple):
-    """Where the search ended, which is where it began if it `is_found` nothing.
+    """The move s that the search ended on, which is zero if it `is_found` nothing.
 
     Attributes:
-        is_whole: Whether that is the end of the step, with no bound in the way.
-        has_fallen: Whether the objective is seen to be lower there.
+        is_whole: Whether that is the whole step, with no bound in the way.
     """
 
-    x: Vector
-    Ax: Vector
+    s: Vector
+    As: Vector
     is_found: Array
     is_whole: Array
-    has_fallen: Array
 
 
 def search(
@@ -41,34 +39,35 @@ def search(
     """Go back along the path t ↦ nearest(x + t step) from t = 1, until f is lower.
 
     Up to the first bound that it meets, the step is known to lower f. So that point
-    ends the search, and needs no test that rounding could fail.
+    ends the search, and needs no test that rounding could fail. The search works on
+    the move and not on x, so that a step may be smaller than the rounding of x.
     """
-    axis, eps = problem.axis, jnp.finfo(here.norms.dtype).eps
-    room = region.limits.room(here.x, step)
+    axis, eps = problem.axis, jnp.finfo(here.norm.dtype).eps
+    limits, zero = region.limits.from_point(here.x), vec.zeros_like(step)
+    room = limits.room(zero, step)
     first = (1 + 4 * eps) * least_positive(room, axis)
     # An unknown that has just been let go may be pushed straight back.
     is_straight = count([t <= 0 for t in room], axis) == 0
-    r, unit = here.pull.whole, here.unit
+    r, unit = here.residual.whole, here.unit
 
     def trial(carry: tuple[Landing, Array, Array]) -> tuple[Landing, Array, Array]:
         _, t, left = carry
-        x, is_feasible = region.nearest(vec.add(here.x, t, step))
-        Ax = problem.system.A(x)
-        s, _ = vec.normalise(vec.subtract(x, here.x), axis)
-        pairs = [(s, vec.divide(v, unit)) for v in (r, vec.subtract(Ax, here.Ax))]
-        slope, curvature = vec.dots(pairs, axis)
+        s, is_feasible = region.nearest_move(limits, vec.scale(t, step))
+        As, (u, _) = problem.system.A(s), vec.normalise(s, axis)
+        # f(x + s) - f(x) = s'As / 2 - s'r.
+        slope, curvature = vec.dots([(u, vec.divide(v, unit)) for v in (r, As)], axis)
         has_fallen = (slope > 0) & (curvature <= 2 * (1 - _SUFFICIENT) * slope)
         is_safe = is_straight & (t <= first)
         is_found = is_feasible & (has_fallen | is_safe)
         shorter = t * jnp.fmin(jnp.fmax(slope / curvature, _LEAST), _MOST)
         # The first bound is never skipped, and is tried before the trials run out.
         bend = jnp.where(left > _MAX_TRIALS // 2, jnp.maximum(shorter, first), first)
-        landing = Landing(x, Ax, is_found, is_safe & (t == 1), has_fallen)
-        left = (left - 1) * (~is_found & differ(x, here.x, axis))
+        landing = Landing(s, As, is_found, is_safe & (t == 1))
+        left = (left - 1) * (~is_found & (count([part != 0 for part in s], axis) > 0))
         return landing, jnp.where(t > first, bend, shorter), left
 
     no = jnp.bool_(False)
-    stay = Landing(here.x, here.Ax, no, no, no)
+    stay = Landing(zero, zero, no, no)
     start = stay, jnp.ones_like(first), wanted * jnp.int32(_MAX_TRIALS)
     landing, *_ = nested_loop(lambda carry: carry[2] > 0, trial, start)
     return vec.where(landing.is_found, landing, stay)
