@@ -62,7 +62,11 @@ def run_on_face(
         return OnFace(cg, old.course.after(move), line.curvature, scale, record)
 
     def goes_on(run: OnFace) -> Array:
-        return run.course.is_running & (run.cg.rr > goal**2) & (run.course.steps < last_step)
+        return (
+            run.course.is_running
+            & (run.cg.rr > goal**2)
+            & (run.course.steps < last_step)
+        )
 
     return nested_loop(goes_on, step, OnFace(cg, course, first, first, record))
 

@@ -30,10 +30,9 @@ from jcg._core.results.stopping import Stopping, choose
 from jcg._core.tracing.placement import on_one_mesh
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.bounded.quadratic import Quadratic
+from jcg._linear.bounded.quadratic import Quadratic, norms
 from jcg._linear.bounded.rounds import Round, one_round
 from jcg._linear.bounded.verdict import Criterion, Estimate, Restart
-from jcg._linear.checking.goal import acceptable
 from jcg._linear.history import History, empty_history, record_point
 
 
@@ -65,8 +64,9 @@ def solve(
     settings, axis, origin = system.settings, problem.axis, region.near_zero()
     held = system.A(vec.scrambled(origin))
     load = [abs(p) + abs(q) for p, q in zip(b, held, strict=True)]
-    whole = jnp.maximum(vec.norm(b, axis), vec.norm(held, axis))
-    criterion, rows = Criterion(stopping, whole, settings.eps), problem.row_norms()
+    whole = norms([b, held], axis).max()
+    rows = problem.row_norms()
+    criterion = Criterion(stopping, whole, rows, settings.eps, axis)
 
     # With no load at all, no relative tolerance can be met except by the answer, zero.
     start = vec.zeros_like(b)
@@ -87,7 +87,7 @@ def solve(
     )
     end, _, verdict, _ = nested_loop(
         lambda turn: turn.restart.status == RUNNING,
-        lambda turn: _one_turn(problem, criterion, rows, turn),
+        lambda turn: _one_turn(problem, criterion, turn),
         first,
     )
 
@@ -102,23 +102,18 @@ def solve(
     return answer, on_one_mesh(outcome._replace(residual_norm=norm, error=error))
 
 
-def _one_turn(
-    problem: Quadratic, criterion: Criterion, rows: Vector, old: _Turn
-) -> _Turn:
-    before, axis, eps = old.round.here, problem.axis, criterion.eps
+def _one_turn(problem: Quadratic, criterion: Criterion, old: _Turn) -> _Turn:
+    before, left = old.round.here, old.estimate.error
     is_fresh = ~old.round.course.is_running
-    left = old.estimate.error
-    is_right = left <= acceptable(eps)
-    now, x, r = one_round(problem, criterion, rows, old.round, old.target, is_right)
+    now, x, r = one_round(problem, criterion, old.round, old.estimate, old.target)
     steps, ending, _ = now.course
 
-    is_sound = ending < 0
-    is_sound |= ending == Status.MAX_STEPS
+    is_sound = (ending <= COMPLETED) | (ending == Status.MAX_STEPS)
     x, is_feasible = problem.region.restore(x, is_fresh & is_sound)
     here = problem.check(x, r, before.dual, is_fresh, ending != Status.INFEASIBLE)
-    estimate = old.estimate.at(here, rows, is_fresh, axis)
+    estimate = old.estimate.at(here, old.restart.x, is_fresh, criterion)
     ending = jnp.where(is_feasible, ending, jnp.int32(Status.STAGNATED))
-    verdict = criterion.judge(old.restart, before, left, here, estimate, ending, steps, axis)
+    verdict = criterion.judge(old.restart, before, left, here, estimate, ending, steps)
     restart = vec.where(is_fresh, verdict, old.restart)
 
     target = criterion.target(here, estimate, restart)
@@ -128,7 +123,7 @@ def _one_turn(
         (here.norm <= target, COMPLETED),
         (steps >= criterion.stopping.max_steps, Status.MAX_STEPS),
         # If A is symmetric, the residual cannot grow by more than √κ.
-        (eps * here.norm > restart.norm + criterion.whole, DIVERGED),
+        (criterion.eps * here.norm > restart.norm + criterion.whole, DIVERGED),
     )
     history = now.history and record_point(now.history, steps, x, here.norm)
     now = now._replace(here=here, course=Course(steps, status), history=history)

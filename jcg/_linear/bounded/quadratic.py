@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +16,12 @@ from jcg._linear.system import System
 
 # Each estimate of λ gains a factor of about eps on the last.
 _MAX_ESTIMATES = 8
+
+
+def norms(vectors: list[Vector], axis: Axis) -> Array:
+    """Those of several vectors, for the time that it takes to compile one."""
+    stacked = list(map(jnp.stack, zip(*vectors, strict=True)))
+    return jax.vmap(lambda v: vec.norm(v, axis))(stacked)
 
 
 class Check(NamedTuple):
@@ -63,22 +70,18 @@ class Quadratic(NamedTuple):
         """Measure x by r = b - A x - B'λ, which is recomputed if it `is_fresh`."""
         A, region, axis = self.system.A, self.region, self.axis
         residual, dual = self._projected(x, r, dual, is_fresh, wanted)
-
-        def norm(v: Vector) -> Array:
-            return vec.norm(only(residual.free, v), axis)
-
         load = vec.subtract(self.b, region.force(dual))
         held = A(only(others(region.limits.interior(x)), x))
         shaken = vec.add(A(vec.scrambled(x)), 1, vec.scrambled(load, seed=1))
-        half = self.system.settings.eps / 2
-        noise = half * norm(shaken)
-        dual_noise = jnp.zeros_like(noise)
+        vectors = [load, held, shaken]
         if dual:
-            dual_noise = half * norm(region.force(vec.scrambled(dual, seed=2)))
-        size = jnp.maximum(norm(load), norm(held))
+            vectors.append(region.force(vec.scrambled(dual, seed=2)))
         # An entry that is not finite counts even if a bound would hold it.
-        left = vec.norm(vec.add(residual.v, 0, residual.whole), axis)
-        return Check(x, dual, residual, left, size, noise + dual_noise, dual_noise)
+        g = vec.add(residual.v, 0, residual.whole)
+        found = norms([g, *(only(residual.free, v) for v in vectors)], axis)
+        noises = self.system.settings.eps / 2 * found[3:]
+        numbers = found[0], found[1:3].max(), noises.sum(), noises[1:].sum()
+        return Check(x, dual, residual, *numbers)
 
     def _projected(
         self, x: Vector, r: Vector, dual: Vector, is_fresh: Array, wanted: Array

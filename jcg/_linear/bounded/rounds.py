@@ -18,11 +18,11 @@ from jcg._core.recurrence import Course, Move, Operators
 from jcg._core.results.progress import announce_step
 from jcg._core.results.status import COMPLETED, Status, first_status
 from jcg._core.vectors import vec
-from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._core.vectors.vec import Operator, Vector
 from jcg._linear.bounded.face import OnFace, null_reach, run_on_face
 from jcg._linear.bounded.quadratic import Check, Quadratic
 from jcg._linear.bounded.search import search
-from jcg._linear.bounded.verdict import Criterion
+from jcg._linear.bounded.verdict import Criterion, Estimate
 from jcg._linear.checking.goal import FALL
 from jcg._linear.history import History, record_step
 from jcg._linear.method import Iterate
@@ -71,43 +71,46 @@ class Round(NamedTuple):
 def one_round(
     problem: Quadratic,
     criterion: Criterion,
-    rows: Vector,
     old: Round,
+    estimate: Estimate,
     target: Array,
-    is_right: Array,
 ) -> tuple[Round, Vector, Vector]:
     """The new state, x and b - A x - B'λ. Nothing moves unless the course is running.
 
-    The caller measures x, and says whether the old one `is_right` by its error.
+    The caller is to measure that x, and put it in the state.
     """
     here, axis, unit = old.here, problem.axis, old.here.unit
     free = _face(problem, old)
     part, along = problem.region.holding(free, here.x), problem.region.along(free)
     r = along(vec.divide(only(free, here.residual.whole), unit))
-    run = _run(problem, criterion, rows, old, target, free, along, r)
+    run = _run(problem, criterion, old, target, free, along, r)
     is_running, s = old.course.is_running, run.cg.x
 
     # If A is singular, rounding leaves a part of r outside its range, and CG then goes
-    # far along the null space. So from an answer, such a move is not made.
+    # far along the null space. So from an answer such a move is not made, and if it has
+    # begun since the checkpoint, x goes back there.
     is_null = is_running & (run.course.status == COMPLETED)
-    energy, scale = vec.dots([(s, r), (s, vec.multiply(rows, s))], axis)
-    is_noise = is_null | (is_right & (energy < FALL * criterion.eps * scale))
-    is_noise &= criterion.is_answer(here)
+    energy, scale = vec.dots([(s, r), (s, vec.multiply(criterion.rows, s))], axis)
+    has_strayed = estimate.is_settled & (
+        is_null | (energy < FALL * criterion.eps * scale)
+    )
+    is_noise = has_strayed | (is_null & criterion.is_answer(here))
     is_sloping, step = is_null & ~is_noise, vec.scale(unit, s)
     step, escapes = when(
         is_sloping,
-        lambda: _follow(criterion, rows, old, run, part.limits, axis),
+        lambda: _follow(criterion, old, run, part.limits),
         (step, old.escapes),
     )
     steps, is_sound = run.course.steps + is_sloping, run.course.is_running | is_null
 
     found = search(problem, here, part, step, is_sound & ~is_noise)
     x = part.limits.clip(vec.add(here.x, 1, found.s))
+    x = vec.where(has_strayed, estimate.checkpoint, x)
     r = vec.subtract(here.residual.whole, found.As)
     # CG can carry on only from the residual of its own recurrence.
-    carries_on = found.is_whole & ~is_null
+    face = [mask & found.is_whole & ~is_null for mask in free]
     own = vec.add(vec.subtract(r, along(only(free, r))), unit, run.cg.r)
-    r = select([mask & carries_on for mask in free], own, r)
+    r = select(face, own, r)
 
     has_moved = found.is_found & (steps > old.course.steps)
     idle = jnp.where(has_moved | ~is_running, 0, old.idle + 1)
@@ -116,15 +119,13 @@ def one_round(
         (escapes >= _ESCAPES, Status.NEGATIVE_CURVATURE),
         (is_noise | (idle >= _IDLE_ROUNDS), COMPLETED),
     )
-    free = [mask & carries_on for mask in free]
-    carried = free, run.cg.d, run.cg.rho, unit
+    carried = face, run.cg.d, run.cg.rho, unit
     return Round(here, Course(steps, status), run.record, *carried, idle, escapes), x, r
 
 
 def _run(
     problem: Quadratic,
     criterion: Criterion,
-    rows: Vector,
     old: Round,
     target: Array,
     free: Mask,
@@ -149,24 +150,23 @@ def _run(
     goal, steps = jnp.maximum(_LOOSE * here.norm, target / 2) / unit, old.course.steps
     allowance = _FEWEST + steps // _GROWTH
     last = steps + jnp.minimum(allowance, criterion.stopping.max_steps - steps)
-    return run_on_face(operators, rows, cg, old.course, goal, last, old.history, note)
+    rows, course = criterion.rows, old.course
+    return run_on_face(operators, rows, cg, course, goal, last, old.history, note)
 
 
 def _follow(
     criterion: Criterion,
-    rows: Vector,
     old: Round,
     run: OnFace,
     limits: Limits,
-    axis: Axis,
 ) -> tuple[Vector, Array]:
     """The step of a run that met a null direction, and the new count of escapes."""
     x, step = old.here.x, vec.scale(old.here.unit, run.cg.x)
-    ahead = vec.add(x, 1, step)
+    ahead, axis = vec.add(x, 1, step), criterion.axis
     inside = limits.clip(ahead)
     reach, is_open = null_reach(run, limits, inside, old.here.unit, axis)
     # A bound that only a small entry meets is believed until x has run far away.
-    strain = vec.max_abs(rows, axis) * vec.max_abs(x, axis)
+    strain = vec.max_abs(criterion.rows, axis) * vec.max_abs(x, axis)
     is_open &= criterion.eps**0.5 * strain > criterion.whole
     escapes = old.escapes + jnp.where(jnp.isinf(reach), _ESCAPES, is_open)
     goes_on = (escapes < _ESCAPES) & ~differ(inside, ahead, axis)

@@ -17,7 +17,7 @@ from jcg._core.results.status import COMPLETED, DIVERGED, RUNNING, Status, first
 from jcg._core.results.stopping import Stopping, choose
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.bounded.quadratic import Check
+from jcg._linear.bounded.quadratic import Check, norms
 from jcg._linear.checking.goal import FALL, acceptable
 from jcg._linear.checking.verdict import NEAR, TOLERABLE
 
@@ -29,33 +29,40 @@ class Estimate(NamedTuple):
     D the row norms of A. The second sees unknowns in small units.
 
     Attributes:
-        checkpoint, norms: x and its residual, at the last tenfold fall of that.
-        length, error: ‖x‖, and the relative error that its residual may hide.
+        checkpoint, residuals, gains: As they were at the last tenfold fall of ‖g‖.
+        is_settled: Whether the checkpoint is an answer, by residual and by error.
+        error: The relative error that the residual of x may hide.
+        correction: How far x has moved in this pass, relative to its length.
     """
 
     checkpoint: Vector
-    norms: Array
+    residuals: Array
     gains: Array
-    length: Array
+    is_settled: Array
     error: Array
+    correction: Array
 
     @classmethod
     def of(cls, x: Vector, load: Vector, rows: Vector, axis: Axis) -> "Estimate":
         """Before any move from x. ‖(D⁻¹A)⁻¹‖ ≥ 1, since that matrix has unit rows."""
-        norms = jnp.stack([vec.norm(v, axis) for v in (load, _weighted(load, rows))])
-        return cls(x, norms, jnp.arange(2, dtype=norms.dtype), *norms)
+        sizes = norms([load, _weighted(load, rows)], axis)
+        gains = jnp.arange(2, dtype=sizes.dtype)
+        return cls(x, sizes, gains, jnp.bool_(False), *sizes)
 
-    def at(self, point: Check, rows: Vector, is_fresh: Array, axis: Axis) -> "Estimate":
-        """The estimate after a move to `point`."""
-        move, g = vec.subtract(point.x, self.checkpoint), point.residual.v
-        moved, length, weighted = (
-            vec.norm(v, axis) for v in (move, point.x, _weighted(g, rows))
-        )
-        norms = jnp.stack([point.norm, weighted])
-        gains = jnp.fmax(self.gains, moved / (self.norms + norms))
-        is_new = is_fresh | (point.norm <= self.norms[0] / FALL)
-        checkpoint, kept = vec.where(is_new, (point.x, norms), self[:2])
-        return Estimate(checkpoint, kept, gains, length, (gains * norms).max() / length)
+    def at(
+        self, point: Check, start: Vector, is_fresh: Array, criterion: "Criterion"
+    ) -> "Estimate":
+        """The estimate after a move to `point`, in a pass from `start`."""
+        x, g = point.x, _weighted(point.residual.v, criterion.rows)
+        moves = (vec.subtract(x, v) for v in (self.checkpoint, start))
+        moved, correction, length, weighted = norms([*moves, x, g], criterion.axis)
+        now = jnp.stack([point.norm, weighted])
+        gains = jnp.fmax(self.gains, moved / (self.residuals + now))
+        error = (gains * now).max() / length
+        is_settled = criterion.is_answer(point) & (error <= acceptable(criterion.eps))
+        is_new = is_fresh | (point.norm <= self.residuals[0] / FALL)
+        kept = vec.where(is_new, (x, now, gains, is_settled), self[:4])
+        return Estimate(*kept, error, correction / length)
 
 
 def _weighted(v: Vector, rows: Vector) -> Vector:
@@ -86,11 +93,14 @@ class Criterion(NamedTuple):
 
     Attributes:
         whole: The load on all the unknowns, which caps what rounding can excuse.
+        rows: The norms of the rows of A.
     """
 
     stopping: Stopping
     whole: Array
+    rows: Vector
     eps: float
+    axis: Axis
 
     def tolerance(self, point: Check) -> Array:
         """The residual that the caller asked for, or else √eps of the load."""
@@ -137,7 +147,6 @@ class Criterion(NamedTuple):
         estimate: Estimate,
         ending: Array,
         steps: Array,
-        axis: Axis,
     ) -> Restart:
         """The verdict on a pass from `old` to `end`, where `point` was recomputed.
 
@@ -148,11 +157,12 @@ class Criterion(NamedTuple):
         passes, has_steps = norm <= tolerance, steps < stopping.max_steps
         is_deep = old.is_deep | passes | (has_run & self.is_answer(end))
 
-        correction = vec.norm(vec.subtract(point.x, old.x), axis) / estimate.length
-        measured = jnp.where(has_run, correction + left, vec.INFINITY)
+        measured = jnp.where(has_run, estimate.correction + left, vec.INFINITY)
         error = jnp.fmin(estimate.error, measured)
         # If the load is only rounding then so is x, which has no size to compare with.
-        is_idle = point.size <= jnp.maximum(FALL * point.dual_noise, eps**2 * self.whole)
+        is_idle = point.size <= jnp.maximum(
+            FALL * point.dual_noise, eps**2 * self.whole
+        )
         is_exact = (norm == 0) | (passes & is_idle & stopping.aims)
         error = jnp.where(is_exact, 0, jnp.where(error > 0, error, vec.INFINITY))
 
