@@ -59,12 +59,19 @@ class _Ascent(NamedTuple):
 
 @jax.jit
 def shift_into(
-    affine: NullSpace, data: Vector, limits: Limits, v: Vector, wanted: Array
+    affine: NullSpace, data: Vector | None, limits: Limits, v: Vector, wanted: Array
 ) -> Shifted:
-    """Find v - w, if it is `wanted`."""
+    """Find v - w, if it is `wanted`.
+
+    Without `data` it is a move, with B x = 0. That is measured against ‖x‖, since a
+    probe of the terms can cancel as B x does.
+    """
+    is_move, data = data is None, affine.zero if data is None else data
     eps, scaling = jnp.finfo(vec.real_dtype(v)).eps, affine.nearest.scaling
 
     def terms_of(x: Vector) -> Array:
+        if is_move:
+            return vec.norm(x)
         return vec.norm(vec.multiply(scaling, affine.matrix(vec.scrambled(x))))
 
     # If the answer is zero, it has no size to measure a violation by.

@@ -91,7 +91,7 @@ class Region(eqx.Module):
         """The s nearest to v within these `limits`, and whether it has B s = 0."""
         found = jnp.bool_(True)
         if self.affine is not None:
-            v, found = shift_into(self.affine, self.affine.zero, limits, v, found)
+            v, found = shift_into(self.affine, None, limits, v, found)
         return limits.clip(v), found
 
     def restore(self, x: Vector, wanted: Array) -> tuple[Vector, Array]:

@@ -44,10 +44,9 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, x: Vector, load: Vector, rows: Vector, axis: Axis) -> "Estimate":
-        """Before any move from x. ‖(D⁻¹A)⁻¹‖ ≥ 1, since that matrix has unit rows."""
+        """At the x nearest to zero, whose residual is about the `load`."""
         sizes = norms([load, _weighted(load, rows)], axis)
-        gains = jnp.arange(2, dtype=sizes.dtype)
-        return cls(x, sizes, gains, jnp.bool_(False), *sizes)
+        return cls(x, sizes, jnp.zeros_like(sizes), jnp.bool_(False), *sizes)
 
     def at(
         self, point: Check, start: Vector, is_fresh: Array, criterion: "Criterion"
@@ -164,7 +163,9 @@ class Criterion(NamedTuple):
             FALL * point.dual_noise, eps**2 * self.whole
         )
         is_exact = (norm == 0) | (passes & is_idle & stopping.aims)
-        error = jnp.where(is_exact, 0, jnp.where(error > 0, error, vec.INFINITY))
+        is_known = (error > 0) | (has_run & is_deep & (error == 0))
+        error = jnp.where(is_known, jnp.maximum(error, eps), vec.INFINITY)
+        error = jnp.where(is_exact, 0, error)
 
         is_done = passes
         has_gained = (old.steps <= 0) | (norm < old.norm / 2)
