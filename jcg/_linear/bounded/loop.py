@@ -116,7 +116,7 @@ def _one_turn(problem: Quadratic, criterion: Criterion, old: _Turn) -> _Turn:
     verdict = criterion.judge(old.restart, before, left, here, estimate, ending, steps)
     restart = vec.where(is_fresh, verdict, old.restart)
 
-    target = criterion.target(here, estimate, restart)
+    target = criterion.target(here, problem.region.limits, estimate, restart)
     status = first_status(
         (~is_fresh & (ending != RUNNING), ending),
         (~jnp.isfinite(here.norm), Status.NONFINITE),

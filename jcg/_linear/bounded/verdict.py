@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._constraints.limits import Limits
 from jcg._core.results.status import COMPLETED, DIVERGED, RUNNING, Status, first_status
 from jcg._core.results.stopping import Stopping, choose
 from jcg._core.vectors import vec
@@ -115,7 +116,19 @@ class Criterion(NamedTuple):
         noise = jnp.minimum(FALL**2 * point.noise, acceptable(self.eps) * self.whole)
         return point.norm <= jnp.maximum(self.tolerance(point), noise)
 
-    def target(self, point: Check, estimate: Estimate, restart: Restart) -> Array:
+    def margin(self, point: Check, limits: Limits) -> Array:
+        """The least relative change in an unknown that would put x on another face.
+
+        That is its gap, or on a bound about its multiplier over the norm of its row.
+        """
+        x, slack = point.x, _weighted(point.residual.whole, self.rows)
+        parts = zip(x, slack, *limits, strict=True)
+        inverse = [1 / (jnp.minimum(p - a, b - p) + abs(z)) for p, z, a, b in parts]
+        return 1 / vec.max_abs(inverse, self.axis) / vec.max_abs(x, self.axis)
+
+    def target(
+        self, point: Check, limits: Limits, estimate: Estimate, restart: Restart
+    ) -> Array:
         """The residual to which the pass from `restart` takes its recurrence."""
         stopping, eps, is_first = self.stopping, self.eps, restart.steps == 0
         tolerance = self.tolerance(point)
@@ -132,7 +145,10 @@ class Criterion(NamedTuple):
         first = jnp.minimum(stopping.aim * point.size, first)
         later = jnp.maximum(stopping.aim * point.size, point.noise)
         later = jnp.minimum(later, restart.norm / FALL)
-        aim = vec.either(is_first, 1 / FALL**2, 1 / FALL) * acceptable(eps)
+        # The derivative jumps from face to face, so the error must be below the margin.
+        margin = jnp.fmax(self.margin(point, limits) / FALL, stopping.aim)
+        aim = acceptable(eps) / FALL
+        aim = jnp.where(is_first, jnp.minimum(margin, aim / FALL), aim)
         by_error = aim / estimate.error * point.norm
         by_error = jnp.fmin(jnp.where(is_first, first, later), by_error)
         return choose(stopping.aims, jnp.maximum(by_error, working * least), target)
@@ -154,7 +170,8 @@ class Criterion(NamedTuple):
         stopping, eps, norm = self.stopping, self.eps, point.norm
         tolerance, has_run = self.tolerance(point), old.steps >= 0
         passes, has_steps = norm <= tolerance, steps < stopping.max_steps
-        is_deep = old.is_deep | passes | (has_run & self.is_answer(end))
+        has_arrived = has_run & (self.is_answer(end) | self.is_answer(point))
+        is_deep = old.is_deep | passes | has_arrived
 
         measured = jnp.where(has_run, estimate.correction + left, vec.INFINITY)
         error = jnp.fmin(estimate.error, measured)
