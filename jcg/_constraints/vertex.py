@@ -25,17 +25,17 @@ from jcg._core.vectors.vec import Vector
 _CLEARLY = 64
 
 
-def with_full_rank(region: Region, free: Mask, force: Vector) -> Mask:
+def with_full_rank(region: Region, free: Mask, z: Vector) -> Mask:
     """`free`, with as many more unknowns as B needs to have its whole rank on them."""
     if region.affine is None:
         return free
-    return _pivot(*lax.stop_gradient((region, free, force)))
+    return _pivot(*lax.stop_gradient((region, free, z)))
 
 
 @jax.jit
-def _pivot(region: Region, free: Mask, force: Vector) -> Mask:
+def _pivot(region: Region, free: Mask, z: Vector) -> Mask:
     def step(carry: tuple[Mask, Vector, Array]) -> tuple[Mask, Vector, Array]:
-        free, force, _ = carry
+        free, z, _ = carry
         w, least = _slack(region, free)
         able = list(
             map(
@@ -45,12 +45,12 @@ def _pivot(region: Region, free: Mask, force: Vector) -> Mask:
                 *region.limits,
             )
         )
-        shifts = only(able, list(map(jnp.divide, force, w)))
+        shifts = only(able, list(map(jnp.divide, z, w)))
         chosen = _smallest(able, list(map(jnp.abs, shifts)))
-        force = vec.add(force, -vec.total(only(chosen, shifts)), w)
-        return list(map(jnp.logical_or, free, chosen)), force, count(chosen, None) > 0
+        z = vec.add(z, -vec.total(only(chosen, shifts)), w)
+        return list(map(jnp.logical_or, free, chosen)), z, count(chosen, None) > 0
 
-    return nested_loop(lambda carry: carry[2], step, (free, force, jnp.bool_(True)))[0]
+    return nested_loop(lambda carry: carry[2], step, (free, z, jnp.bool_(True)))[0]
 
 
 def _slack(region: Region, free: Mask) -> tuple[Vector, Array]:

@@ -37,13 +37,13 @@ def tangent_on_face(
     is_symmetric: bool = False,
 ) -> Minimum:
     """The tangent of the `minimum` of a problem that has a `region`."""
-    x, dual, force = minimum
-    sides = problem.region.sides(x, force)
-    free = with_full_rank(problem.region, [side == 0 for side in sides], force)
+    x, dual, z = minimum
+    sides = problem.region.sides(x, z)
+    free = with_full_rank(problem.region, [side == 0 for side in sides], z)
     sides = only(others(free), sides)
 
     def imbalance(problem: Any, x: Vector, dual: Vector) -> tuple[Vector, ...]:
-        """x with the bounds in place, the force left there, and d - B x."""
+        """x with the bounds in place, b - A x - B'λ there, and d - B x."""
         region = problem.region
         x = region.placed(sides, x)
         r = vec.scale(-1, vec.add(gradient(problem, x), 1, region.force(dual)))

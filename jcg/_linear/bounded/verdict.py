@@ -147,8 +147,8 @@ class Criterion(NamedTuple):
         later = jnp.minimum(later, restart.norm / FALL)
         # The derivative jumps from face to face, so the error must be below the margin.
         margin = jnp.fmax(self.margin(point, limits) / FALL, stopping.aim)
-        aim = acceptable(eps) / FALL
-        aim = jnp.where(is_first, jnp.minimum(margin, aim / FALL), aim)
+        usual = acceptable(eps) / FALL
+        aim = jnp.where(is_first, jnp.minimum(margin, usual / FALL), usual)
         by_error = aim / estimate.error * point.norm
         by_error = jnp.fmin(jnp.where(is_first, first, later), by_error)
         return choose(stopping.aims, jnp.maximum(by_error, working * least), target)
@@ -175,11 +175,10 @@ class Criterion(NamedTuple):
 
         measured = jnp.where(has_run, estimate.correction + left, vec.INFINITY)
         error = jnp.fmin(estimate.error, measured)
-        # If the load is only rounding then so is x, which has no size to compare with.
-        is_idle = point.size <= jnp.maximum(
-            FALL * point.dual_noise, eps**2 * self.whole
-        )
-        is_exact = (norm == 0) | (passes & is_idle & stopping.aims)
+        # An x that is only rounding, or is vanishing, has no size to compare with.
+        is_zero = (point.size <= eps**2 * self.whole) & (estimate.correction > FALL)
+        is_zero |= point.size <= FALL * point.dual_noise
+        is_exact = (norm == 0) | (passes & is_zero & stopping.aims)
         is_known = (error > 0) | (has_run & is_deep & (error == 0))
         error = jnp.where(is_known, jnp.maximum(error, eps), vec.INFINITY)
         error = jnp.where(is_exact, 0, error)

@@ -63,7 +63,8 @@ def projected_cg(
 
     In a `Box`, x is within its bounds exactly, and the residual is the projected
     gradient b - Ax - Bᴴλ - z. `rtol` is then relative to the load on the unknowns that
-    no bound holds, and `max_steps` is by default 200 times the number of unknowns.
+    no bound holds, and `max_steps` is by default 200 times the number of unknowns. With
+    no tolerance, the verdict on either kind of set is about the error in x, as in `cg`.
 
     `x` and the multipliers are differentiable in A, b and the constraint, by one more
     projected solve. The unknowns that are on a bound stay on it, even if its multiplier
@@ -126,7 +127,7 @@ def _within_box(
     space, settings = request.space, request.settings
     region, M, multipliers = box.bind(space, request.b, request.M, settings.axis)
     problem = Quadratic(System(request.A, M, Standard(), settings), request.b, region)
-    (x, dual, force), outcome = run(
+    (x, dual, z), outcome = run(
         minimise_quadratic,
         request.policy,
         (problem, request.x0),
@@ -134,4 +135,4 @@ def _within_box(
         settings.axis,
     )
     solution = request.solution(ProjectedSolution, x, outcome, multipliers(dual))
-    return dataclasses.replace(solution, **region.report(space, x, force))
+    return dataclasses.replace(solution, **region.report(space, x, z))
