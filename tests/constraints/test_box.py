@@ -54,9 +54,46 @@ def test_what_a_bound_takes_up_does_not_loosen_the_rest():
     solution = solve(A, logits, Box(0.0, equality=Equality(ROWS[:1], 1.0)))
     true = dense_qp.minimiser(A[:6, :6], logits[:6], 0, np.inf, ROWS[:1, :6], [1])
     assert_close(solution.x, np.r_[true, np.zeros(6)], 1e-5)
-    huge = np.where(dense_qp.minimiser(A, LOAD, 0, np.inf) == 0, -1e12, LOAD)
-    x = solve(A, np.float32(huge), Box(0.0)).x
-    assert_close(x, dense_qp.minimiser(A, LOAD, 0, np.inf), 1e-5)
+    true = dense_qp.minimiser(A, LOAD, 0, np.inf)
+    for huge in -1e12, -1e30:
+        solution = solve(A, np.float32(np.where(true == 0, huge, LOAD)), Box(0.0))
+        assert solution.converged and solution.error > 0
+        assert_close(solution.x, true, 1e-5)
+
+
+@pytest.mark.slow
+def test_the_error_is_estimated_with_a_tolerance_at_no_extra_steps():
+    H, b = conditioned(100, 1e3, dtype="f4"), normal(100, dtype="f4")
+    true = dense_qp.minimiser(H, b, -0.1, np.inf)
+
+    def run(rtol, steps):
+        return solve(H, b, Box(-0.1), rtol=rtol, max_steps=steps)
+
+    for rtol in 1e-2, 1e-3, 1e-4:
+        solution = run(rtol, 9999)
+        wrong = np.linalg.norm(solution.x - true) / np.linalg.norm(true)
+        assert solution.converged and wrong / 10 < solution.error < 100 * wrong
+        assert not run(rtol, int(solution.steps) * 3 // 4).converged
+
+
+@may_fail
+@pytest.mark.slow
+def test_a_small_residual_is_no_success_if_x_is_wrong():
+    points = np.random.default_rng(0).random((200, 2))
+    kernel = np.exp(-((points[:, None] - points) ** 2).sum(-1) / 0.08)
+    H = np.float32(kernel + 2e-5 * np.eye(200))
+    b = np.float32(H @ (1 + normal(200) / 2))
+    solution, true = solve(H, b, Box(0.0)), dense_qp.minimiser(H, b, 0, np.inf)
+    wrong = np.linalg.norm(solution.x - true) / np.linalg.norm(true)
+    assert solution.residual_norm < 1e-5 * np.linalg.norm(b)
+    assert solution.error > wrong / 10 and (wrong < 2e-2 or not solution.converged)
+
+
+@pytest.mark.slow
+def test_an_answer_of_zero_is_reached_from_a_guess():
+    b = np.float32([-1, *(N - 1) * [0]])
+    solution = solve(A, b, Box(np.float32([0, *(N - 1) * [-1]])), abs(LOAD))
+    assert solution.converged and abs(solution.x).max() < 1e-12
 
 
 @pytest.mark.slow
@@ -108,6 +145,23 @@ def test_more_unknowns_than_rows():
     for rows, target, x in zip(X, y, solution.x, strict=True):
         true = scipy.optimize.nnls(np.float64(rows), np.float64(target))[0]
         np.testing.assert_allclose(rows @ x, rows @ true, atol=2e-4)
+
+
+@pytest.mark.slow
+def test_a_singular_problem_stays_at_its_answer():
+    """From that answer as a guess, and through a long budget."""
+
+    def fit(X, y):
+        problem = X.T @ X, X.T @ y, Box(0.0)
+        spent = jcg.projected_cg(*problem, rtol=0, max_steps=3000)
+        return spent, jcg.projected_cg(*problem, spent.x)
+
+    X = normal(12, 100, 200, dtype="f4")
+    y = X @ abs(normal(200, seed=1, dtype="f4"))
+    spent, warm = jax.jit(lambda *data: jax.lax.map(lambda p: fit(*p), data))(X, y)
+    assert (spent.status == Status.MAX_STEPS).all() and warm.converged.all()
+    assert_close(np.einsum("kij,kj->ki", X, warm.x), y, 1e-4)
+    assert_close(warm.x, spent.x, 1e-2)
 
 
 @may_fail
