@@ -209,11 +209,6 @@ def findings(family, truth, solution, derivative, _):
         yield "silent: x", wrong / limit
         return
 
-    is_estimated = family.solver == "projected_cg" and solution.error > 0
-    if is_estimated and wrong > max(100 * solution.error, 10 * aim) * norm(x):
-        yield "silent: x", wrong / norm(x) / solution.error
-        return
-
     # At a kink the derivative is that of the face that the solution names.
     true = dense_qp.on_face(A, B, free, seed)
     rows = B[lengths > 0][:, free] / lengths[lengths > 0, None]

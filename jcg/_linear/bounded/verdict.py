@@ -147,7 +147,7 @@ class Criterion(NamedTuple):
         later = jnp.minimum(later, restart.norm / FALL)
         # The derivative jumps from face to face, so the error must be below the margin.
         margin = jnp.fmax(self.margin(point, limits) / FALL, stopping.aim)
-        usual = acceptable(eps) / FALL
+        usual = jnp.full_like(margin, acceptable(eps) / FALL)
         aim = jnp.where(is_first, jnp.minimum(margin, usual / FALL), usual)
         by_error = aim / estimate.error * point.norm
         by_error = jnp.fmin(jnp.where(is_first, first, later), by_error)
