@@ -37,7 +37,7 @@ def twice(project: Operator, v: Vector) -> Vector:
     return lax.fori_loop(0, 2, lambda _, v: project(v), v)
 
 
-class Verdict(NamedTuple):
+class Feasibility(NamedTuple):
     """What is wrong with a set, if anything, in the light of a solve on it."""
 
     empty: Array | bool = False
@@ -49,8 +49,8 @@ class Verdict(NamedTuple):
         """Whether no step can help."""
         return jnp.logical_or(self.inexact, self.unsound)
 
-    def joined(self, other: "Verdict") -> "Verdict":
-        return Verdict(*(a | b for a, b in zip(self, other, strict=True)))
+    def joined(self, other: "Feasibility") -> "Feasibility":
+        return Feasibility(*(a | b for a, b in zip(self, other, strict=True)))
 
     def overrule(self, outcome: Outcome) -> Outcome:
         """The outcome of that solve, which measured its residual by the set's word."""
@@ -114,7 +114,7 @@ class AffineSet(eqx.Module):
         data: Vector,
         idle: Array,
         axis: Axis,
-    ) -> tuple[Vector, Verdict]:
+    ) -> tuple[Vector, Feasibility]:
         """The dual unknowns at a solution x, and a check against the matrix itself.
 
         Args:
@@ -131,9 +131,9 @@ class AffineSet(eqx.Module):
     def rows(self) -> Operator:
         return self.rows_of(self.matrix, self.zero)
 
-    def forecast(self, nearest: Vector, data: Vector) -> Verdict:
+    def forecast(self, nearest: Vector, data: Vector) -> Feasibility:
         """What can be said before a solve, given the point that is nearest to zero."""
-        return Verdict()
+        return Feasibility()
 
     def may_be_empty(self, x: Vector, data: Vector) -> Array | bool:
         """Whether a point that has been restored is outside the set all the same."""
@@ -209,12 +209,12 @@ class NullSpace(AffineSet):
         data: Vector,
         idle: Array,
         axis: Axis,
-    ) -> tuple[Vector, Verdict]:
+    ) -> tuple[Vector, Feasibility]:
         out, mu = self._split(r)
         inexact = ~self._accounts_for(r, out, mu, adjoint(self.matrix, x)(mu))
         outside, empty = self.may_be_empty(x, data), self.may_be_empty(nearest, data)
         inexact |= outside & ~empty & ~idle
-        return mu, Verdict(empty & outside, inexact)
+        return mu, Feasibility(empty & outside, inexact)
 
     def is_stale(self, like: Vector) -> Array:
         """Whether the factorisation is seen not to be that of the matrix."""
@@ -222,16 +222,16 @@ class NullSpace(AffineSet):
         out, mu = self._split(v)
         return ~self._accounts_for(v, out, mu, adjoint(self.matrix, v)(mu))
 
-    def forecast(self, nearest: Vector, data: Vector) -> Verdict:
+    def forecast(self, nearest: Vector, data: Vector) -> Feasibility:
         if self.nearest.is_direct:
-            return Verdict()
+            return Feasibility()
         outside = self.may_be_empty(nearest, data)
         inexact = lax.cond(
             anywhere(outside),
             lambda: outside & ~self._rows_contradict(nearest, data),
             lambda: outside,
         )
-        return Verdict(inexact=inexact)
+        return Feasibility(inexact=inexact)
 
     def _rows_contradict(self, x: Vector, data: Vector) -> Array:
         """Whether the rows are to blame for x missing the set, and not their solver.
@@ -277,7 +277,7 @@ class Span(AffineSet):
         data: Vector,
         idle: Array,
         axis: Axis,
-    ) -> tuple[Vector, Verdict]:
+    ) -> tuple[Vector, Feasibility]:
         moved = vec.subtract(x, data[: len(x)])
         out, y = self._split(moved)
         exact = self._accounts_for(moved, out, y, self.matrix(y))
@@ -286,7 +286,7 @@ class Span(AffineSet):
         exact &= self._accounts_for(r, across, along, self.matrix(along))
         felt = vec.norm(self._violation(across, self.zero))
         exact &= felt <= limit * vec.norm(lax.stop_gradient(r))
-        return [*r, *y], Verdict(inexact=~exact)
+        return [*r, *y], Feasibility(inexact=~exact)
 
     @staticmethod
     def rows_of(matrix: Staged, zero: Vector) -> Operator:
@@ -301,8 +301,8 @@ class Image(Span):
 
     sound: Array
 
-    def forecast(self, nearest: Vector, data: Vector) -> Verdict:
-        return Verdict(unsound=~self.sound)
+    def forecast(self, nearest: Vector, data: Vector) -> Feasibility:
+        return Feasibility(unsound=~self.sound)
 
     def project(self, v: Vector) -> Vector:
         if isinstance(self.nearest, Idempotent):
@@ -320,9 +320,9 @@ class Image(Span):
         data: Vector,
         idle: Array,
         axis: Axis,
-    ) -> tuple[Vector, Verdict]:
+    ) -> tuple[Vector, Feasibility]:
         y = self._split(vec.subtract(x, data[: len(x)]))[1]
-        return [*r, *y], Verdict()
+        return [*r, *y], Feasibility()
 
 
 class _Differentiable(eqx.Module):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._constraints.affine import NullSpace, Verdict
+from jcg._constraints.affine import Feasibility, NullSpace
 from jcg._constraints.limits import Limits, Mask, only, others, select
 from jcg._constraints.nearest import (
     Adapted,
@@ -126,7 +126,7 @@ class Region(eqx.Module):
         if self.affine is None:
             return outcome
         is_stale = self.affine.is_stale(self.limits.lower) & ~entry.is_crossed
-        return Verdict(inexact=is_stale).overrule(outcome)
+        return Feasibility(inexact=is_stale).overrule(outcome)
 
     def near_zero(self) -> Vector:
         """A point with about the least size that the region allows, found cheaply."""

@@ -48,7 +48,7 @@ class _Extras(NamedTuple):
     history: History | None
 
 
-class _Turn(NamedTuple):
+class _BoundedSolve(NamedTuple):
     """The solve between two turns, with the `target` of the pass that is under way."""
 
     round: Round
@@ -79,7 +79,7 @@ def solve(
         (True, COMPLETED),
     )
     zero, steps = jnp.zeros_like(whole), jnp.int32(0)
-    first = _Turn(
+    first = _BoundedSolve(
         Round.at(problem, x, Course(steps, ending), empty_history(settings, x)),
         Estimate.of(origin, load, rows, axis),
         Restart(x, zero, steps - 1, zero, jnp.bool_(False), jnp.int32(RUNNING)),
@@ -102,7 +102,9 @@ def solve(
     return answer, on_one_mesh(outcome._replace(residual_norm=norm, error=error))
 
 
-def _one_turn(problem: Quadratic, criterion: Criterion, old: _Turn) -> _Turn:
+def _one_turn(
+    problem: Quadratic, criterion: Criterion, old: _BoundedSolve
+) -> _BoundedSolve:
     before, left = old.round.here, old.estimate.error
     is_fresh = ~old.round.course.is_running
     now, x, r = one_round(problem, criterion, old.round, old.estimate, old.target)
@@ -127,7 +129,7 @@ def _one_turn(problem: Quadratic, criterion: Criterion, old: _Turn) -> _Turn:
     )
     history = now.history and record_point(now.history, steps, x, here.norm)
     now = now._replace(here=here, course=Course(steps, status), history=history)
-    return _Turn(now, estimate, restart, target)
+    return _BoundedSolve(now, estimate, restart, target)
 
 
 def _diagnosed(
