@@ -75,7 +75,7 @@ Beta = Literal[
 SELF_CORRECTING = (polak_ribiere, polak_ribiere_plus, hestenes_stiefel, hager_zhang)
 RULES = {r.__name__: r for r in (fletcher_reeves, dai_yuan, *SELF_CORRECTING)}
 
-Restart = Literal["periodic", "powell", "descent"]
+RestartRule = Literal["periodic", "powell", "descent"]
 
 
 def must_restart(

@@ -22,7 +22,7 @@ from jcg._nonlinear.beta import (
     SELF_CORRECTING,
     Beta,
     InnerProducts,
-    Restart,
+    RestartRule,
     Rule,
     must_restart,
 )
@@ -58,7 +58,7 @@ class Scheme:
         cls,
         beta: Beta | Rule,
         line_search: Kind | LineSearch,
-        restart: Restart | Collection[Restart] | None,
+        restart: RestartRule | Collection[RestartRule] | None,
         rank: int | None,
         axis: Axis = None,
     ) -> "Scheme":
@@ -70,7 +70,7 @@ class Scheme:
         many = isinstance(restart, Collection) and not isinstance(restart, str)
         rules: Any = restart if many else () if restart is None else (restart,)
         for rule in rules:
-            check_choice(rule, Restart, "restart")
+            check_choice(rule, RestartRule, "restart")
         rank = None if rank is None else check_size(rank, "rank")
         return cls(beta, line_search, frozenset(rules), rank, axis)
 

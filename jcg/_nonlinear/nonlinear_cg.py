@@ -25,7 +25,7 @@ from jcg._core.tracing.placement import check_axis, is_traced, vary, varying_axe
 from jcg._core.tracing.staging import stage
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Vector
-from jcg._nonlinear.beta import Beta, Restart, Rule
+from jcg._nonlinear.beta import Beta, RestartRule, Rule
 from jcg._nonlinear.derivative import minimise
 from jcg._nonlinear.descent import Scheme
 from jcg._nonlinear.line_search import Kind, LineSearch
@@ -65,7 +65,7 @@ def nonlinear_cg(
     *,
     beta: Beta | Rule = "hager_zhang",
     line_search: Kind | LineSearch = "approximate_wolfe",
-    restart: Restart | Collection[Restart] | None = ("periodic", "powell"),
+    restart: RestartRule | Collection[RestartRule] | None = ("periodic", "powell"),
     M: Any = None,
     rank: int | None = 12,
     constraint: Constraint | Box | None = None,

@@ -21,7 +21,7 @@ from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Vector
-from jcg._nonlinear.beta import Beta, Restart, Rule
+from jcg._nonlinear.beta import Beta, RestartRule, Rule
 from jcg._nonlinear.descent import Descent, Evaluation, Scheme, begin, descend
 from jcg._nonlinear.line_search import Found, Kind, LineSearch
 from jcg._nonlinear.objective import stage_objective
@@ -53,7 +53,7 @@ def nonlinear_cg(
     *,
     beta: Beta | Rule = "hager_zhang",
     line_search: Kind | LineSearch = "approximate_wolfe",
-    restart: Restart | Collection[Restart] | None = ("periodic", "powell"),
+    restart: RestartRule | Collection[RestartRule] | None = ("periodic", "powell"),
     M: Any = None,
     rank: int | None = 12,
     axis_name: Hashable | None = None,

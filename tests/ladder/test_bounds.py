@@ -172,8 +172,5 @@ def test_an_obstacle_on_a_fine_grid():
 @pytest.mark.parametrize(("rows", "spread"), [(2000, 1), (2000, 0.03), (1000, 1)])
 @pytest.mark.parametrize("unit", [1e3, 1e5])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_fit_with_one_feature_in_other_units(dtype, unit, rows, spread, request):
-    if (dtype, unit, rows) == ("f4", 1e5, 1000):
-        reason = "cg takes the matrix on the face for unsymmetric: the gradient is NaN"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
+def test_a_fit_with_one_feature_in_other_units(dtype, unit, rows, spread):
     assert_right_from_zero_and_a_guess(fit(unit, rows, spread), dtype)

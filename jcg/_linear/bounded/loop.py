@@ -32,7 +32,7 @@ from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.bounded.quadratic import Quadratic, norms
 from jcg._linear.bounded.rounds import Round, one_round
-from jcg._linear.bounded.verdict import Criterion, Estimate, Restart
+from jcg._linear.bounded.verdict import Criterion, Estimate, BoundedVerdict
 from jcg._linear.history import History, empty_history, record_point
 
 
@@ -53,7 +53,7 @@ class _BoundedSolve(NamedTuple):
 
     round: Round
     estimate: Estimate
-    restart: Restart
+    restart: BoundedVerdict
     target: Array
 
 
@@ -82,7 +82,7 @@ def solve(
     first = _BoundedSolve(
         Round.at(problem, x, Course(steps, ending), empty_history(settings, x)),
         Estimate.of(origin, load, rows, axis),
-        Restart(x, zero, steps - 1, zero, jnp.bool_(False), jnp.int32(RUNNING)),
+        BoundedVerdict(x, zero, steps - 1, zero, jnp.bool_(False), jnp.int32(RUNNING)),
         zero,
     )
     end, _, verdict, _ = nested_loop(
@@ -133,7 +133,7 @@ def _one_turn(
 
 
 def _diagnosed(
-    problem: Quadratic, stopping: Stopping, end: Round, verdict: Restart
+    problem: Quadratic, stopping: Stopping, end: Round, verdict: BoundedVerdict
 ) -> tuple[Array, Array]:
     """The status and its cause."""
     system, axis, status = problem.system, problem.axis, verdict.status

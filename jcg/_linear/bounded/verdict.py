@@ -69,7 +69,7 @@ def _weighted(v: Vector, rows: Vector) -> Vector:
     return list(map(jnp.divide, v, rows))
 
 
-class Restart(NamedTuple):
+class BoundedVerdict(NamedTuple):
     """The last point whose residual was recomputed, and the verdict on it.
 
     Attributes:
@@ -127,7 +127,7 @@ class Criterion(NamedTuple):
         return 1 / vec.max_abs(inverse, self.axis) / vec.max_abs(x, self.axis)
 
     def target(
-        self, point: Check, limits: Limits, estimate: Estimate, restart: Restart
+        self, point: Check, limits: Limits, estimate: Estimate, restart: BoundedVerdict
     ) -> Array:
         """The residual to which the pass from `restart` takes its recurrence."""
         stopping, eps, is_first = self.stopping, self.eps, restart.steps == 0
@@ -155,14 +155,14 @@ class Criterion(NamedTuple):
 
     def judge(
         self,
-        old: Restart,
+        old: BoundedVerdict,
         end: Check,
         left: Array,
         point: Check,
         estimate: Estimate,
         ending: Array,
         steps: Array,
-    ) -> Restart:
+    ) -> BoundedVerdict:
         """The verdict on a pass from `old` to `end`, where `point` was recomputed.
 
         `left` is the error at `end`, by the residual of the recurrence.
@@ -207,4 +207,4 @@ class Criterion(NamedTuple):
             (goes_on | is_spent | (stopping.fixed & is_deep), Status.MAX_STEPS),
             (True, Status.STAGNATED),
         )
-        return Restart(point.x, norm, steps, error, is_deep, status)
+        return BoundedVerdict(point.x, norm, steps, error, is_deep, status)

@@ -52,6 +52,7 @@ class Checkpoint(NamedTuple):
         gain: The estimate of ‖A⁻¹‖, in the lengths of the goal.
         length: That of the corrected x.
         bar, deadline: The residual and the step at which to review again.
+        skews: The steps in a row, up to this one, whose residuals were not orthogonal.
         status, is_new: What the last review made of the pass, and of its iterate.
     """
 
@@ -60,6 +61,7 @@ class Checkpoint(NamedTuple):
     length: Any = None
     bar: Any = None
     deadline: Any = None
+    skews: Any = 0
     status: Any = RUNNING
     is_new: Any = False
 

@@ -23,6 +23,8 @@ from jcg._linear.method import Iterate
 # The cosine between two residuals in a row at which CG has lost its footing (Powell,
 # Math. Programming 12, 1977).
 _SKEW = 0.2
+# A far larger eigenvalue, as of a raw feature, spoils single steps, but CG recovers.
+_LASTING = 4
 
 
 class LookingBack(Pass):
@@ -74,13 +76,16 @@ class LookingBack(Pass):
 
         has_fallen, is_worse = norm <= last.bar, ~(norm <= last.norm)
         if move.line is not None:
-            # Two residuals in a row are orthogonal even in floating point, unless A or
-            # M is not symmetric or d'Ad is mostly rounding. Only a restart can help.
+            # Two residuals in a row are orthogonal unless A or M is not symmetric, or
+            # d'Ad is mostly rounding. If that lasts, only a restart can help.
             overlap = abs(vec.dot(move.line.z, now.r, axis)) * before
             is_skewed = overlap > _SKEW * abs(move.line.rho) * jnp.maximum(norm, before)
             is_skewed &= (status == RUNNING) & (steps >= last.deadline) & ~has_fallen
             is_skewed &= ~stopping.fixed | (norm > point.norm)
-            status = jnp.where(is_skewed, DIVERGED, status)
+            skews = is_skewed * (last.skews + 1)
+            status = jnp.where(skews >= _LASTING, DIVERGED, status)
+            deadline = jnp.where(is_skewed, last.deadline, new.deadline)
+            new = new._replace(deadline=deadline, skews=skews)
 
         has_ended, has_diverged = status != RUNNING, status == DIVERGED
         is_futile = has_ended & is_worse & ~(moved <= last.gain * last.norm)
@@ -90,7 +95,7 @@ class LookingBack(Pass):
         has_strayed &= status != Status.TRUST_REGION_BOUNDARY
         is_new = (has_fallen | has_ended) & ~has_strayed & ~(has_diverged & is_worse)
         status = jnp.where(has_strayed, STRAYED, status)
-        chosen = Checkpoint(*vec.where(is_new, new[:4], last[:4]), new.deadline)
+        chosen = Checkpoint(*vec.where(is_new, new[:4], last[:4]), *new[4:])
         return chosen._replace(status=status, is_new=is_new)
 
     def _is_noise(

@@ -265,7 +265,7 @@ def test_the_error_is_about_right(name, rtol):
 
 def test_a_rough_diagonal_preconditioner_does_not_hide_small_features():
     """Their moves look null beside ‖A‖, but the residual is not yet their rounding."""
-    X = (normal(200, 5) + [1.5, 0, 0, 0, 1.5]) * [5e5, 1, 1, 1, 1]
+    X = (normal(200, 5) + np.r_[1.5, 0, 0, 0, 1.5]) * [5e5, 1, 1, 1, 1]
     H, rng = np.float32(X.T @ X / 1000), np.random.default_rng(0)
     b = np.float32(normal(200, 5, seed=1) * [3e4, 0.1, 0.1, 0.1, 0.1])
     diagonals = np.float32(10 ** rng.uniform(0, 2.5, b.shape) / np.diag(H))
@@ -273,3 +273,15 @@ def test_a_rough_diagonal_preconditioner_does_not_hide_small_features():
     true = np.linalg.solve(np.float64(H), b.T).T
     errors = np.linalg.norm(solutions.x - true, axis=1) / np.linalg.norm(true, axis=1)
     assert solutions.converged.all() and errors.max() < 2e-2
+
+
+def test_one_raw_feature_among_many_is_not_taken_for_asymmetry():
+    """Its rounding spoils the orthogonality of the residuals now and then."""
+    X, b = normal(1000, 500), normal(24, 500, seed=1, dtype="f4")
+    solve = jax.jit(jax.vmap(jcg.cg, (None, 0)))
+    for unit in 1e3, 1e4, 1e5, 1e6:
+        X[:, 0] = unit * (1.5 + np.sin(np.arange(1000)))
+        H = np.float32(X.T @ X + np.eye(500))
+        solutions = solve(H, b)
+        assert solutions.converged.all()
+        assert_close(solutions.x, np.linalg.solve(np.float64(H), b.T).T, 1e-4)
