@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 import jcg
-from jcg._core.recurrence import Line, Move, diagnose, momentum, quotient
+from jcg._core.recurrence import Line, Move, beta_of, diagnose, quotient
 from jcg._core.results.status import RUNNING
 from jcg._core.vectors import vec
 from jcg._linear.method import Iterate, Method
@@ -12,18 +12,18 @@ from jcg._linear.request import Request
 
 
 class PolakRibiere(Method):
-    def start(self, operators, opening):
-        zero, never = vec.zeros_like(opening.r), jnp.full_like(opening.rr, jnp.inf)
-        return Iterate(zero, opening.rr, opening.r), zero, zero, never
+    def start(self, operators, restart):
+        zero, never = vec.zeros_like(restart.r), jnp.full_like(restart.rr, jnp.inf)
+        return Iterate(zero, restart.rr, restart.r), zero, zero, never
 
-    def step(self, operators, state, course):
+    def step(self, operators, state, control):
         (A, M, axis, _), (now, d, old_r, old_rho) = operators, state
         z = now.r if M is None else M(now.r)
         rho, overlap = vec.dots([(z, now.r), (z, old_r)], axis)
-        beta = momentum(rho - overlap, old_rho, course)
+        beta = beta_of(rho - overlap, old_rho, control)
         Ad = A(d := vec.add(z, beta, d))
         line = Line(d, Ad, rho, beta, vec.dot(d, Ad, axis), z)
-        status = diagnose(now.rr, line, course)
+        status = diagnose(now.rr, line, control)
         alpha = quotient(rho, line.curvature, taken := status == RUNNING)
         x, r = vec.add(now.x, alpha, d), vec.add(now.r, -alpha, Ad)
         state = Iterate(x, vec.dot(r, r, axis), r), d, now.r, rho

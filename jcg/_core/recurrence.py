@@ -7,7 +7,7 @@ The direction is updated at the top of the step, not the bottom: it is then read
 still in cache, the first step needs no code of its own, and M is never applied to a
 residual that has already converged.
 
-A step on a course that has stopped changes neither x nor r, so that the members of a
+A step in a loop that has stopped changes neither x nor r, so that the members of a
 batch can stop one by one.
 """
 
@@ -39,7 +39,7 @@ class Operators(NamedTuple):
     project: Operator | None = None
 
 
-class Course(NamedTuple):
+class Control(NamedTuple):
     """What the loop around a recurrence tells each step.
 
     Attributes:
@@ -54,14 +54,14 @@ class Course(NamedTuple):
     any_sign: Any = None
 
     @classmethod
-    def new(cls) -> "Course":
+    def new(cls) -> "Control":
         return cls(jnp.int32(0), jnp.int32(RUNNING))
 
     @property
     def is_running(self) -> Array:
         return self.status == RUNNING
 
-    def after(self, move: "Move") -> "Course":
+    def after(self, move: "Move") -> "Control":
         return self._replace(steps=self.steps + move.taken, status=move.status)
 
 
@@ -100,7 +100,7 @@ class Move(NamedTuple):
     """What one step did: x went `alpha` along `line`, if the step was `taken`.
 
     Attributes:
-        status: That of the course after it, which a breakdown ends.
+        status: That of the loop after it, which a breakdown ends.
     """
 
     status: Array
@@ -115,18 +115,18 @@ def start(r: Vector, rr: Array) -> State:
     return State(zero, r, zero, rr, jnp.full_like(rr, jnp.inf))
 
 
-def step(operators: Operators, state: State, course: Course) -> tuple[State, Move]:
-    """One step, unless the course has stopped or a breakdown stops it now."""
-    line = turn(operators, state, course)
-    return advance(operators, state, line, diagnose(state.rr, line, course))
+def step(operators: Operators, state: State, control: Control) -> tuple[State, Move]:
+    """One step, unless the loop has stopped or a breakdown stops it now."""
+    line = next_direction(operators, state, control)
+    return advance(operators, state, line, diagnose(state.rr, line, control))
 
 
-def turn(operators: Operators, state: State, course: Course) -> Line:
+def next_direction(operators: Operators, state: State, control: Control) -> Line:
     """The preconditioned residual, made conjugate to the last direction."""
     A, M, axis, _ = operators
     z = state.r if M is None else M(state.r)
     rho = state.rr if M is None else vec.dot(state.r, z, axis)
-    beta = momentum(rho, state.rho, course)
+    beta = beta_of(rho, state.rho, control)
     d = vec.add(z, beta, state.d)
     Ad = A(d)
     return Line(d, Ad, rho, beta, vec.dot(d, Ad, axis), z)
@@ -160,20 +160,20 @@ def roughly_solve(
     rr, limit = vec.dot(r, r), at_most(10 * sum(part.size for part in b) + 10)
     highest = rr / jnp.finfo(rr.dtype).eps
 
-    def goes_on(carry: tuple[State, Course]) -> Array:
-        state, course = carry
+    def goes_on(carry: tuple[State, Control]) -> Array:
+        state, control = carry
         within = (jnp.square(goal / unit) < state.rr) & (state.rr < highest)
-        return within & course.is_running & (course.steps < limit)
+        return within & control.is_running & (control.steps < limit)
 
-    def one_step(carry: tuple[State, Course]) -> tuple[State, Course]:
+    def one_step(carry: tuple[State, Control]) -> tuple[State, Control]:
         state, move = step(Operators(A, project=project), *carry)
         return state, carry[1].after(move)
 
-    state, _ = while_loop(goes_on, one_step, (start(r, rr), Course.new()))
+    state, _ = while_loop(goes_on, one_step, (start(r, rr), Control.new()))
     return vec.scale(unit, state.x)
 
 
-def diagnose(rr: Array, line: Line, course: Course) -> Array:
+def diagnose(rr: Array, line: Line, control: Control) -> Array:
     """The status once ρ and d'Ad are known. Both must be positive and finite.
 
     Only signs are tested, so no verdict depends on the scale of the problem. Passes
@@ -181,13 +181,13 @@ def diagnose(rr: Array, line: Line, course: Course) -> Array:
     nothing about A or M, and a restart cures it.
     """
     rho, curvature = line.rho, line.curvature
-    if course.any_sign is not None:
+    if control.any_sign is not None:
         rho, curvature = vec.where(
-            course.any_sign, (abs(rho), abs(curvature)), (rho, curvature)
+            control.any_sign, (abs(rho), abs(curvature)), (rho, curvature)
         )
     underflow = (jnp.minimum(rho, curvature) == 0) & (rr < 1)
     return first_status(
-        (~course.is_running, course.status),
+        (~control.is_running, control.status),
         (~jnp.isfinite(rho + curvature), Status.NONFINITE),
         (underflow, COMPLETED),
         (rho <= 0, Status.INDEFINITE_PRECONDITIONER),
@@ -195,9 +195,9 @@ def diagnose(rr: Array, line: Line, course: Course) -> Array:
     )
 
 
-def momentum(a: Array, b: Array, course: Course) -> Array:
-    """β = a / b, or zero if the course has stopped."""
-    return quotient(a, b, course.is_running)
+def beta_of(a: Array, b: Array, control: Control) -> Array:
+    """β = a / b, or zero if the loop has stopped."""
+    return quotient(a, b, control.is_running)
 
 
 def quotient(a: Array, b: Array, wanted: Array) -> Array:

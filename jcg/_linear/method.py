@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jax import Array
 
-from jcg._core.recurrence import Course, Move, Operators
+from jcg._core.recurrence import Control, Move, Operators
 from jcg._core.vectors.vec import Vector
 
 
-class Opening(NamedTuple):
+class Restart(NamedTuple):
     """The start of a pass: the residual r of the iterate x so far.
 
     Attributes:
@@ -60,7 +60,7 @@ class Traits(NamedTuple):
     """How a method differs from most.
 
     Attributes:
-        period: The number of steps after which it must `fold`.
+        period: The number of steps after which it makes a `thick_restart`.
         keeps_guess: Whether x0 is part of the problem, and so is never dropped.
         takes_any_M: Whether M may be unsymmetric, or not linear.
         infers_curvature: Whether d'Ad comes from a recurrence, which relies on M.
@@ -81,16 +81,16 @@ class Method(eqx.Module):
     """A recurrence. The first three operations are all that most methods need."""
 
     @abc.abstractmethod
-    def start(self, operators: Operators, opening: Opening) -> Any:
+    def start(self, operators: Operators, restart: Restart) -> Any:
         """The state before the first step of a pass."""
 
     @abc.abstractmethod
     def step(
-        self, operators: Operators, state: Any, course: Course
+        self, operators: Operators, state: Any, control: Control
     ) -> tuple[Any, Move]:
         """Take a step, or give in the move's status the reason why there is none.
 
-        If the course is not running, x and r must stay as they are. A move that has a
+        If the loop has stopped, x and r must stay as they are. A move that has a
         `Line` is recorded in the history, and watched for the ways in which CG fails.
         """
 
@@ -130,7 +130,7 @@ class Method(eqx.Module):
         """A solution of A x = r from what is known before any step."""
         return None
 
-    def fold(self, operators: Operators, state: Any) -> Any:
+    def thick_restart(self, operators: Operators, state: Any) -> Any:
         """The state after a `period` of steps, or after fewer that end a pass."""
         return state
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jcg._core import recurrence
 from jcg._core.batching.loops import nested_loop
-from jcg._core.recurrence import Course, Operators
+from jcg._core.recurrence import Control, Operators
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Operator, Vector
@@ -62,7 +62,7 @@ class _NewtonSolve(NamedTuple):
     """
 
     cg: recurrence.State
-    course: Course
+    control: Control
     Ad: Vector
     excess: Array
     length: Array
@@ -96,7 +96,7 @@ def newton_step(
     null_slope = _null_slope(model)
 
     def is_solved(search: _NewtonSolve) -> Array:
-        is_patient = search.course.steps < patience
+        is_patient = search.control.steps < patience
         return search.excess <= vec.either(is_patient, eps**0.5, _SOLVED)
 
     def may_be_null(search: _NewtonSolve) -> Array:
@@ -115,17 +115,17 @@ def newton_step(
         return has_left & is_singular & (unit * (slope / norm.coarse(x)) <= null_slope)
 
     def goes_on(search: _NewtonSolve) -> Array:
-        cg, course = search.cg, search.course
+        cg, control = search.cg, search.control
         rough = (cg.rr <= _ROUGH * first.cg.rr) & (search.least > _QUIET)
         enough = search.length > vec.either(is_hasty | rough, norm.acceptable, HORIZON)
         enough = jnp.where(may_be_null(search), search.is_singular, enough)
         enough |= is_adrift(search)
-        is_early = (course.steps < _FEWEST) & (search.excess > eps**2)
-        running = course.is_running & (course.steps < budget)
+        is_early = (control.steps < _FEWEST) & (search.excess > eps**2)
+        running = control.is_running & (control.steps < budget)
         return running & ~enough & (is_early | ~is_solved(search))
 
     def advance(old: _NewtonSolve) -> _NewtonSolve:
-        cg, move = recurrence.step(operators, old.cg, old.course)
+        cg, move = recurrence.step(operators, old.cg, old.control)
         excess = largest_ratio(cg.r, noise, axis)
         length = norm.coarse(vec.scale(stride, cg.x))
         better = (excess < old.least) & (length <= norm.acceptable)
@@ -134,7 +134,7 @@ def newton_step(
         is_blind = old.is_blind | (is_singular & move.taken & ~has_no_slope(cg))
         return _NewtonSolve(
             cg,
-            old.course.after(move),
+            old.control.after(move),
             move.line.Ad,
             excess,
             length,
@@ -147,7 +147,7 @@ def newton_step(
     cg = recurrence.start(r, vec.dot(r, r, axis))
     excess, no = largest_ratio(r, noise, axis), jnp.bool_(False)
     first = _NewtonSolve(
-        cg, Course.new(), cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no
+        cg, Control.new(), cg.d, excess, jnp.zeros_like(unit), cg.x, excess, no, no
     )
     search = nested_loop(goes_on, advance, first)
 
@@ -155,7 +155,7 @@ def newton_step(
     # That shows as a last direction with no curvature to stop it and no slope either.
     # If H is ill-conditioned too, rounding leaves some curvature in every direction.
     # Those parts cancel in the sum, so it is then the whole step that shows it.
-    cg, curved = search.cg, search.course.status == Status.NEGATIVE_CURVATURE
+    cg, curved = search.cg, search.control.status == Status.NEGATIVE_CURVATURE
     adrift = is_adrift(search)
     is_doubtful = adrift | (search.is_singular & may_be_null(search))
     suspect = vec.where(adrift, (cg.x, vec.subtract(r, cg.r)), (cg.d, search.Ad))
@@ -171,7 +171,7 @@ def newton_step(
     step = vec.where(onward, vec.add(step, HORIZON * per_length, cg.d), step)
     gain = jnp.abs(vec.dot(here.gradient, step, axis))
     is_complete = (is_solved(search) | is_null) & ~search.is_blind
-    products = search.course.steps + ~search.course.is_running
+    products = search.control.steps + ~search.control.is_running
     return Newton(step, gain, is_complete, products, evaluations)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from jcg._constraints.region import Region
 from jcg._core import recurrence
 from jcg._core.batching.loops import nested_loop
-from jcg._core.recurrence import Course, Operators
+from jcg._core.recurrence import Control, Operators
 from jcg._core.results.status import Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
@@ -41,22 +41,22 @@ def escape(model: Model, budget: Array, region: Region | None) -> Escape:
     def precondition(v: Vector) -> Vector:
         return project([p / w for p, w in zip(v, diagonal, strict=True)])
 
-    def goes_on(carry: tuple[recurrence.State, Course, Array]) -> Array:
-        cg, course, _ = carry
-        return course.is_running & (course.steps < budget) & (cg.rr > norm.eps * rr)
+    def goes_on(carry: tuple[recurrence.State, Control, Array]) -> Array:
+        cg, control, _ = carry
+        return control.is_running & (control.steps < budget) & (cg.rr > norm.eps * rr)
 
-    def advance(carry: tuple[recurrence.State, Course, Array]) -> tuple:
+    def advance(carry: tuple[recurrence.State, Control, Array]) -> tuple:
         operators = Operators(model.product, precondition, axis, model.project)
         cg, move = recurrence.step(operators, *carry[:2])
         return cg, carry[1].after(move), move.line.curvature
 
     r = project(random_like(x, list(map(jnp.sqrt, diagonal)), PROBES))
     rr = vec.dot(r, r, axis)
-    start = recurrence.start(r, rr), Course.new(), jnp.zeros_like(rr)
-    cg, course, curvature = nested_loop(goes_on, advance, start)
+    start = recurrence.start(r, rr), Control.new(), jnp.zeros_like(rr)
+    cg, control, curvature = nested_loop(goes_on, advance, start)
 
     scale = vec.dot(cg.d, vec.multiply(diagonal, cg.d), axis)
-    found = course.status == Status.NEGATIVE_CURVATURE
+    found = control.status == Status.NEGATIVE_CURVATURE
     found &= curvature < -(norm.eps**0.5) * scale
     is_uphill = vec.dot(cg.d, model.here.gradient, axis) > 0
     if region is not None:  # From a bound, only one of the two ways may be open.
@@ -65,4 +65,4 @@ def escape(model: Model, budget: Array, region: Region | None) -> Escape:
         is_uphill = jnp.where(ahead == behind, is_uphill, ahead < behind)
     t = vec.either(is_uphill, -HORIZON, HORIZON) / norm.coarse(cg.d)
     fall = jnp.where(found, -(t * curvature) * (t * model.stiffness) / 2, 0)
-    return Escape(vec.scale(t, cg.d), fall, course.steps + ~course.is_running)
+    return Escape(vec.scale(t, cg.d), fall, control.steps + ~control.is_running)

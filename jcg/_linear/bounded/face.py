@@ -9,7 +9,7 @@ from jax import Array
 from jcg._constraints.limits import Limits, Mask, count, least_positive, only
 from jcg._core import recurrence
 from jcg._core.batching.loops import nested_loop
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.results.status import COMPLETED, Status, first_status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
@@ -29,7 +29,7 @@ class OnFace(NamedTuple):
     """
 
     cg: State
-    course: Course
+    control: Control
     curvature: Array
     scale: Array
     record: Any
@@ -39,7 +39,7 @@ def run_on_face(
     operators: Operators,
     rows: Vector,
     cg: State,
-    course: Course,
+    control: Control,
     goal: Array,
     last_step: Array,
     record: Any,
@@ -49,7 +49,7 @@ def run_on_face(
     axis, eps, first = operators.axis, jnp.finfo(goal.dtype).eps, cg.rr
 
     def step(old: OnFace) -> OnFace:
-        line = recurrence.turn(operators, old.cg, old.course)
+        line = recurrence.next_direction(operators, old.cg, old.control)
         scale = vec.dot(line.d, vec.multiply(rows, line.d), axis)
         status = first_status(
             (~jnp.isfinite(line.rho + line.curvature), Status.NONFINITE),
@@ -58,17 +58,17 @@ def run_on_face(
             (line.curvature <= _NULL * eps * scale, COMPLETED),
         )
         cg, move = recurrence.advance(operators, old.cg, line, status)
-        record = note(old.record, course.steps, cg, move)
-        return OnFace(cg, old.course.after(move), line.curvature, scale, record)
+        record = note(old.record, control.steps, cg, move)
+        return OnFace(cg, old.control.after(move), line.curvature, scale, record)
 
     def goes_on(run: OnFace) -> Array:
         return (
-            run.course.is_running
+            run.control.is_running
             & (run.cg.rr > goal**2)
-            & (run.course.steps < last_step)
+            & (run.control.steps < last_step)
         )
 
-    return nested_loop(goes_on, step, OnFace(cg, course, first, first, record))
+    return nested_loop(goes_on, step, OnFace(cg, control, first, first, record))
 
 
 def null_reach(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core.batching.loops import nested_loop
-from jcg._core.recurrence import Course
+from jcg._core.recurrence import Control
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.progress import announce_end
 from jcg._core.results.status import (
@@ -32,7 +32,7 @@ from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.bounded.quadratic import Quadratic, norms
 from jcg._linear.bounded.rounds import Round, one_round
-from jcg._linear.bounded.verdict import Criterion, Estimate, BoundedVerdict
+from jcg._linear.bounded.verdict import BoundedVerdict, Criterion, Estimate
 from jcg._linear.history import History, empty_history, record_point
 
 
@@ -80,7 +80,7 @@ def solve(
     )
     zero, steps = jnp.zeros_like(whole), jnp.int32(0)
     first = _BoundedSolve(
-        Round.at(problem, x, Course(steps, ending), empty_history(settings, x)),
+        Round.at(problem, x, Control(steps, ending), empty_history(settings, x)),
         Estimate.of(origin, load, rows, axis),
         BoundedVerdict(x, zero, steps - 1, zero, jnp.bool_(False), jnp.int32(RUNNING)),
         zero,
@@ -106,9 +106,9 @@ def _one_turn(
     problem: Quadratic, criterion: Criterion, old: _BoundedSolve
 ) -> _BoundedSolve:
     before, left = old.round.here, old.estimate.error
-    is_fresh = ~old.round.course.is_running
+    is_fresh = ~old.round.control.is_running
     now, x, r = one_round(problem, criterion, old.round, old.estimate, old.target)
-    steps, ending, _ = now.course
+    steps, ending, _ = now.control
 
     is_sound = (ending <= COMPLETED) | (ending == Status.MAX_STEPS)
     x, is_feasible = problem.region.restore(x, is_fresh & is_sound)
@@ -128,7 +128,7 @@ def _one_turn(
         (criterion.eps * here.norm > restart.norm + criterion.whole, DIVERGED),
     )
     history = now.history and record_point(now.history, steps, x, here.norm)
-    now = now._replace(here=here, course=Course(steps, status), history=history)
+    now = now._replace(here=here, control=Control(steps, status), history=history)
     return _BoundedSolve(now, estimate, restart, target)
 
 

@@ -14,7 +14,7 @@ from jcg._constraints.limits import Limits, Mask, differ, only, select
 from jcg._constraints.region import Pull
 from jcg._core import recurrence
 from jcg._core.batching.loops import when
-from jcg._core.recurrence import Course, Move, Operators
+from jcg._core.recurrence import Control, Move, Operators
 from jcg._core.results.progress import announce_step
 from jcg._core.results.status import COMPLETED, Status, first_status
 from jcg._core.vectors import vec
@@ -45,7 +45,7 @@ class Round(NamedTuple):
     """
 
     here: Check
-    course: Course
+    control: Control
     history: History | None
     free: Mask
     d: Vector
@@ -55,13 +55,15 @@ class Round(NamedTuple):
     escapes: Array
 
     @classmethod
-    def at(cls, problem: Quadratic, x: Vector, course: Course, history: Any) -> "Round":
+    def at(
+        cls, problem: Quadratic, x: Vector, control: Control, history: Any
+    ) -> "Round":
         """The state at an x that has yet to be measured."""
         zero, one = vec.zeros_like(x), jnp.ones((), vec.real_dtype(x))
         nothing = [jnp.zeros_like(part, bool) for part in x]
         dual, count = vec.zeros_like(problem.region.dual_of(zero)), jnp.int32(0)
         here = Check(x, dual, Pull(zero, nothing, zero), one, one, one, one)
-        return cls(here, course, history, nothing, zero, one, one, count, count)
+        return cls(here, control, history, nothing, zero, one, one, count, count)
 
     @property
     def is_unbounded(self) -> Array:
@@ -75,7 +77,7 @@ def one_round(
     estimate: Estimate,
     target: Array,
 ) -> tuple[Round, Vector, Vector]:
-    """The new state, x and b - A x - B'λ. Nothing moves unless the course is running.
+    """The new state, x and b - A x - B'λ. Nothing moves unless the loop is running.
 
     The caller is to measure that x, and put it in the state.
     """
@@ -84,12 +86,12 @@ def one_round(
     part, along = problem.region.holding(free, here.x), problem.region.along(free)
     r = along(vec.divide(only(free, here.residual.whole), unit))
     run = _run(problem, criterion, old, target, free, along, r)
-    is_running, s = old.course.is_running, run.cg.x
+    is_running, s = old.control.is_running, run.cg.x
 
     # If A is singular, rounding leaves a part of r outside its range, and CG then goes
     # far along the null space. So from an answer such a move is not made, and if it has
     # begun since the checkpoint, x goes back there.
-    is_null = is_running & (run.course.status == COMPLETED)
+    is_null = is_running & (run.control.status == COMPLETED)
     energy, scale = vec.dots([(s, r), (s, vec.multiply(criterion.rows, s))], axis)
     has_strayed = estimate.is_settled & (
         is_null | (energy < FALL * criterion.eps * scale)
@@ -101,7 +103,7 @@ def one_round(
         lambda: _follow(criterion, old, run, part.limits),
         (step, old.escapes),
     )
-    steps, is_sound = run.course.steps + is_sloping, run.course.is_running | is_null
+    steps, is_sound = run.control.steps + is_sloping, run.control.is_running | is_null
 
     found = search(problem, here, part, step, is_sound & ~is_noise)
     x = part.limits.clip(vec.add(here.x, 1, found.s))
@@ -112,15 +114,19 @@ def one_round(
     own = vec.add(vec.subtract(r, along(only(free, r))), unit, run.cg.r)
     r = select(face, own, r)
 
-    has_moved = found.is_found & (steps > old.course.steps)
+    has_moved = found.is_found & (steps > old.control.steps)
     idle = jnp.where(has_moved | ~is_running, 0, old.idle + 1)
     status = first_status(
-        (~is_sound, run.course.status),
+        (~is_sound, run.control.status),
         (escapes >= _ESCAPES, Status.NEGATIVE_CURVATURE),
         (is_noise | (idle >= _IDLE_ROUNDS), COMPLETED),
     )
     carried = face, run.cg.d, run.cg.rho, unit
-    return Round(here, Course(steps, status), run.record, *carried, idle, escapes), x, r
+    return (
+        Round(here, Control(steps, status), run.record, *carried, idle, escapes),
+        x,
+        r,
+    )
 
 
 def _run(
@@ -147,11 +153,11 @@ def _run(
         now = Iterate(cg.x, cg.rr)
         return history and record_step(history, steps, now, move, here.x, unit)
 
-    goal, steps = jnp.maximum(_LOOSE * here.norm, target / 2) / unit, old.course.steps
+    goal, steps = jnp.maximum(_LOOSE * here.norm, target / 2) / unit, old.control.steps
     allowance = _FEWEST + steps // _GROWTH
     last = steps + jnp.minimum(allowance, criterion.stopping.max_steps - steps)
-    rows, course = criterion.rows, old.course
-    return run_on_face(operators, rows, cg, course, goal, last, old.history, note)
+    rows, control = criterion.rows, old.control
+    return run_on_face(operators, rows, cg, control, goal, last, old.history, note)
 
 
 def _follow(

@@ -18,13 +18,13 @@ from jax import Array, lax
 
 from jcg._core.batching.loops import repeat, when
 from jcg._core.batching.shrinking import repeat_shrinking
-from jcg._core.recurrence import Course, Move, Operators
+from jcg._core.recurrence import Control, Move, Operators
 from jcg._core.results.progress import announce_step
 from jcg._core.results.status import COMPLETED, DIVERGED, RUNNING, Status, first_status
 from jcg._core.vectors import vec
 from jcg._linear.checking.goal import Goal, Point, packed
 from jcg._linear.history import History, record_step
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.settings import Settings
 
 # The steps before the first review that no fall has called for.
@@ -105,8 +105,8 @@ class Pass:
         """Take the steps, if `status` is running."""
         point, norm = self.point, self.point.norm
         unit, more = self.goal.unit * point.unit, (kept, point.image, self.plan.aim)
-        opening = Opening(point.r, point.rr, point.x, unit, *more)
-        state = self.method.start(self.operators, opening)
+        restart = Restart(point.r, point.rr, point.x, unit, *more)
+        state = self.method.start(self.operators, restart)
         first = self._checkpoint(norm, gain, length, self.steps)
         status = self._status(status, first, self.method.read(state), self.steps)
         numbers = packed(first, norm), 0 * norm, status, self.steps
@@ -125,13 +125,13 @@ class Pass:
         return repeat(is_running, self._stretch, start)
 
     def _period(self, old: Correction) -> Correction:
-        """The steps of a method between two folds."""
+        """The steps of a method between two thick restarts."""
         period = self.method.traits.period or 0
         end, bound = old.steps + period, self.settings.unrolled and period
         new = repeat(
             lambda c: c.is_running & (c.steps < end), self._advance, old, bound
         )
-        state = self.method.fold(self.operators, new.state)
+        state = self.method.thick_restart(self.operators, new.state)
         return self._closed(new._replace(state=state))
 
     def _stretch(self, old: Correction) -> Correction:
@@ -153,8 +153,8 @@ class Pass:
         )
 
     def _step(self, old: Correction, any_sign: Array) -> tuple[Correction, Move]:
-        course = Course(old.steps, old.status, any_sign)
-        state, move = self.method.step(self.operators, old.state, course)
+        control = Control(old.steps, old.status, any_sign)
+        state, move = self.method.step(self.operators, old.state, control)
         now, steps = self.method.read(state), old.steps + move.taken
         history, unit = old.history, self.goal.unit
         if history is not None:

@@ -61,7 +61,7 @@ class Findings(NamedTuple):
     image: Any
 
 
-class _State(NamedTuple):
+class _BetweenPasses(NamedTuple):
     point: Point
     verdict: Array
     steps: Array
@@ -84,7 +84,7 @@ def refine(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     def recorded(history: History | None, steps: Array, point: Point) -> Any:
         return history and record_point(history, steps, point.x, unit * point.norm)
 
-    def one_pass(state: _State) -> _State:
+    def one_pass(state: _BetweenPasses) -> _BetweenPasses:
         old, known, steps = state.point, Verdict(*state.verdict), state.steps
         aims = plan(known, old.norm, steps, goal, settings)
         run = kind(method, operators, settings, goal, old, steps, aims).run
@@ -93,7 +93,7 @@ def refine(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
         verdict, stands = judge(known, old, steps, found, new, goal, settings)
         point = when(stands, lambda: new, old)
         history = recorded(found.history, found.steps, point)
-        return _State(
+        return _BetweenPasses(
             point, verdict, found.steps, history, method.read(found.state).kept
         )
 
@@ -105,7 +105,7 @@ def refine(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     point, verdict, steps, history, kept = repeat(
         lambda state: Verdict(*state.verdict).status == RUNNING,
         one_pass,
-        _State(*(start if bound else batched_together(start)), kept),
+        _BetweenPasses(*(start if bound else batched_together(start)), kept),
         bound,
     )
 

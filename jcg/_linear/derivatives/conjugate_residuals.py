@@ -36,7 +36,7 @@ class _Split(NamedTuple):
     passes: Array
 
 
-class _State(NamedTuple):
+class _ResidualState(NamedTuple):
     """The recurrence, with z = M r, d = M p and x = M y. `weight` is (A d)'M (A d)."""
 
     x: Vector
@@ -124,7 +124,7 @@ def _reduce(
     z, eps = M(r) if M else r, jnp.finfo(factor.dtype).eps
     first = vec.dot(r, z, axis)
 
-    def step(old: _State) -> _State:
+    def step(old: _ResidualState) -> _ResidualState:
         is_running = old.steps_left > 0
         Az = A(old.z)
         beta = quotient(-vec.dot(Az, old.MAd, axis), old.weight, is_running)
@@ -141,12 +141,14 @@ def _reduce(
         gain = jnp.fmax(
             old.gain, alpha**2 * vec.dot(d, d, axis) / vec.dot(old.r, old.r, axis)
         )
-        return _State(
+        return _ResidualState(
             x, y, r, z, p, d, Ad, MAd, weight, gain, moves * (old.steps_left - 1)
         )
 
     zero, one = vec.zeros_like(r), jnp.ones_like(first)
-    start = _State(zero, zero, r, z, zero, zero, zero, zero, one, gain, max_steps)
+    start = _ResidualState(
+        zero, zero, r, z, zero, zero, zero, zero, one, gain, max_steps
+    )
     end = repeat(lambda state: state.steps_left > 0, step, start)
     fall = jnp.sqrt(abs(vec.dot(end.r, end.z, axis) / first))
     return end.x, end.y, jnp.where(first == 0, 0, fall), end.gain

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jcg._core import recurrence
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.many.pivots import Pivots
 from jcg._linear.many.probes import is_biased
 from jcg._linear.many.team import gathered
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 
 _SPACING = 0.75
 _SHIFTS = np.exp(np.arange(-50, 28, _SPACING))
@@ -78,18 +78,18 @@ class LogQuadrature(Method):
         weights = jnp.full_like(pivots.shifts, jnp.inf)
         return self, _Tally(pivots, 0 * one, weights, jnp.bool_(True), self.is_probe)
 
-    def start(self, operators: Operators, opening: Opening) -> _LogState:
-        M, r = operators.M, opening.r
-        return _LogState(recurrence.start(r, opening.rr), M and M(r), opening.kept)
+    def start(self, operators: Operators, restart: Restart) -> _LogState:
+        M, r = operators.M, restart.r
+        return _LogState(recurrence.start(r, restart.rr), M and M(r), restart.kept)
 
     def step(
-        self, operators: Operators, state: _LogState, course: Course
+        self, operators: Operators, state: _LogState, control: Control
     ) -> tuple[_LogState, Move]:
         (_, M, axis, _), (cg, z, old) = operators, state
         cg, move = recurrence.step(
-            operators._replace(M=M and (lambda _: z)), cg, course
+            operators._replace(M=M and (lambda _: z)), cg, control
         )
-        line, is_first, z = move.line, course.steps == 0, M and M(cg.r)
+        line, is_first, z = move.line, control.steps == 0, M and M(cg.r)
         first = old.pivots._replace(unit=line.curvature / line.rho)
         pivots = vec.where(is_first, first, old.pivots.after(line))
         fall = old.fall + ~is_first * _integral(pivots, pivots.weight / pivots.pivots)

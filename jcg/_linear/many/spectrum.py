@@ -16,7 +16,7 @@ from jax import Array, lax
 from jcg._core import recurrence
 from jcg._core.batching.loops import repeat
 from jcg._core.batching.tiles import tiled
-from jcg._core.recurrence import Course, Operators, State
+from jcg._core.recurrence import Control, Operators, State
 from jcg._core.results.status import Status, first_status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
@@ -43,7 +43,7 @@ class _Enclosure(NamedTuple):
     """`below` says which of the negative shifts leave T definite."""
 
     cg: State
-    course: Course
+    control: Control
     pivots: Pivots
     below: Array
     highest: Array
@@ -59,30 +59,30 @@ def find_ends(system: System, like: Vector, max_steps: Array) -> Ends:
     candidates = jnp.asarray(_SPACING**-exponents, one.dtype)
 
     def step(old: _Enclosure) -> _Enclosure:
-        cg, move = recurrence.step(Operators(system.A, axis=axis), old.cg, old.course)
-        course, line = old.course.after(move), move.line
+        cg, move = recurrence.step(Operators(system.A, axis=axis), old.cg, old.control)
+        control, line = old.control.after(move), move.line
         first = old.pivots._replace(unit=line.curvature / line.rho)
-        pivots = vec.where(old.course.steps == 0, first, old.pivots.after(line))
+        pivots = vec.where(old.control.steps == 0, first, old.pivots.after(line))
         # Gershgorin's bound for row k of T: T[k, k] + |T[k, k - 1]| + |T[k, k + 1]|.
         back, on = jnp.sqrt(line.beta), jnp.sqrt(cg.rr / line.rho)
         reach = pivots.plain * (1 + on) + old.pivots.plain * back * (1 + back)
         seen = pivots, old.below & (pivots.pivots > 0), jnp.maximum(old.highest, reach)
         pivots, below, highest = vec.where(move.taken, seen, old[2:])
         status = first_status(
-            (~course.is_running, course.status),
+            (~control.is_running, control.status),
             ((candidates * below).max() <= eps * highest / 4, Status.STAGNATED),
             (cg.rr <= _THOROUGH**2, Status.CONVERGED),
-            (course.steps >= jnp.maximum(max_steps, _FEWEST_STEPS), Status.MAX_STEPS),
+            (control.steps >= jnp.maximum(max_steps, _FEWEST_STEPS), Status.MAX_STEPS),
         )
-        return _Enclosure(cg, course._replace(status=status), pivots, below, highest)
+        return _Enclosure(cg, control._replace(status=status), pivots, below, highest)
 
     cg = recurrence.start(probe, vec.dot(probe, probe, axis))
     search = _Enclosure(
-        cg, Course.new(), Pivots.first(one, -candidates), candidates > 0, one
+        cg, Control.new(), Pivots.first(one, -candidates), candidates > 0, one
     )
-    _, course, pivots, below, highest = repeat(
-        lambda s: s.course.is_running, step, search
+    _, control, pivots, below, highest = repeat(
+        lambda s: s.control.is_running, step, search
     )
 
-    lowest = (course.status == Status.CONVERGED) * (candidates * below).max()
-    return Ends(pivots.unit * lowest, pivots.unit * highest, course.status)
+    lowest = (control.status == Status.CONVERGED) * (candidates * below).max()
+    return Ends(pivots.unit * lowest, pivots.unit * highest, control.status)

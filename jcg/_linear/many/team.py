@@ -19,11 +19,11 @@ from jcg._core import recurrence
 from jcg._core.batching.loops import when
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
-from jcg._core.recurrence import Course, Line, Move, Operators, State
+from jcg._core.recurrence import Control, Line, Move, Operators, State
 from jcg._core.results.failure import Outcome
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.request import Request
 from jcg._linear.system import Problem
 
@@ -79,7 +79,7 @@ def solve_as_team(
     return run(solve, request.policy, problem, limits, request.settings.axis)
 
 
-class Turn(NamedTuple):
+class Update(NamedTuple):
     """A member's next step in the team's Krylov space.
 
     Attributes:
@@ -108,37 +108,45 @@ class SharedKrylov(Method):
     """
 
     @abc.abstractmethod
-    def open(self, operators: Operators, opening: Opening) -> tuple[Any, Array]:
+    def open(self, operators: Operators, restart: Restart) -> tuple[Any, Array]:
         """The space before the first step, and whether this cycle can use it."""
 
     @abc.abstractmethod
-    def turn(self, operators: Operators, space: Any, cg: State, live: Array) -> Turn:
+    def next_direction(
+        self, operators: Operators, space: Any, cg: State, live: Array
+    ) -> Update:
         """Extend the space. Nothing is asked of a member that is not `live`."""
 
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Array]:
         return self, jnp.bool_(True)
 
-    def start(self, operators: Operators, opening: Opening) -> _Member:
-        space, usable = self.open(operators, opening)
-        together = gathered(opening.kept & usable).all()
-        return _Member(recurrence.start(opening.r, opening.rr), space, together)
+    def start(self, operators: Operators, restart: Restart) -> _Member:
+        space, usable = self.open(operators, restart)
+        together = gathered(restart.kept & usable).all()
+        return _Member(recurrence.start(restart.r, restart.rr), space, together)
 
     def step(
-        self, operators: Operators, state: _Member, course: Course
+        self, operators: Operators, state: _Member, control: Control
     ) -> tuple[_Member, Move]:
-        (cg, space, together), live = state, course.is_running
+        (cg, space, together), live = state, control.is_running
         nowhere = Line(cg.d, cg.d, cg.rho, cg.rr, cg.rr, cg.r)
-        idle = Turn(space, cg.r, nowhere, together)
-        turn = when(together, lambda: self.turn(operators, space, cg, live), idle)
+        idle = Update(space, cg.r, nowhere, together)
+        update = when(
+            together, lambda: self.next_direction(operators, space, cg, live), idle
+        )
         # A step that looks across the members also keeps their batch from shrinking.
-        stays = gathered(turn.is_sound).all()
+        stays = gathered(update.is_sound).all()
 
         cg = cg.restarted(together & ~stays)
-        line = when(~stays, lambda: recurrence.turn(operators, cg, course), turn.line)
-        cg = cg._replace(r=vec.where(stays & live, turn.r, cg.r))
-        status = recurrence.diagnose(cg.rr, line, course)
+        line = when(
+            ~stays,
+            lambda: recurrence.next_direction(operators, cg, control),
+            update.line,
+        )
+        cg = cg._replace(r=vec.where(stays & live, update.r, cg.r))
+        status = recurrence.diagnose(cg.rr, line, control)
         cg, move = recurrence.advance(operators, cg, line, status)
-        return _Member(cg, turn.space, stays), move
+        return _Member(cg, update.space, stays), move
 
     def read(self, state: _Member) -> Iterate:
         return Iterate(state.cg.x, state.cg.rr, state.cg.r, state.together)

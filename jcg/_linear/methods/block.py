@@ -28,12 +28,12 @@ from jcg._core.vectors.space import partition
 from jcg._core.vectors.vec import matmul
 from jcg._linear.many.team import (
     SharedKrylov,
-    Turn,
+    Update,
     gathered,
     place_in_team,
     solve_as_team,
 )
-from jcg._linear.method import Opening
+from jcg._linear.method import Restart
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
 from jcg._linear.system import Problem, System
@@ -58,16 +58,18 @@ class _Space(NamedTuple):
 
 
 class BlockCG(SharedKrylov):
-    def open(self, operators: Operators, opening: Opening) -> tuple[_Space, Array]:
+    def open(self, operators: Operators, restart: Restart) -> tuple[_Space, Array]:
         # A column that is not finite is left out, and so spoils no other.
-        r = vec.where(jnp.isfinite(opening.rr), opening.r, vec.zeros_like(opening.r))
+        r = vec.where(jnp.isfinite(restart.rr), restart.r, vec.zeros_like(restart.r))
         V = gathered(r)
         nothing = jnp.zeros_like(blocks.gram(V, V, operators.axis))
         c = jax.nn.one_hot(place_in_team(r[0]), len(nothing), dtype=nothing.dtype)
         space = _Space(V, vec.zeros_like(V), c, nothing, nothing[0, 0].real)
         return space, jnp.bool_(True)
 
-    def turn(self, operators: Operators, space: _Space, cg: State, live: Array) -> Turn:
+    def next_direction(
+        self, operators: Operators, space: _Space, cg: State, live: Array
+    ) -> Update:
         A, _, axis, _ = operators
         W, Z, is_definite = _orthonormal(operators, space.V)
         zeta = blocks.gram(Z, space.V, axis)
@@ -92,7 +94,7 @@ class BlockCG(SharedKrylov):
         d, Ad = (blocks.combine(inverse_step * step, U) for U in (S, AS))
         r, z = blocks.combine(c, W), blocks.combine(c, Z)
         line = Line(d, Ad, rho, quotient(rho, cg.rho, live), curvature, z)
-        return Turn(_Space(V, S, c, lengths, highest), r, line, is_sound)
+        return Update(_Space(V, S, c, lengths, highest), r, line, is_sound)
 
 
 def _orthonormal(operators: Operators, V: Block) -> tuple[Block, Block, Array]:

@@ -4,9 +4,9 @@ from typing import Any, Unpack
 
 from jcg._core import recurrence
 from jcg._core.arguments import check_choice
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.results.solution import Solution
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.methods.flexible import Flexible
 from jcg._linear.methods.single_reduction import SingleReduction
 from jcg._linear.options import Options, Variant, shares_options
@@ -17,13 +17,13 @@ from jcg._linear.shortcut import with_shortcut
 class Standard(Method):
     """The recurrence of `jcg._core.recurrence`, as it stands."""
 
-    def start(self, operators: Operators, opening: Opening) -> State:
-        return recurrence.start(opening.r, opening.rr)
+    def start(self, operators: Operators, restart: Restart) -> State:
+        return recurrence.start(restart.r, restart.rr)
 
     def step(
-        self, operators: Operators, state: State, course: Course
+        self, operators: Operators, state: State, control: Control
     ) -> tuple[State, Move]:
-        return recurrence.step(operators, state, course)
+        return recurrence.step(operators, state, control)
 
     def read(self, state: State) -> Iterate:
         return Iterate(state.x, state.rr, state.r)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core.recurrence import Course, Move, Operators, quotient
+from jcg._core.recurrence import Control, Move, Operators, quotient
 from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
 from jcg._core.results.stopping import choose
 from jcg._core.vectors import vec
@@ -24,7 +24,7 @@ from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.checking.goal import is_late
 from jcg._linear.fits.normal import NULL
 from jcg._linear.fits.system import Posed
-from jcg._linear.method import Iterate, Method, Opening, Traits
+from jcg._linear.method import Iterate, Method, Restart, Traits
 
 # The misfit falls slowly, so it is taken below a tolerance by more than it may drift.
 _MARGIN = 0.8
@@ -94,20 +94,20 @@ class CGLS(Method):
             dual = vec.zeros_like(posed.normal.gather(like))
         return self, (dual, _Spectrum(zero, zero + jnp.inf, zero))
 
-    def start(self, operators: Operators, opening: Opening) -> _FitState:
+    def start(self, operators: Operators, restart: Restart) -> _FitState:
         posed: Any = operators.A
-        (_, M, axis, _), s, ss = operators, opening.r, opening.rr
-        z, split = M(s) if M else s, vec.divide(opening.image, opening.unit)
-        (dual, spectrum), rho = opening.kept, vec.dot(s, z, axis) if M else ss
+        (_, M, axis, _), s, ss = operators, restart.r, restart.rr
+        z, split = M(s) if M else s, vec.divide(restart.image, restart.unit)
+        (dual, spectrum), rho = restart.kept, vec.dot(s, z, axis) if M else ss
         numbers = ss, rho, jnp.ones_like(ss), spectrum
-        scales = _scales(posed, lax.stop_gradient(opening), axis)
+        scales = _scales(posed, lax.stop_gradient(restart), axis)
         state = _FitState(
             vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales
         )
         return state._replace(standing=_standing(posed, state, s, 0, axis))
 
     def step(
-        self, operators: Operators, state: _FitState, course: Course
+        self, operators: Operators, state: _FitState, control: Control
     ) -> tuple[_FitState, Move]:
         posed: Any = operators.A
         (_, M, axis, _), normal, d = operators, posed.normal, state.d
@@ -120,7 +120,7 @@ class CGLS(Method):
         gain, lowest, highest = state.spectrum
         theta = curvature / state.rho / state.stretch
         status = first_status(
-            (~course.is_running, course.status),
+            (~control.is_running, control.status),
             (~jnp.isfinite(state.rho + curvature), Status.NONFINITE),
             (state.rho <= 0, Status.INDEFINITE_PRECONDITIONER),
             # The first direction is in the range of A', so this is an underflow.
@@ -147,7 +147,7 @@ class CGLS(Method):
         ss, rho = vec.where(taken, (ss, rho), (state.ss, state.rho))
         stretch = 1 + lax.stop_gradient(beta) * state.stretch
         new = _FitState(x, split, d, p, dual, ss, rho, stretch, spectrum, state.scales)
-        standing = _standing(posed, new, s, course.steps + 1, axis)
+        standing = _standing(posed, new, s, control.steps + 1, axis)
         standing = vec.where(taken, standing, state.standing)
         return new._replace(standing=standing), Move(status, taken)
 
@@ -161,17 +161,17 @@ class CGLS(Method):
         return kept[0]
 
 
-def _scales(posed: Posed, opening: Opening, axis: Axis) -> _Scales:
+def _scales(posed: Posed, restart: Restart, axis: Axis) -> _Scales:
     normal, reference = lax.stop_gradient((posed.normal, posed.reference))
-    b, c = normal.parts(vec.divide(reference, unit := opening.unit))
+    b, c = normal.parts(vec.divide(reference, unit := restart.unit))
     size = weighted = typical = vec.dot(b, b, axis)
     columns, rows = normal.norms or (None, None)
     if rows is not None:
         weighted, count = _squared(b, rows, axis), list(map(jnp.sign, rows))
         typical = vec.dot(rows, rows, axis) / vec.total(count, axis).clip(min=1)
     load = _squared(c, columns, axis) if c else jnp.zeros_like(size)
-    x = vec.divide(opening.x, unit)
-    return _Scales(unit, x, opening.aim, size, weighted, load, typical)
+    x = vec.divide(restart.x, unit)
+    return _Scales(unit, x, restart.aim, size, weighted, load, typical)
 
 
 def _standing(

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jcg._core import recurrence
 from jcg._core.batching.members import anywhere
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block, Conjugate
 from jcg._core.vectors.vec import Axis, Operator, Vector
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.methods.cg import Standard
 from jcg._linear.subspaces.gram_schmidt import conjugated, extended, orthonormalise
 from jcg._linear.subspaces.ritz import compress
@@ -111,7 +111,7 @@ class Recycling(Segmented):
     def preconditioner(self, operators: Operators, learned: Conjugate) -> Operator:
         return self.known.preconditioner(operators)
 
-    def fold(self, operators: Operators, state: Segment) -> Segment:
+    def thick_restart(self, operators: Operators, state: Segment) -> Segment:
         cg, directions, filled, _, learned = state
         M, axis = operators.M, operators.axis
         # A few steps teach little, and they show that a full memory serves as it is.
@@ -152,14 +152,14 @@ class _Deflated(Method):
     def guess(self, operators: Operators, r: Vector) -> Vector:
         return self.known.best_guess(r, operators.axis)
 
-    def start(self, operators: Operators, opening: Opening) -> State:
-        return recurrence.start(opening.r, opening.rr)
+    def start(self, operators: Operators, restart: Restart) -> State:
+        return recurrence.start(restart.r, restart.rr)
 
     def step(
-        self, operators: Operators, state: State, course: Course
+        self, operators: Operators, state: State, control: Control
     ) -> tuple[State, Move]:
         M = self.known.preconditioner(operators)
-        return recurrence.step(operators._replace(M=M), state, course)
+        return recurrence.step(operators._replace(M=M), state, control)
 
     def read(self, state: State) -> Iterate:
         return Iterate(state.x, state.rr, state.r)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jcg._core import recurrence
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
-from jcg._core.recurrence import Course, Line, Move, Operators, State
+from jcg._core.recurrence import Control, Line, Move, Operators, State
 from jcg._core.results.failure import poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import RUNNING, Status, first_status
@@ -23,7 +23,7 @@ from jcg._core.vectors.blocks import Block, Conjugate, as_columns
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Vector
 from jcg._linear.derivatives.implicit import solve_transposably
-from jcg._linear.method import Iterate, Method, Opening, Traits
+from jcg._linear.method import Iterate, Method, Restart, Traits
 from jcg._linear.methods.steepest import DEFAULT_STEPS
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -62,14 +62,14 @@ class Sweeps(Method):
         blank = vec.zeros_like(self.directions)
         return self, Conjugate(blank, blank) if self.conjugate else None
 
-    def start(self, operators: Operators, opening: Opening) -> _Sweep:
-        return _Sweep(recurrence.start(opening.r, opening.rr), opening.kept)
+    def start(self, operators: Operators, restart: Restart) -> _Sweep:
+        return _Sweep(recurrence.start(restart.r, restart.rr), restart.kept)
 
     def step(
-        self, operators: Operators, state: _Sweep, course: Course
+        self, operators: Operators, state: _Sweep, control: Control
     ) -> tuple[_Sweep, Move]:
         (cg, basis), axis = state, operators.axis
-        index = course.steps % len(self.directions[0])
+        index = control.steps % len(self.directions[0])
         d, _ = vec.normalise([part[index] for part in self.directions], axis)
         useful = vec.max_abs(d, axis) != 0
         if basis is not None:
@@ -85,7 +85,7 @@ class Sweeps(Method):
         # Skip d if d'Ad = d'r = 0, as for a masked unknown.
         useful &= (curvature != 0) | (slope != 0)
         status = first_status(
-            (~course.is_running, course.status),
+            (~control.is_running, control.status),
             (~jnp.isfinite(curvature + slope.real), Status.NONFINITE),
             (useful & (curvature <= 0), Status.NEGATIVE_CURVATURE),
         )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Unpack
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core.recurrence import Course, Move, Operators, quotient
+from jcg._core.recurrence import Control, Move, Operators, quotient
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import (
     COMPLETED,
@@ -28,7 +28,7 @@ from jcg._core.results.status import (
 )
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Method, Opening, Traits
+from jcg._linear.method import Iterate, Method, Restart, Traits
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
 from jcg._linear.shortcut import with_shortcut
@@ -144,25 +144,25 @@ class Minres(Method):
         size = vec.max_abs(A(M(probe) if M else probe), axis)
         return Minres(vec.power_of_two(size)), jnp.int32(Cause.UNKNOWN)
 
-    def start(self, operators: Operators, opening: Opening) -> _MinresState:
-        (_, M, axis, _), r, rr = operators, opening.r, opening.rr
+    def start(self, operators: Operators, restart: Restart) -> _MinresState:
+        (_, M, axis, _), r, rr = operators, restart.r, restart.rr
         z, zero, none = M(r) if M else r, vec.zeros_like(r), jnp.zeros_like(rr)
         phi = _signed_root(vec.dot(r, z, axis) if M else rr)
         u, v = vec.scale(_inverse(phi), r), M and vec.scale(_inverse(phi), z)
         lanczos = _Lanczos(u, v, zero, M and zero, none)
         rest = _Rest(zero, none + jnp.inf, phi, rr, none)
         gram = jnp.zeros((3, 3), rr.dtype)
-        trust = _TRUSTED * (opening.kept == Cause.INCONSISTENT).astype("int32")
-        guard = _Guard(none, gram, rest, none > 0, trust, opening.kept)
+        trust = _TRUSTED * (restart.kept == Cause.INCONSISTENT).astype("int32")
+        guard = _Guard(none, gram, rest, none > 0, trust, restart.kept)
         factors = (zero, zero), lanczos, _Rotation(none - 1, none, none, none)
         return _MinresState(zero, r, rr, phi, *factors, guard)
 
     def step(
-        self, operators: Operators, state: _MinresState, course: Course
+        self, operators: Operators, state: _MinresState, control: Control
     ) -> tuple[_MinresState, Move]:
         lanczos, alpha, skew = _extend(operators, state.lanczos, self.unit)
         column = _Column.of(state.rotation, alpha, lanczos.beta)
-        guard, status = _guarded(state, course, alpha, skew, column)
+        guard, status = _guarded(state, control, alpha, skew, column)
         taken = status == RUNNING
 
         last, (w, w_before) = state.rotation, state.directions
@@ -191,7 +191,7 @@ class Minres(Method):
 
 
 def _guarded(
-    state: _MinresState, course: Course, alpha: Array, skew: Array, column: _Column
+    state: _MinresState, control: Control, alpha: Array, skew: Array, column: _Column
 ) -> tuple[_Guard, Array]:
     """The guard after a step, and the status of the step."""
     old, eps = state.guard, jnp.finfo(alpha.dtype).eps
@@ -202,7 +202,7 @@ def _guarded(
     gram = _grown(old.gram, column, phi, norm)
     ratio = _hypot(column.diagonal, last_cos * column.beta)
     now = _Rest(state.x, ratio, state.phi, state.rr, old.gram[0, 0])
-    rest = vec.where(course.is_running & (ratio < old.rest.ratio), now, old.rest)
+    rest = vec.where(control.is_running & (ratio < old.rest.ratio), now, old.rest)
 
     # A Lanczos vector has a relative error of about eps ‖A‖ / β.
     is_spent = (last_beta != 0) & (last_beta <= _ROUNDINGS * eps * norm)
@@ -218,14 +218,14 @@ def _guarded(
     is_vain &= is_wary | (column.gamma == 0)
     is_M_indefinite = (phi <= 0) | (column.beta < -(eps**0.5) * norm)
     status = first_status(
-        (~course.is_running, course.status),
+        (~control.is_running, control.status),
         (~jnp.isfinite(alpha + column.beta + phi), Status.NONFINITE),
         (is_M_indefinite, Status.INDEFINITE_PRECONDITIONER),
         (is_skewed, DIVERGED),
         (is_vain | (is_wary & (is_spent | is_rounding)), COMPLETED),
     )
     cause = first_cause(
-        (course.is_running & is_vain, Cause.INCONSISTENT),
+        (control.is_running & is_vain, Cause.INCONSISTENT),
         (True, old.cause),
     )
     next_phi = phi * abs(column.beta) / column.gamma
@@ -233,7 +233,7 @@ def _guarded(
         is_wary & is_at_rest & (rest.phi - next_phi < jnp.fmin(rounding, next_phi))
     )
     is_adrift = jnp.where(status == RUNNING, is_adrift, old.is_adrift)
-    is_adrift |= course.is_running & is_vain & (status == COMPLETED)
+    is_adrift |= control.is_running & is_vain & (status == COMPLETED)
     return _Guard(norm, gram, rest, is_adrift, old.trust - 1, cause), status
 
 

@@ -41,7 +41,7 @@ class Restarted(Segmented):
             operators.M, r, learned.theta, operators.axis
         )
 
-    def fold(self, operators: Operators, state: Segment) -> Segment:
+    def thick_restart(self, operators: Operators, state: Segment) -> Segment:
         pairs = zip(state.learned.directions, state.directions, strict=True)
         latest = jnp.arange(self.rank) + state.filled
         D, AD = ([part[latest] for part in blocks.join(*pair)] for pair in pairs)

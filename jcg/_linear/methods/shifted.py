@@ -22,8 +22,8 @@ from jcg._core.room import check_room
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
-from jcg._linear.many.team import SharedKrylov, Turn, gathered, solve_as_team
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.many.team import SharedKrylov, Update, gathered, solve_as_team
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.methods.cg import Standard
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -51,12 +51,14 @@ class ShiftedCG(SharedKrylov):
     A: Staged
     shift: Array
 
-    def open(self, operators: Operators, opening: Opening) -> tuple[_Process, Array]:
-        v, size = _polar([r[0] for r in gathered(opening.r)], operators.axis)
+    def open(self, operators: Operators, restart: Restart) -> tuple[_Process, Array]:
+        v, size = _polar([r[0] for r in gathered(restart.r)], operators.axis)
         zero, one = jnp.zeros_like(size), jnp.ones_like(size)
         return _Process(v, vec.zeros_like(v), zero, size, one), jnp.bool_(True)
 
-    def turn(self, operators: Operators, old: _Process, cg: State, live: Array) -> Turn:
+    def next_direction(
+        self, operators: Operators, old: _Process, cg: State, live: Array
+    ) -> Update:
         w = vec.add(self.A(old.v), -old.coupling, old.before)
         diagonal = vec.dot(old.v, w, operators.axis)
         w = vec.add(w, -diagonal, old.v)
@@ -69,7 +71,7 @@ class ShiftedCG(SharedKrylov):
         size = -old.size * quotient(coupling, pivot, live & (pivot != 0))
         line = Line(d, Ad, rho, ratio**2, rho * pivot, r)
         new = _Process(v, old.v, coupling, size, pivot)
-        return Turn(new, r, line, jnp.isfinite(coupling))
+        return Update(new, r, line, jnp.isfinite(coupling))
 
     def read(self, state: Any) -> Iterate:
         return super().read(state)._replace(kept=jnp.bool_(False))

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import recurrence
-from jcg._core.recurrence import Course, Line, Move, Operators, State
+from jcg._core.recurrence import Control, Line, Move, Operators, State
 from jcg._core.results.status import COMPLETED, RUNNING, Status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Method, Opening, Traits
+from jcg._linear.method import Iterate, Method, Restart, Traits
 
 
 class _Ahead(NamedTuple):
@@ -35,25 +35,25 @@ class SingleReduction(Method):
     def traits(self) -> Traits:
         return Traits(infers_curvature=True)
 
-    def start(self, operators: Operators, opening: Opening) -> _Ahead:
-        cg = recurrence.start(opening.r, opening.rr)
+    def start(self, operators: Operators, restart: Restart) -> _Ahead:
+        cg = recurrence.start(restart.r, restart.rr)
         return _look_ahead(operators, cg, cg.d, jnp.zeros_like(cg.rr))._replace(cg=cg)
 
     def step(
-        self, operators: Operators, state: _Ahead, course: Course
+        self, operators: Operators, state: _Ahead, control: Control
     ) -> tuple[_Ahead, Move]:
         cg, z = state.cg, state.z or state.cg.r
-        beta = recurrence.momentum(state.rho, cg.rho, course)
+        beta = recurrence.beta_of(state.rho, cg.rho, control)
         d, Ad = vec.add(z, beta, cg.d), vec.add(state.Az, beta, state.Ad)
         # The usual z'Az - β² d'Ad assumes conjugacy, which rows of unlike sizes spoil.
         curvature = state.zAz + beta * (2 * state.zAd + beta * state.curvature)
         line = Line(d, Ad, state.rho, beta, curvature, z)
-        status = recurrence.diagnose(cg.rr, line, course)
+        status = recurrence.diagnose(cg.rr, line, control)
         # d'Ad below √eps z'Az is cancellation, which a restart cures.
         rounding = jnp.finfo(beta.dtype).eps ** 0.5 * state.zAz
         spurious = (-rounding < curvature) & (curvature <= 0)
         spurious &= (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
-        spurious &= course.is_running
+        spurious &= control.is_running
         status = jnp.where(spurious, COMPLETED, status)
         # With no axis, the r'r of this is no reduction, and is dropped unused.
         cg, move = recurrence.advance(operators._replace(axis=None), cg, line, status)

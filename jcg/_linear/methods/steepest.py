@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import recurrence
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.results.solution import Solution
 from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.methods.cg import Standard
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -36,18 +36,18 @@ class SteepestDescent(Method):
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Array]:
         return self, jnp.bool_(False)
 
-    def start(self, operators: Operators, opening: Opening) -> _Zigzag:
-        cg = recurrence.start(opening.r, opening.rr)
-        return _Zigzag(cg, jnp.full_like(cg.rr, jnp.inf), opening.kept)
+    def start(self, operators: Operators, restart: Restart) -> _Zigzag:
+        cg = recurrence.start(restart.r, restart.rr)
+        return _Zigzag(cg, jnp.full_like(cg.rr, jnp.inf), restart.kept)
 
     def step(
-        self, operators: Operators, state: _Zigzag, course: Course
+        self, operators: Operators, state: _Zigzag, control: Control
     ) -> tuple[_Zigzag, Move]:
         old, earlier, conjugate = state
-        cg, move = recurrence.step(operators, old.restarted(~conjugate), course)
-        if course.any_sign is not None:
+        cg, move = recurrence.step(operators, old.restarted(~conjugate), control)
+        if control.any_sign is not None:
             stuck = (move.alpha < 0) | (cg.rr > (1 - _SLOW) * earlier)
-            conjugate |= move.taken & course.any_sign & stuck
+            conjugate |= move.taken & control.any_sign & stuck
         return _Zigzag(cg, old.rr, conjugate), move
 
     def read(self, state: _Zigzag) -> Iterate:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jcg._core import recurrence
 from jcg._core.operators.problem import stage_problem
-from jcg._core.recurrence import Course, Operators
+from jcg._core.recurrence import Control, Operators
 from jcg._core.results.failure import poison
 from jcg._core.results.status import COMPLETED, RUNNING, Status, first_status
 from jcg._core.tracing.promotion import usual_promotion
@@ -96,7 +96,7 @@ def _step(
     rho = jnp.where(fresh, root_rho, jnp.square(jnp.where(fresh, 1, root_rho) / unit))
     d = vec.scale(jnp.where(status == RUNNING, 1 / unit, 0), d)
     state = recurrence.State(vec.zeros_like(r), r, d, rr, rho)
-    state, move = recurrence.step(Operators(A, M), state, Course(steps, status))
+    state, move = recurrence.step(Operators(A, M), state, Control(steps, status))
     x = poison(vec.add(x, unit, state.x), move.status == Status.NONFINITE)
     vectors = x, vec.scale(unit, state.r), vec.scale(unit, state.d)
     return vectors, (

@@ -12,7 +12,7 @@ from jcg._core import recurrence
 from jcg._core.arguments import as_scalar, check_tolerance
 from jcg._core.batching.loops import repeat
 from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.results.failure import poison
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import COMPLETED, RUNNING, Cause, Status, first_status
@@ -20,7 +20,7 @@ from jcg._core.tracing.placement import is_traced
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 from jcg._linear.derivatives.implicit import implicit_tangent, solve_transposably
-from jcg._linear.method import Iterate, Method, Opening
+from jcg._linear.method import Iterate, Method, Restart
 from jcg._linear.methods.cg import Standard
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
@@ -78,19 +78,19 @@ class Steihaug(Method):
             vec.zeros_like(like), vec.zeros_like(like), jnp.bool_(False)
         )
 
-    def start(self, operators: Operators, opening: Opening) -> _Bounded:
-        cg = recurrence.start(opening.r, opening.rr)
-        return _Bounded(cg, opening.kept, cg.d, self.radius / opening.unit)
+    def start(self, operators: Operators, restart: Restart) -> _Bounded:
+        cg = recurrence.start(restart.r, restart.rr)
+        return _Bounded(cg, restart.kept, cg.d, self.radius / restart.unit)
 
     def step(
-        self, operators: Operators, state: _Bounded, course: Course
+        self, operators: Operators, state: _Bounded, control: Control
     ) -> tuple[_Bounded, Move]:
         (cg, place, _, span), axis = state, operators.axis
-        line = recurrence.turn(operators, cg, course)
+        line = recurrence.next_direction(operators, cg, control)
         d, dual_d = line.d, vec.add(cg.r, line.beta, state.dual_d)
-        status, bounded = recurrence.diagnose(cg.rr, line, course), jnp.isfinite(span)
+        status, bounded = recurrence.diagnose(cg.rr, line, control), jnp.isfinite(span)
         curved = (status == RUNNING) | (status == Status.NEGATIVE_CURVATURE)
-        curved &= course.is_running & (line.curvature <= 0) & bounded
+        curved &= control.is_running & (line.curvature <= 0) & bounded
         status = first_status(
             (jnp.isnan(self.radius), Status.NONFINITE), (~curved, status)
         )
@@ -203,23 +203,23 @@ def _replay(max_steps: Array, problem: Problem) -> tuple[Vector, Array]:
     method, operators = cast(Steihaug, problem.system.method), problem.system.operators
     r, unit = vec.normalise(problem.rhs, operators.axis)
     rr, (_, place) = vec.dot(r, r, operators.axis), method.prepare(operators, r)
-    state = method.start(operators, Opening(r, rr, place.x, unit, place))
+    state = method.start(operators, Restart(r, rr, place.x, unit, place))
 
-    def step(carry: tuple[_Bounded, Course]) -> tuple[_Bounded, Course]:
+    def step(carry: tuple[_Bounded, Control]) -> tuple[_Bounded, Control]:
         state, move = method.step(operators, *carry)
         return state, stopped(state, carry[1].after(move))
 
-    def stopped(state: _Bounded, course: Course) -> Course:
-        is_done = (course.steps >= max_steps) | (
+    def stopped(state: _Bounded, control: Control) -> Control:
+        is_done = (control.steps >= max_steps) | (
             state.cg.rr <= jnp.finfo(rr.dtype).eps ** 4
         )
-        return course._replace(
-            status=jnp.where(course.is_running & is_done, COMPLETED, course.status)
+        return control._replace(
+            status=jnp.where(control.is_running & is_done, COMPLETED, control.status)
         )
 
-    start = state, stopped(state, Course.new())
-    state, course = repeat(lambda c: c[1].is_running, step, start, method.replayed)
-    return vec.scale(unit, state.cg.x), course.status == Status.TRUST_REGION_BOUNDARY
+    start = state, stopped(state, Control.new())
+    state, control = repeat(lambda c: c[1].is_running, step, start, method.replayed)
+    return vec.scale(unit, state.cg.x), control.status == Status.TRUST_REGION_BOUNDARY
 
 
 _solve = with_tangent(solve_transposably, _tangent)

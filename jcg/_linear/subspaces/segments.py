@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core import recurrence
-from jcg._core.recurrence import Course, Move, Operators, State
+from jcg._core.recurrence import Control, Move, Operators, State
 from jcg._core.vectors import blocks
 from jcg._core.vectors.blocks import Conjugate
 from jcg._core.vectors.vec import Operator
-from jcg._linear.method import Iterate, Method, Opening, Traits
+from jcg._linear.method import Iterate, Method, Restart, Traits
 from jcg._linear.subspaces.gram_schmidt import extended
 
 
@@ -42,18 +42,18 @@ class Segmented(Method):
     def traits(self) -> Traits:
         return Traits(period=self.period)
 
-    def start(self, operators: Operators, opening: Opening) -> Segment:
-        return self.new_segment(recurrence.start(opening.r, opening.rr), opening.kept)
+    def start(self, operators: Operators, restart: Restart) -> Segment:
+        return self.new_segment(recurrence.start(restart.r, restart.rr), restart.kept)
 
     def new_segment(self, cg: State, learned: Any) -> Segment:
         blank, one = blocks.zeros(self.period, cg.x), jnp.ones((), cg.rr.dtype)
         return Segment(cg, Conjugate(blank, blank), jnp.int32(0), one, learned)
 
     def step(
-        self, operators: Operators, state: Segment, course: Course
+        self, operators: Operators, state: Segment, control: Control
     ) -> tuple[Segment, Move]:
         M = self.preconditioner(operators, state.learned)
-        cg, move = recurrence.step(operators._replace(M=M), state.cg, course)
+        cg, move = recurrence.step(operators._replace(M=M), state.cg, control)
         index = jnp.where(move.taken, state.filled, self.period)
         d, Ad, _, _, curvature, _ = move.line
         useful = move.taken & (curvature > 0) & (move.alpha > 0)

@@ -21,7 +21,7 @@ MOST = {
     "flexible": (2150, 9, 14),
     "steepest_descent": (2100, 9, 14),
     "projected_cg": (2500, 16, 21),
-    "projected_cg in a box": (2700, 8, 21),
+    "projected_cg in a box": (2500, 9, 19),
     "restarted_cg": (2150, 10, 14),
     "recycled_cg": (3350, 14, 21),
     "trust_region_cg": (2700, 11, 17),
@@ -31,10 +31,10 @@ MOST = {
     "sqrt_product": (6150, 20, 34),
     "logdet": (2800, 9, 15),
     "minres": (2650, 9, 16),
-    "least_squares": (9250, 28, 82),
+    "least_squares": (4250, 14, 35),
     "toy": (2150, 9, 14),
-    "nonlinear_cg": (2850, 11, 7),
-    "nonlinear_cg in a box": (3600, 14, 9),
+    "nonlinear_cg": (3000, 14, 7),
+    "nonlinear_cg in a box": (3750, 17, 9),
     "cg to a tolerance": (1600, 10, 13),
 }
 CALLS = solvers() | {"cg to a tolerance": lambda A, b: jcg.cg(A, b, rtol=1e-4)}

@@ -445,13 +445,15 @@ def test_a_method_may_take_its_adjoint_steps_with_the_transpose():
     class Richardson(Method):
         """x ← x + r, which needs no symmetry."""
 
-        def start(self, operators, opening):
-            return Iterate(vec.zeros_like(opening.r), opening.rr, opening.r)
+        def start(self, operators, restart):
+            return Iterate(vec.zeros_like(restart.r), restart.rr, restart.r)
 
-        def step(self, operators, state, course):
-            x = vec.add(state.x, course.is_running, state.r)
-            r = vec.add(state.r, -1 * course.is_running, operators.A(state.r))
-            return Iterate(x, vec.dot(r, r), r), Move(course.status, course.is_running)
+        def step(self, operators, state, control):
+            x = vec.add(state.x, control.is_running, state.r)
+            r = vec.add(state.r, -1 * control.is_running, operators.A(state.r))
+            return Iterate(x, vec.dot(r, r), r), Move(
+                control.status, control.is_running
+            )
 
         def read(self, state):
             return state
