@@ -122,11 +122,8 @@ def one_round(
         (is_noise | (idle >= _IDLE_ROUNDS), COMPLETED),
     )
     carried = face, run.cg.d, run.cg.rho, unit
-    return (
-        Round(here, Control(steps, status), run.record, *carried, idle, escapes),
-        x,
-        r,
-    )
+    new = Round(here, Control(steps, status), run.record, *carried, idle, escapes)
+    return new, x, r
 
 
 def _run(
@@ -161,10 +158,7 @@ def _run(
 
 
 def _follow(
-    criterion: Criterion,
-    old: Round,
-    run: OnFace,
-    limits: Limits,
+    criterion: Criterion, old: Round, run: OnFace, limits: Limits
 ) -> tuple[Vector, Array]:
     """The step of a run that met a null direction, and the new count of escapes."""
     x, step = old.here.x, vec.scale(old.here.unit, run.cg.x)

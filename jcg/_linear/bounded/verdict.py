@@ -20,7 +20,7 @@ from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.bounded.quadratic import Check, norms
 from jcg._linear.checking.goal import FALL, acceptable
-from jcg._linear.checking.verdict import NEAR, TOLERABLE
+from jcg._linear.checking.verdict import NEAR, rate
 
 
 class Estimate(NamedTuple):
@@ -186,13 +186,12 @@ class Criterion(NamedTuple):
         is_done = passes
         has_gained = (old.steps <= 0) | (norm < old.norm / 2)
         if stopping.aim is not None:
-            is_right = is_deep & (error <= acceptable(eps))
-            is_tolerable = passes & has_steps & (error <= TOLERABLE)
+            is_right, will_do = rate(error, is_deep, passes & has_steps, eps)
             # Each step rounds x anew, and those errors add up as a random walk does.
             rounding = point.noise * jnp.sqrt(steps.astype(norm.dtype))
             is_polished = norm <= 2 * jnp.maximum(stopping.aim * point.size, rounding)
             is_final = is_exact | (is_right & is_polished & has_run)
-            by_error = is_right | is_tolerable, is_final
+            by_error = will_do, is_final
             passes, is_done = choose(stopping.aims, by_error, (passes, is_done))
             has_gained |= stopping.aims & ~is_right & (error < old.error / 2)
 

@@ -70,6 +70,17 @@ class Verdict(NamedTuple):
         return cls(jnp.maximum(norm, weighted / FALL), length, weighted / norm)
 
 
+def rate(
+    error: Array, is_deep: Array, passes: Array, eps: float
+) -> tuple[Array, Array]:
+    """Whether x is right, and whether it will do if it cannot be improved.
+
+    The `error` is trusted if a recurrence `is_deep`, or if the true residual `passes`.
+    """
+    is_right = is_deep & (error <= acceptable(eps))
+    return is_right, is_right | passes & (error <= TOLERABLE)
+
+
 def plan(
     known: Verdict, norm: Array, steps: Array, goal: Goal, settings: Settings
 ) -> Plan:
@@ -161,10 +172,9 @@ def judge(
     # Steps that go wrong on mere rounding say nothing against A.
     ending = jnp.where(is_polished & (found.status == DIVERGED), STRAYED, found.status)
     if goal.rows is not None or goal.defers:
-        is_right = is_deep & (error <= acceptable(eps))
-        is_tolerable = passes & has_steps & (error <= TOLERABLE)
+        is_right, will_do = rate(error, is_deep, passes & has_steps, eps)
         is_final = has_measured if goal.defers else is_polished | (ending == STRAYED)
-        by_error = (is_right | is_tolerable) & (ending != DIVERGED), is_right & is_final
+        by_error = will_do & (ending != DIVERGED), is_right & is_final
         passes, is_done = choose(goal.by_error, by_error, (passes, is_done))
 
     has_ended = is_finite & (ending <= COMPLETED)
