@@ -44,10 +44,16 @@ def regression(dtype, unit, levels, damping, function=False, m=2000, n=40):
     rng = np.random.default_rng(0)
     A = (rng.normal(size=(m, n)) + 2) * np.geomspace(1, unit, n)
     A[:, 0] = 1
-    if levels:
+    if levels:  # They sum to the intercept.
         A[:, 1 : levels + 1] = np.eye(levels)[rng.integers(levels, size=m)]
     b = A @ (rng.normal(size=n) / np.abs(A).max(0)) + 0.3 * rng.normal(size=m)
     return _dense(dtype, A, b, damping, function)
+
+
+def low_rank(dtype, damping, m=2000, n=40):
+    """Whole numbers keep the rank exact."""
+    A = np.round(4 * normal(m, n // 3)) @ np.round(4 * normal(n // 3, n, seed=1)) / 512
+    return _dense(dtype, A, normal(m, seed=2), damping, False)
 
 
 def table(dtype, name):

@@ -17,6 +17,8 @@ ORDINARY = [
     *[(fits.regression, 1e4, 5, damping) for damping in (0, 1e-6, 1e-3, 1, 100)],
     *[(fits.regression, 1e4, k, damping, True) for k, damping in ((0, 0), (5, 1))],
     (fits.weighted, 1e2, 0.1),
+    *[(fits.low_rank, damping) for damping in (0, 1e-6, 1e-3, 1e-2, 1)],
+    *[(fits.regression, 1, 8, w, False, 100_000, 12) for w in (0, 1e-3, 1)],
     *[(fits.sensing, damping) for damping in (0, 1e-10, 1e-6, 1e-3)],
     *[(fits.deblurring, *how) for how in ((0.7, 0), (2, 1e-2), (2, 1e-5))],
     *[(fits.tomography, *how) for how in ((60, 0), (60, 1), (10, 1e-3), (10, 1))],

@@ -159,7 +159,8 @@ def judge(
         has_measured = ~is_first | (found.steps == steps)
         measured = jnp.where(is_first, measured, jnp.fmin(measured, distance))
         error = jnp.where(is_deferred & has_measured, measured, error)
-        is_exact |= (error == 0) & (is_deep := found.status == COMPLETED)
+        is_deep = found.status == COMPLETED
+        is_exact |= is_deep & (error == 0)
     error /= length
     error = jnp.where(is_exact, 0, jnp.where(error > 0, error, vec.INFINITY))
     rounding = goal.looks_back * goal.rounding(length, found.steps, eps)

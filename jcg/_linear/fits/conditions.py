@@ -63,23 +63,23 @@ def checked_solve(policy: Policy, inverse: Inverse, *rhs: Vector) -> tuple[Vecto
 def _eliminate(
     inverse: Inverse, e: Vector, g: Vector, f: Vector, c: Vector
 ) -> tuple[tuple[Vector, ...], Outcome, Array]:
-    """Solve H x = -A'g - c and then H w = A'f + G x - e, as two turns of one loop."""
+    """Solve H x = -A'g - c and then H w = A'f + G x - e, as two halves of one loop."""
     system, normal = inverse.system, inverse.system.A
     # Where x is unique any G will do, and zero spares a solve.
     has_choice = ~normal.is_damped & ~normal.has_full_rank
 
-    def take_turn(carry: tuple[Preimage, Preimage, Array]) -> tuple[Any, ...]:
-        _, last, turn = carry
+    def one_half(carry: tuple[Preimage, Preimage, Array]) -> tuple[Any, ...]:
+        _, last, half = carry
         second = [*f, *vec.subtract(vec.scale(has_choice, last.dual), e)]
-        rhs = vec.where(turn == 0, vec.scale(-1, [*g, *c]), second)
-        return last, preimage(inverse, *normal.parts(rhs)), turn + 1
+        rhs = vec.where(half == 0, vec.scale(-1, [*g, *c]), second)
+        return last, preimage(inverse, *normal.parts(rhs)), half + 1
 
     none = Preimage.none(f, c)
     start = none, none, jnp.int32(0)
-    first, second, _ = repeat(lambda carry: carry[2] < 2, take_turn, start)
+    first, second, _ = repeat(lambda carry: carry[2] < 2, one_half, start)
 
     x, w = first.u, second.u
-    if normal.damping is not None:
+    if normal.damping is not None and inverse.stray is None:
         gain = jnp.where(normal.is_damped, 1 / normal.damping, 0)
         x, w = vec.add(x, gain, first.null), vec.add(w, gain, second.null)
     x = vec.subtract(x, vec.scale(has_choice, system.inverse_metric(second.null)))

@@ -156,20 +156,16 @@ def _multipliers(solved: Solved, inverse: Inverse) -> tuple[Vector, Vector]:
 def _shrinkage(solved: Solved, inverse: Inverse) -> Vector:
     """H⁺x, which is how fast the damping shrinks x.
 
-    A guess may have left a null vector in x, of up to ‖s‖ / λ. That would be divided by
-    λ again, so if it could matter, x is found afresh.
+    The error in x may hold a null vector, which must not be divided by λ. A guess or an
+    M can leave one that the error does not show, of up to ‖s‖ / λ.
     """
-    policy, (system, b, x0), _, (x, _), outcome = solved
-    normal, settings, zero = system.A, system.settings, vec.zeros_like(x)
-    if x0 is not None:
-        length, fitted = (vec.norm(v, settings.axis) for v in (x, normal.A(x)))
-        error = outcome.residual_norm / length * (fitted / length / normal.damping) ** 2
-        is_doubtful = normal.is_damped & ~normal.has_full_rank & inverse.is_checked
-        is_doubtful &= error > acceptable(settings.eps)
-        g = vec.scale(jnp.where(is_doubtful, -1, 0), b)
-        afresh, *_ = solve_conditions(policy.quiet(), inverse, zero, g, zero)
-        x = vec.where(is_doubtful, afresh, x)
-    return _inverted(policy, inverse, x)[1]
+    policy, (system, _, x0), _, (x, _), outcome = solved
+    assert outcome.error is not None
+    stray = jnp.maximum(outcome.error, system.settings.eps)
+    if x0 is not None or system.has_metric:
+        pull = system.A.damping * vec.norm(x, system.settings.axis)
+        stray = jnp.fmax(stray, outcome.residual_norm / pull)
+    return _inverted(policy, inverse._replace(stray=lax.stop_gradient(stray)), x)[1]
 
 
 def _inverted(policy: Policy, inverse: Inverse, v: Vector) -> tuple[Vector, Vector]:

@@ -65,6 +65,12 @@ class Normal(eqx.Module):
         count = len(self.A.out_types)
         return split[:count], split[count:]
 
+    def completed(self, rhs: Vector) -> Vector:
+        """The split residual at x = 0, of b and any c."""
+        if self.damping is None or self.parts(rhs)[1]:
+            return rhs
+        return [*rhs, *vec.zeros_like(self.adjoint(rhs))]
+
     def gather(self, split: Vector) -> Vector:
         """A'r + h."""
         r, h = self.parts(split)

@@ -22,8 +22,8 @@ from jcg._linear.fits.normal import NULL, Normal
 # e has vanished at this length. Its entries start near 1, so this is also about the
 # chance that it starts with too little of a null vector for that to show.
 _VANISHED = 1e-5
-# A search that is not patient ends unless e falls tenfold in this many steps, but for
-# the first half of them. A quick, rough solve then never waits long for it.
+# A solve to a tolerance must not wait long for the search. So after a few steps of
+# grace, it goes on only while e falls tenfold in every so many steps.
 _PACE = 8
 
 

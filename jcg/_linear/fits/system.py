@@ -28,7 +28,7 @@ class Posed(NamedTuple):
 
     Attributes:
         reference: The split residual that tolerances are relative to.
-        keeps_dual: Whether the method is to note M⁻¹ times its corrections.
+        keeps_dual: Whether the method is to note what gathers to M⁻¹(x - x0).
     """
 
     normal: Normal
@@ -41,11 +41,12 @@ class NormalSystem(System):
     """A `System` whose A is a `Normal`.
 
     Attributes:
-        is_consistent: Whether A x can equal b, so that only the misfit is to stop it.
+        projects: For a derivative solve, whether b is A times a vector that is to be
+            projected. Only the misfit then stops it.
     """
 
     A: Any
-    is_consistent: Any = None
+    projects: Any = None
     has_fallback: ClassVar[bool] = False
 
     @property
@@ -57,8 +58,18 @@ class NormalSystem(System):
         return self.M(v) if self.M is not None and self.has_metric else v
 
     def iteration(self, task: Task) -> tuple[Method, Operators]:
-        posed: Any = Posed(self.A, task.b, task.goal.stopping, self.has_metric)
-        return self.method, Operators(posed, self.M, self.settings.axis)
+        is_derivative = self.projects is not None
+        keeps_dual = is_derivative or self.has_metric
+        posed: Any = Posed(self.A, task.b, task.goal.stopping, keeps_dual)
+
+        def precondition(s: Vector) -> Vector:
+            """With damping the metric is the plain one, whatever M is."""
+            return vec.where(
+                self.projects & self.A.is_damped, s, self.inverse_metric(s)
+            )
+
+        M = precondition if is_derivative and self.has_metric else self.M
+        return self.method, Operators(posed, M, self.settings.axis)
 
     def pose(self, rhs: Vector, x0: Vector | None, stopping: Stopping) -> Task:
         normal, settings, axis = self.A, self.settings, self.settings.axis
@@ -71,12 +82,11 @@ class NormalSystem(System):
         unit = vec.power_of_two(of_b * of_A)
         # Unlike an overflow, this would pass for a solved problem.
         s = poison(s, of_b * of_A < jnp.finfo(unit.dtype).tiny)
-        if normal.damping is not None and not c:
-            rhs = [*b, *vec.zeros_like(s)]
+        rhs = normal.completed(rhs)
         origin = Point.origin(s, axis)._replace(image=rhs)
         tolerance = jnp.maximum(stopping.rtol * origin.norm, stopping.atol / unit)
-        if self.is_consistent is not None:
-            tolerance *= ~self.is_consistent
+        if self.projects is not None:
+            tolerance *= ~self.projects
 
         def measure(x: Vector) -> Point:
             x = x if c else representable(x, settings.dtypes)
@@ -165,7 +175,8 @@ def solve_fit(problem: Fit, stopping: Stopping) -> tuple[Fitted, Outcome]:
     extras = FitFindings(findings.history, poison(vec.norm(r, axis), is_lost))
     assert outcome.error is not None
     error = jnp.where(is_sound, outcome.error, vec.INFINITY)
-    return (x, findings.notes), Outcome(status, *outcome[1:3], cause, extras, error)
+    dual = findings.notes and system.A.gather(findings.notes)
+    return (x, dual), Outcome(status, *outcome[1:3], cause, extras, error)
 
 
 def _is_adjoint(

@@ -22,7 +22,7 @@ from jcg._core.results.stopping import choose
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.checking.goal import is_late
-from jcg._linear.fits.normal import NULL
+from jcg._linear.fits.normal import NULL, Normal
 from jcg._linear.fits.system import Posed
 from jcg._linear.method import Iterate, Method, Restart, Traits
 
@@ -62,7 +62,8 @@ class _FitState(NamedTuple):
 
     Attributes:
         split: r followed by h.
-        p, dual: M⁻¹d, and M⁻¹ times all the corrections so far, if those are wanted.
+        p, dual: If they are wanted, the split vectors that gather to M⁻¹d, and to M⁻¹
+            times all the corrections so far. With damping only r's part counts.
         stretch: d'M⁻¹d / ρ.
         standing: The `is_short`, `is_done` and `error` of the iterate.
     """
@@ -91,7 +92,7 @@ class CGLS(Method):
         posed: Any = operators.A
         zero, dual = jnp.zeros((), vec.real_dtype(like)), None
         if posed.keeps_dual:
-            dual = vec.zeros_like(posed.normal.gather(like))
+            dual = vec.zeros_like(posed.normal.completed(like))
         return self, (dual, _Spectrum(zero, zero + jnp.inf, zero))
 
     def start(self, operators: Operators, restart: Restart) -> _FitState:
@@ -100,10 +101,9 @@ class CGLS(Method):
         z, split = M(s) if M else s, vec.divide(restart.image, restart.unit)
         (dual, spectrum), rho = restart.kept, vec.dot(s, z, axis) if M else ss
         numbers = ss, rho, jnp.ones_like(ss), spectrum
+        p = dual and _undamped(posed.normal, split, dual, restart.unit)
         scales = _scales(posed, lax.stop_gradient(restart), axis)
-        state = _FitState(
-            vec.zeros_like(s), split, z, dual and s, dual, *numbers, scales
-        )
+        state = _FitState(vec.zeros_like(s), split, z, p, dual, *numbers, scales)
         return state._replace(standing=_standing(posed, state, s, 0, axis))
 
     def step(
@@ -143,7 +143,9 @@ class CGLS(Method):
         z, ss = M(s) if M else s, vec.dot(s, s, axis)
         rho = vec.dot(s, z, axis) if M else ss
         beta = quotient(rho, state.rho, taken)
-        d, p = vec.add(z, beta, d), state.p and vec.add(s, beta, state.p)
+        d, p = vec.add(z, beta, d), state.p
+        if p:
+            p = vec.add(_undamped(normal, split, dual, state.scales.unit), beta, p)
         ss, rho = vec.where(taken, (ss, rho), (state.ss, state.rho))
         stretch = 1 + lax.stop_gradient(beta) * state.stretch
         new = _FitState(x, split, d, p, dual, ss, rho, stretch, spectrum, state.scales)
@@ -159,6 +161,14 @@ class CGLS(Method):
         self, operators: Operators, kept: Any, x: Vector, is_sound: Array
     ) -> Any:
         return kept[0]
+
+
+def _undamped(normal: Normal, split: Vector, dual: Vector, unit: Array) -> Vector:
+    """s as A'(r - λ y), which it is if x = A'y. Then y solves the dual fit."""
+    if normal.damping is None:
+        return split
+    (r, h), (y, _) = normal.parts(split), normal.parts(dual)
+    return [*vec.add(r, -normal.damping / unit, y), *h]
 
 
 def _scales(posed: Posed, restart: Restart, axis: Axis) -> _Scales:
