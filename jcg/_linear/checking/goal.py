@@ -85,10 +85,6 @@ class Rows(NamedTuple):
         """That of a residual, as the rows weigh it."""
         return _norm(vec.multiply(self.weights, r), axis)
 
-    def terms(self, v: Vector, axis: Axis) -> Array:
-        """About ‖ |A| |v| ‖, if the rows of A are also its columns."""
-        return _norm(vec.multiply(self.sizes, v), axis)
-
     @property
     def sizes(self) -> Vector:
         return [jnp.where(w > 0, self.largest / w, 0) for w in self.weights]

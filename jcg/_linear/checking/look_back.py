@@ -104,18 +104,29 @@ class LookingBack(Pass):
         """Whether x has `moved` along a null vector, and whether to fit mere rounding.
 
         A move δ is null if ‖A δ‖ / ‖δ‖, or the sharper δ'A δ / δ'δ, is within a tenfold
-        fall of eps ‖A‖. So is a residual within such a fall of its rounding, which is
-        less than eps ‖A‖ ‖x‖ if x is large only where the rows are small.
+        fall of its rounding. So is a residual within such a fall of its own.
         """
         eps, image = self.settings.eps, last.norm
         if move.line is not None:
             energy = self.point.unit * (self.rows.largest * found.energy)
             image = jnp.fmin(image, self.point.unit / moved * energy)
         is_null = image <= FALL * eps * moved
-        x = vec.add(vec.divide(self.point.x, self.goal.unit), self.point.unit, found.d)
-        length = jnp.minimum(last.length, 2 * self.rows.terms(x, self.operators.axis))
-        is_low = last.norm <= FALL * self.goal.rounding(length, found.steps, eps)
+        is_null = when(is_null, lambda: self._is_null(last, found, move), is_null)
+        is_low = last.norm <= FALL * self.goal.rounding(last.length, found.steps, eps)
         return is_null, is_null & is_low & self._is_answer(last)
+
+    def _is_null(self, last: Checkpoint, found: Correction, move: Move) -> Array:
+        """The same test by the terms of A δ, which one product with random signs shows.
+
+        They are far below ‖A‖ ‖δ‖ if δ keeps to unknowns in small units.
+        """
+        A, _, axis, _ = self.operators
+        delta = vec.subtract(self.method.read(found.state).x, found.d)
+        terms = list(map(abs, A(vec.scrambled(delta))))
+        rounding = FALL**2 / 2 * self.settings.eps
+        if move.line is None:
+            return last.norm <= rounding * self.point.unit * vec.norm(terms, axis)
+        return found.energy <= rounding * vec.dot(list(map(abs, delta)), terms, axis)
 
     def _is_answer(self, here: Checkpoint, margin: int = 1) -> Array:
         allowed = acceptable(self.settings.eps) / margin * here.length

@@ -55,6 +55,7 @@ class _Scales(NamedTuple):
     weighted: Array
     load: Array
     typical: Array
+    is_first: Array
 
 
 class _FitState(NamedTuple):
@@ -180,8 +181,8 @@ def _scales(posed: Posed, restart: Restart, axis: Axis) -> _Scales:
         weighted, count = _squared(b, rows, axis), list(map(jnp.sign, rows))
         typical = vec.dot(rows, rows, axis) / vec.total(count, axis).clip(min=1)
     load = _squared(c, columns, axis) if c else jnp.zeros_like(size)
-    x = vec.divide(restart.x, unit)
-    return _Scales(unit, x, restart.aim, size, weighted, load, typical)
+    x, is_first = vec.divide(restart.x, unit), restart.kept[1].gain == 0
+    return _Scales(unit, x, restart.aim, size, weighted, load, typical, is_first)
 
 
 def _standing(
@@ -217,7 +218,8 @@ def _standing(
     is_stable = is_exact | (jnp.fmin(in_A, in_b) <= stopping.aim**2) & (terms < jnp.inf)
     length = vec.norm(vec.add(scales.x, 1, state.x), axis)
     error = jnp.where(is_stable, error, jnp.fmax(doubted, jnp.sqrt(in_A) * length))
-    is_short = ~is_stable | (error > scales.aim * length) & ~is_late(steps, stopping)
+    must_end = scales.is_first & is_late(steps, stopping)
+    is_short = ~is_stable | (error > scales.aim * length) & ~must_end
     # Steps on mere rounding may still gain a little, but they drift along null vectors.
     least = eps * vec.either(is_short & normal.has_full_rank, 1 / NULL, NULL / 2)
     is_done = is_exact | is_stable & (slope < least**2 * terms)

@@ -285,3 +285,17 @@ def test_one_raw_feature_among_many_is_not_taken_for_asymmetry():
         solutions = solve(H, b)
         assert solutions.converged.all()
         assert_close(solutions.x, np.linalg.solve(np.float64(H), b.T).T, 1e-4)
+
+
+def test_jacobi_with_one_raw_feature():
+    """The residual is soon small beside that feature's, while x is far from right."""
+    solve = jax.jit(lambda H, b: jcg.cg(H, b, M=jcg.precond.jacobi(H)))
+    for seed in range(60, 90):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(600, 200)) @ (
+            np.eye(200) + rng.normal(size=(200, 200)) / 20
+        )
+        X[:, 0] = 1e5 * (X[:, 0] + 2)
+        H, b = np.float32(X.T @ X + np.eye(200)), np.float32(rng.normal(size=600) @ X)
+        solution, true = solve(H, b), np.linalg.solve(np.float64(H), b)
+        assert solution.converged and relative_error(solution.x, true) < 5e-3
