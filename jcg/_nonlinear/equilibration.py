@@ -16,11 +16,13 @@ from jcg._core.recurrence import Operators
 from jcg._core.results.stopping import Stopping
 from jcg._core.tracing.staging import stage
 from jcg._core.vectors import vec
+from jcg._core.vectors.probing import probed_norms
 from jcg._core.vectors.vec import Axis, Operator, Vector
+from jcg._linear.checking.goal import acceptable
 from jcg._linear.system import System, Task
 
-# A row's norm is taken to be the largest of its products with so many probes. A row
-# within this factor of the longest is left alone, since chance could explain that.
+# A row's norm is estimated from so many probes. A row within this factor of the
+# longest is left alone, since chance could explain that.
 _PROBES, _SPREAD = 4, 8
 # Enough for a spread of 2⁶⁴.
 _SWEEPS = 6
@@ -54,13 +56,16 @@ def equilibrate(H: Operator, like: Vector, axis: Axis) -> Vector:
     def sweep(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         s, left = carry
 
-        def probe(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-            norms, seed = carry
-            image = vec.multiply(s, H(vec.multiply(s, vec.irregular(like, seed))))
-            sizes = [jnp.where(jnp.isfinite(p), abs(p), 0) for p in image]
-            return list(map(jnp.maximum, norms, lax.stop_gradient(sizes))), seed + 1
+        def SHS(v: Vector) -> Vector:
+            image = lax.stop_gradient(vec.multiply(s, H(vec.multiply(s, v))))
+            return [jnp.where(jnp.isfinite(part), part, 0) for part in image]
 
-        norms, _ = nested_loop(lambda c: c[1] < _PROBES, probe, (zero, jnp.uint32(0)))
+        norms, rounding = probed_norms(SHS, like, like, _PROBES)
+        # A row that is only rounding, as of an unknown that cancels, must stay small.
+        pairs = zip(norms, rounding, strict=True)
+        norms = [
+            n * (error <= acceptable(jnp.finfo(n.dtype).eps) * n) for n, error in pairs
+        ]
         enough = vec.max_abs(norms, axis) / _SPREAD
         most = 1 / jnp.finfo(enough.dtype).eps
         wanted = [jnp.where(n > 0, jnp.sqrt(enough / n).clip(1), 1) for n in norms]

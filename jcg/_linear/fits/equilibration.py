@@ -16,9 +16,10 @@ from jax import Array, lax
 from jcg._core.batching.tiles import tiled
 from jcg._core.results.stopping import Stopping, choose
 from jcg._core.vectors import vec
+from jcg._core.vectors.probing import probed_norms
 from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.checking.goal import FALL, Rows
-from jcg._linear.fits.normal import Normal, Norms, probe_like
+from jcg._linear.fits.normal import Normal, Norms
 from jcg._linear.fits.null_vector import null_support
 
 # With this many, hardly one norm in a million is out by a factor of eight.
@@ -126,27 +127,14 @@ def _range(lengths: Vector, chosen: Vector) -> tuple[Array, Array]:
 
 
 def _estimated_lengths(normal: Normal, like: Vector, axis: Axis) -> Vector:
-    """For a v of random signs, each entry of A'v is about the norm of its column.
+    """The norms of the columns, or the largest for all if some are lost in rounding.
 
     A product by FFT rounds every column by eps of the longest, and that rounding must
-    not be scaled up and fitted. It shows in the sum of the products, since the last
-    probe makes the sum of the probes zero. All are then given the largest norm.
+    not be scaled up and fitted.
     """
-
-    def add_probe(k: Array, sums: tuple[Vector, ...]) -> tuple[Vector, ...]:
-        probes, products, lengths = sums
-        v = vec.where(k < _PROBES, probe_like(like, 2 * k), vec.scale(-1, probes))
-        s = normal.adjoint(v)
-        sizes = map(abs, vec.scale((k < _PROBES) * _PROBES**-0.5, s))
-        lengths = list(map(jnp.hypot, lengths, sizes))
-        return vec.add(probes, 1, v), vec.add(products, 1, s), lengths
-
-    zero = vec.zeros_like(normal.adjoint(like))
-    start = vec.zeros_like(like), zero, [part.real for part in zero]
-    _, rounding, lengths = lax.fori_loop(0, _PROBES + 1, add_probe, start)
-    allowed = vec.scale(jnp.finfo(vec.real_dtype(like)).eps ** 0.5, lengths)
-    excess = [
-        jnp.maximum(abs(p) - q, 0) for p, q in zip(rounding, allowed, strict=True)
-    ]
-    is_lost, longest = vec.max_abs(excess, axis) > 0, vec.max_abs(lengths, axis)
-    return [jnp.where(is_lost, longest, each) for each in lengths]
+    lengths, rounding = probed_norms(
+        normal.adjoint, like, normal.adjoint(like), _PROBES
+    )
+    excess = vec.add(rounding, -(jnp.finfo(vec.real_dtype(like)).eps ** 0.5), lengths)
+    is_lost = vec.max_abs([part.clip(0) for part in excess], axis) > 0
+    return [jnp.where(is_lost, vec.max_abs(lengths, axis), each) for each in lengths]

@@ -99,12 +99,5 @@ class Normal(eqx.Module):
         return v if self.dependent is None else vec.multiply(self.dependent, v)
 
 
-def probe_like(v: Vector, seed: Any = 0) -> Vector:
-    """With an imaginary part where v has one, or a missing conjugate would not show."""
-    real = vec.irregular(v, seed)
-    pairs = zip(real, vec.scrambled(real, seed + 1), strict=True)
-    return [p + 1j * q if jnp.iscomplexobj(p) else p for p, q in pairs]
-
-
 def _reals(v: Vector) -> int:
     return sum(part.size * (1 + (part.dtype.kind == "c")) for part in v)

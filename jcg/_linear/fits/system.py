@@ -13,12 +13,13 @@ from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.status import Cause, Status, first_cause, first_status
 from jcg._core.results.stopping import Stopping, choose
 from jcg._core.vectors import vec
+from jcg._core.vectors.probing import probe_like
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.checking.diagnose import with_flaws_of_M
 from jcg._linear.checking.goal import FALL, Goal, Point, acceptable
 from jcg._linear.checking.refine import refine
-from jcg._linear.fits.normal import Normal, probe_like
+from jcg._linear.fits.normal import Normal
 from jcg._linear.method import Method
 from jcg._linear.system import Problem, System, Task
 
