@@ -85,12 +85,17 @@ def has_converged(
     """
     norm, newton, eps = model.norm, new.newton, model.norm.eps
     coarse, fine = norm.coarse(newton.step), norm.fine(newton.step)
-    is_exact = fine <= norm.negligible
+    gains_less = ~old.newton.is_complete | (_SHRINKS * newton.gain <= old.newton.gain)
+    is_exact = (fine <= norm.negligible) & (gains_less | ~new.is_falling)
+    # Further steps for the sake of small unknowns could drift along a null direction.
+    is_slight = (coarse <= norm.negligible) & (fine <= eps**0.5)
+    is_exact |= old.is_near & gains_less & is_slight
     # The last digits of x are worth a step if they make much of f.
     is_exact &= (coarse <= 2 * eps) | (1000 * newton.gain <= jnp.abs(model.here.value))
 
     is_noise = old.is_near & new.has_turned & ~new.is_falling
     is_noise &= _SHRINKS * fine >= norm.fine(old.newton.step)
+    is_noise &= _SHRINKS**2 * newton.gain >= old.newton.gain
     is_enough = is_noise | (is_last & (coarse <= eps**0.5) & (fine <= norm.acceptable))
     # An unknown that is tiny by nature has tiny steps, but they have a large gain.
     most = vec.either(is_enough, norm.acceptable**2, eps) * model.energy
