@@ -62,9 +62,9 @@ def equilibrate(H: Operator, like: Vector, axis: Axis) -> Vector:
 
         norms, rounding = probed_norms(SHS, like, like, _PROBES)
         # A row that is only rounding, as of an unknown that cancels, must stay small.
-        pairs = zip(norms, rounding, strict=True)
         norms = [
-            n * (error <= acceptable(jnp.finfo(n.dtype).eps) * n) for n, error in pairs
+            n * (error <= acceptable(float(jnp.finfo(n.dtype).eps)) * n)
+            for n, error in zip(norms, rounding, strict=True)
         ]
         enough = vec.max_abs(norms, axis) / _SPREAD
         most = 1 / jnp.finfo(enough.dtype).eps
