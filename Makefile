@@ -22,6 +22,7 @@ test-oldest:
 
 stress: $(VENV)/.with-test
 	$(BIN)/python -m tests.stress $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m pytest -n 2 tests/ladder --ignore tests/ladder/test_ladder.py)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
