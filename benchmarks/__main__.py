@@ -17,6 +17,7 @@ SUITES = [
     "projected",
     "bounded",
     "inverse",
+    "unsymmetric",
     "nonlinear",
     "no_tolerance",
     "preconditioners",

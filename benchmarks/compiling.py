@@ -45,6 +45,20 @@ JOBS: list[tuple[str, Callable[..., Any], str, Callable[..., Any], tuple[int, ..
         (),
     ),
     (
+        "gmres",
+        lambda A, b: jcg.gmres(A, b).x,
+        "lineax's GMRES",
+        by_lineax(lineax.GMRES(1e-6, 1e-6)),
+        (),
+    ),
+    (
+        "bicgstab",
+        lambda A, b: jcg.bicgstab(A, b).x,
+        "lineax's BiCGStab",
+        by_lineax(lineax.BiCGStab(1e-6, 1e-6)),
+        (),
+    ),
+    (
         "nonlinear_cg",
         lambda A, b: jcg.nonlinear_cg(energy(A, b), 0 * b).x,
         "optimistix's NonlinearCG",

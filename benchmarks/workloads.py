@@ -127,3 +127,19 @@ def workloads() -> Iterator[Workload]:
     yield stencil(1024)
     A = with_conditions(np.array([100.0]), 32)[0]
     yield Workload("one 32²", jnp.asarray(A), noise(32), [A])
+
+
+def convection(side: int, peclet: float, swirls: bool = False) -> Any:
+    """-Δu + Pe w·∇u on a square, times h², with upwind differences.
+
+    The wind w is constant, or else it `swirls` about the centre.
+    """
+    x, y = (t.ravel() for t in np.mgrid[1 : side + 1, 1 : side + 1] / (side + 1))
+    wind = 4 * x * (x - 1) * (1 - 2 * y), 4 * y * (y - 1) * (2 * x - 1)
+    wind = wind if swirls else (1 + 0 * x, 0.5 + 0 * y)
+    back = scipy.sparse.eye_array(side) - scipy.sparse.eye_array(side, k=-1)
+    A, line = poisson(side), scipy.sparse.eye_array(side)
+    for w, pair in zip(wind, [(back, line), (line, back)], strict=True):
+        D = scipy.sparse.kron(*pair) * peclet / (side + 1)
+        A = A + D * w.clip(min=0)[:, None] - D.T * w.clip(max=0)[:, None]
+    return scipy.sparse.csr_array(A)

@@ -14,9 +14,11 @@ from jcg._core.results.progress import Progress, progress_bar
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import Status
 from jcg._linear.history import History
+from jcg._linear.methods.bicgstab import bicgstab
 from jcg._linear.methods.block import block_cg
 from jcg._linear.methods.cg import cg
 from jcg._linear.methods.directions import conjugate_directions
+from jcg._linear.methods.gmres import gmres
 from jcg._linear.methods.least_squares import LeastSquaresSolution, least_squares
 from jcg._linear.methods.logdet import LogdetSolution, logdet
 from jcg._linear.methods.minres import minres
@@ -62,6 +64,7 @@ __all__ = [
     "Subspace",
     "TrustRegionSolution",
     "Unrolled",
+    "bicgstab",
     "block_cg",
     "cg",
     "cg_init",
@@ -69,6 +72,7 @@ __all__ = [
     "compat",
     "conjugate_directions",
     "diagnostics",
+    "gmres",
     "gram_schmidt",
     "kernel_operator",
     "least_squares",

@@ -124,6 +124,8 @@ SOLVERS = {
     "sqrt_product": (two_roots, {"x0", "M", "Krylov", "residual", "b alone"}),
     "logdet": (with_logdet, {"x0", "M", "Krylov", "residual", "b alone", "Unrolled"}),
     "minres": (jcg.minres, {"definite"}),
+    "gmres": (jcg.gmres, {"definite", "symmetric"}),
+    "bicgstab": (jcg.bicgstab, {"definite", "symmetric"}),
     "least_squares": (jcg.least_squares, {"residual"}),
     "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),

@@ -200,8 +200,14 @@ def beta_of(a: Array, b: Array, control: Control) -> Array:
     return quotient(a, b, control.is_running)
 
 
-def quotient(a: Array, b: Array, wanted: Array) -> Array:
+def signed_root(square: Array) -> Array:
+    """The root of the size with the sign, whose derivative at zero is finite."""
+    return jnp.sign(square) * jnp.sqrt(jnp.where(square == 0, 1, abs(square)))
+
+
+def quotient(a: Any, b: Array, wanted: Array) -> Array:
     """a / b if `wanted`, else zero, with a finite derivative either way."""
+    a = jnp.asarray(a, jnp.result_type(a, b))
     return _divide(jnp.where(wanted, a, 0), jnp.where(wanted, b, 1))
 
 

@@ -12,6 +12,7 @@ import equinox as eqx
 from jax import Array
 
 from jcg._core.recurrence import Control, Move, Operators
+from jcg._core.results.status import Cause
 from jcg._core.vectors.vec import Vector
 
 
@@ -67,6 +68,9 @@ class Traits(NamedTuple):
         only_improves: Whether every step improves x, however its residual grows.
         estimates_error: Whether it knows the error better than its residual shows it,
             and so ends a pass itself if there is no tolerance.
+        is_symmetric: Whether it is for a self-adjoint A. Otherwise it is given the
+            transposes of A and M to solve for a cotangent.
+        failure: What to tell the user if its steps diverge or stall.
     """
 
     period: int | None = None
@@ -75,6 +79,8 @@ class Traits(NamedTuple):
     infers_curvature: bool = False
     only_improves: bool = False
     estimates_error: bool = False
+    is_symmetric: bool = True
+    failure: Cause = Cause.DIVERGED
 
 
 class Method(eqx.Module):
@@ -101,16 +107,6 @@ class Method(eqx.Module):
     @property
     def traits(self) -> Traits:
         return Traits()
-
-    def transpose(
-        self, operators: Operators, like: Vector
-    ) -> tuple["Method", Operators]:
-        """The method and the operators that solve A'x = r, for vectors `like` these.
-
-        A method for a self-adjoint A keeps its own, whose products are often quicker.
-        Refinement takes its residuals with the true A' whatever is returned here.
-        """
-        return self, operators
 
     def for_derivatives(self, notes: Any) -> "Method":
         """The method for derivative solves, given any notes of the solve itself."""

@@ -12,7 +12,7 @@ from jcg._core.differentiation.modes import Unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solver
-from jcg._core.operators.kinds import SelfAdjoint, for_solve, has_entries
+from jcg._core.operators.kinds import SelfAdjoint, definite, for_solve, has_entries
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
@@ -70,19 +70,22 @@ class Request:
         effort: int = 10,
         any_sign: bool = False,
         stored: int = 3,
+        symmetric: bool = True,
     ) -> "Request":
         """The request that these arguments make to the solver `name`.
 
         `others` are the solver's own arguments, in case they vary inside `shard_map`.
         Without `default_steps`, the limit is `effort` steps for each unknown.
         `stored` is about the number of vectors that `Unrolled()` keeps for each step.
+        A solver for a `symmetric` A needs a definite M.
         """
         derivative, history = options["derivative"], options["history"]
         axis = options["axis_name"]
         check_choice(options["variant"], Literal["standard"], f"In {name}, variant")
         policy = Policy.of(name, options["on_failure"], derivative)
         shards, linear = check_axis(axis), has_entries(A)
-        A, M = for_solve(A, "A"), for_solve(options["M"], "M")
+        M = definite(options["M"]) if symmetric else options["M"]
+        A, M = for_solve(A, "A"), for_solve(M, "M")
         space, b, x0, A, M = stage_problem(A, b, x0, M, (options, others), axis)
         if not is_traced((space, b, x0, A, M, options, others)):
             A, M = A.for_values_only(), M and M.for_values_only()
@@ -113,6 +116,11 @@ class Request:
         unknowns, rtol = space.size * shards, options["rtol"]
         rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=True)
         return cls(space, A, M, b, x0, settings, rules, policy)
+
+    @property
+    def unknowns(self) -> int:
+        """Their number over all the shards."""
+        return self.space.size * check_axis(self.settings.axis)
 
     def solve(
         self, method: Method, solver: Solver = solve_implicitly

@@ -12,14 +12,14 @@ from jax import Array, lax
 from jcg._core.recurrence import Operators
 from jcg._core.results.failure import Outcome, poison
 from jcg._core.results.stopping import Stopping, choose
-from jcg._core.tracing.staging import Staged
+from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Operator, Vector
 from jcg._linear.checking.goal import Goal, Point, Rows
 from jcg._linear.method import Method
 from jcg._linear.settings import Settings
-from jcg._linear.transpose import least_noisy, transposed
+from jcg._linear.transpose import least_noisy, transposed, transposed_if_possible
 
 # Within this range of b, A is applied to x itself and not to a multiple, so that the
 # residual is the true one even if A is not linear. Beyond it products might overflow.
@@ -46,7 +46,7 @@ class Task(NamedTuple):
 
 
 class System(eqx.Module):
-    """A self-adjoint A, and the way to solve with it. A pytree of arrays."""
+    """A square A, and the way to solve with it. A pytree of arrays."""
 
     A: Staged
     M: Staged | None
@@ -63,8 +63,6 @@ class System(eqx.Module):
 
     def iteration(self, task: Task) -> tuple[Method, Operators]:
         """The method that takes the steps, and what it takes them with."""
-        if self.settings.transposed:
-            return self.method.transpose(self.operators, task.b)
         return self.method, self.operators
 
     def pose(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Task:
@@ -134,10 +132,24 @@ class System(eqx.Module):
         method = self.method.for_derivatives(notes)
         return dataclasses.replace(self, method=method, settings=self.settings.plain())
 
-    def transposed(self) -> "System":
-        """The system for cotangents, which does not take its symmetry on trust."""
-        settings = dataclasses.replace(self.settings, linear=True, transposed=True)
-        return dataclasses.replace(self, settings=settings)
+    @property
+    def is_symmetric(self) -> bool:
+        return self.method.traits.is_symmetric
+
+    def transposed(self, like: Vector) -> "System":
+        """The system for cotangents `like` this one.
+
+        A method for a self-adjoint A steps with A itself, whose products are often
+        quicker, but its residuals do not take that symmetry on trust.
+        """
+        settings = dataclasses.replace(
+            self.settings, linear=True, transposed=self.is_symmetric
+        )
+        if self.is_symmetric:
+            return dataclasses.replace(self, settings=settings)
+        A = stage(transposed(self.A, like, settings.eps, settings.axis), like)
+        M = self.M and transposed_if_possible(self.M, like)
+        return dataclasses.replace(self, A=A, M=M, settings=settings)
 
 
 S = TypeVar("S", bound=System)

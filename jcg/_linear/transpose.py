@@ -1,4 +1,4 @@
-"""The product that checks a cotangent, which belongs to the adjoint of A."""
+"""The products with the adjoints of A and M, which find or check a cotangent."""
 
 import contextlib
 
@@ -32,6 +32,17 @@ def transposed(A: Staged, like: Vector, eps: float, axis: Axis) -> Operator:
         return poison(Av, jnp.abs(gap) > min(_ROUNDINGS * eps, eps**0.5) * terms)
 
     return checked
+
+
+def transposed_if_possible(M: Staged, like: Vector) -> Staged:
+    """The adjoint of a preconditioner, or else M itself, which only costs steps.
+
+    M need not be linear, so it is linearised at a probe and not at zero.
+    """
+    if not M.program.vmap_axes:
+        with contextlib.suppress(*CANNOT_TRANSPOSE):
+            return stage(adjoint(M, like, at=vec.irregular(like)), like)
+    return M
 
 
 def least_noisy(

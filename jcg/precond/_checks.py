@@ -28,7 +28,7 @@ def diagonal_of(A: Any) -> Any:
     return jnp.zeros(n, values.dtype).at[rows].add(on_diagonal, mode="drop")
 
 
-def require_semidefinite(diagonal: Any, A: Any = None) -> Array:
+def require_semidefinite(diagonal: Any, A: Any = None, what: str = "A") -> Array:
     """Whether no entry of a diagonal is negative. Raises if that is known.
 
     A zero stands for a masked unknown. If A is known, its row must then be empty.
@@ -40,8 +40,9 @@ def require_semidefinite(diagonal: Any, A: Any = None) -> Array:
             is_bad |= (leaf == 0) & _is_occupied(A)
         if len(bad := np.flatnonzero(is_bad)):
             raise ValueError(
-                "The diagonal of A must be positive, except in an empty row, but entry "
-                f"{bad[0]} is {leaf.flat[bad[0]]}. A is not positive definite."
+                f"The diagonal of {what} must be positive, except in an empty row, but "
+                f"entry {bad[0]} is {leaf.flat[bad[0]]}. A is not positive definite. "
+                "jcg.gmres with jacobi or block_jacobi takes any A."
             )
     return ~jnp.any(jnp.stack([jnp.any(leaf.real < 0) for leaf in leaves]))
 
@@ -58,7 +59,7 @@ def filler(diagonal: Any) -> Array:
     M is then definite, and does not magnify what a vector has there.
     """
     leaves = jax.tree.leaves(diagonal)
-    largest = jnp.stack([jnp.max(leaf.real, initial=0) for leaf in leaves]).max()
+    largest = jnp.stack([jnp.max(abs(leaf), initial=0) for leaf in leaves]).max()
     return jnp.where(largest > 0, largest, 1)
 
 

@@ -5,10 +5,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jcg._core.operators.kinds import has_entries, is_lineax, on_entries, unboxed
+from jcg._core.operators.kinds import (
+    AsDefiniteAsA,
+    has_entries,
+    is_lineax,
+    on_entries,
+    unboxed,
+)
 from jcg._core.optional import require
+from jcg._core.tracing.placement import is_traced
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.space import Space
@@ -23,7 +31,7 @@ from jcg.precond._checks import (
 )
 
 
-class Jacobi(Precision):
+class Jacobi(Precision, AsDefiniteAsA):
     """Multiplication by the inverse of a diagonal, which is a vector or a pytree."""
 
     inverse: Any
@@ -41,6 +49,11 @@ class Jacobi(Precision):
             )
         return eqx.combine(jax.tree.map(jnp.multiply, self.inverse, arrays), rest)
 
+    def _definite(self) -> "Jacobi":
+        valid = require_semidefinite(self.inverse, what="M")
+        inverse = jax.tree.map(jnp.real, self.inverse)
+        return Jacobi(checked(valid, inverse, NOT_DEFINITE))
+
     def _draw(self, key: Array, count: int, space: Space, like: Vector) -> Draws:
         ones = space.unpack([jnp.ones_like(part) for part in like])
         inverse = [part.real for part in space.pack(self(ones), "The result of M")]
@@ -53,8 +66,9 @@ class Jacobi(Precision):
 def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     """Divide by the diagonal of A. It costs next to nothing and undoes bad scaling.
 
-    A zero stands for a masked unknown, whose row is empty. A negative entry is an
-    error. Under jit, where that cannot be raised, the solve ends with
+    A zero, as of a masked unknown or a multiplier, is replaced by the largest entry.
+    `gmres` and `bicgstab` take any diagonal. For the other solvers a negative entry is
+    an error. Under jit, where that cannot be raised, the solve ends with
     `INDEFINITE_PRECONDITIONER`.
 
     Args:
@@ -85,11 +99,19 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
         raise TypeError(
             f"The diagonal must be an array or a pytree of arrays; got {diagonal!r}."
         )
-    valid = require_semidefinite(entries, A)
     with usual_promotion():
-        entries = jax.tree.map(lambda d: jnp.asarray(d).real, entries)
+        entries = jax.tree.map(_narrowed, entries)
         fill = filler(entries)
         inverse = jax.tree.map(
             lambda d: 1 / jnp.where(d == 0, fill.astype(d.dtype), d), entries
         )
-    return Jacobi(checked(valid, inverse, NOT_DEFINITE))
+    return Jacobi(inverse)
+
+
+def _narrowed(diagonal: Any) -> Array:
+    """A diagonal that is known to be real but for rounding, as a real array."""
+    if jnp.iscomplexobj(diagonal) and not is_traced(diagonal):
+        d = np.asarray(diagonal)
+        if np.all(abs(d.imag) <= np.finfo(d.dtype).eps ** 0.5 * abs(d.real)):
+            diagonal = d.real
+    return jnp.asarray(diagonal)

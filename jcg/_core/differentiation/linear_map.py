@@ -1,5 +1,6 @@
 """A solve that JAX can transpose and differentiate again."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jcg._core.operators.kinds import CANNOT_TRANSPOSE
 from jcg._core.tracing.placement import explicit_sharding, vary, varying_axes
+from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
+
+Solve = Callable[[Vector], tuple[Vector, Any]]
 
 
 def as_linear_map(
     product: Callable[[Vector], Vector],
     rhs: Vector,
-    solve: Callable[[Vector], tuple[Vector, Any]],
-    solve_transposed: Callable[[Vector], tuple[Vector, Any]],
+    solve: Solve,
+    solve_transposed: Solve,
     symmetric: bool = True,
 ) -> tuple[Vector, Any]:
     """`solve(rhs)`, known to JAX as the inverse of `product`."""
@@ -33,6 +38,18 @@ def as_linear_map(
         has_aux=True,
     )
     return _tie(u), aux
+
+
+def as_unsymmetric_map(
+    A: Staged, rhs: Vector, solve: Solve, transposed: Solve
+) -> tuple[Vector, Any]:
+    """The same for any A. A second derivative is NaN if it needs a hidden transpose."""
+    if not (A.program.vmap_axes or A.program.is_reverse_only):
+        with contextlib.suppress(*CANNOT_TRANSPOSE):
+            # JAX can transpose loops and custom rules only once it has linearised them.
+            _, product = jax.linearize(lambda v: A(v), vec.zeros_like(rhs))
+            return as_linear_map(product, rhs, solve, transposed, symmetric=False)
+    return as_linear_map(lambda v: vec.scale(jnp.nan, A(v)), rhs, solve, transposed)
 
 
 def types_of(tree: Any) -> Any:

@@ -1,5 +1,6 @@
 """Every kind of operator that users pass, brought to one form."""
 
+import abc
 import functools
 import operator
 from collections.abc import Callable
@@ -39,6 +40,18 @@ CANNOT_TRANSPOSE = (
 
 class SelfAdjoint(eqx.Module):
     """An operator that is linear and symmetric by construction, and needs no test."""
+
+
+class AsDefiniteAsA(SelfAdjoint):
+    """A preconditioner that is symmetric and definite only if its A is."""
+
+    @abc.abstractmethod
+    def _definite(self) -> Any:
+        """Itself, for a solver that needs it to be definite. That is checked."""
+
+
+def definite(M: Any) -> Any:
+    return M._definite() if isinstance(M, AsDefiniteAsA) else M
 
 
 def is_matrix(A: Any) -> bool:
@@ -185,13 +198,13 @@ def ravel(pytree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 
 def packed(A: Any, name: str, space: Space) -> Operator:
-    """The square operator `A` on the vectors of a space that is already settled."""
-    function = as_function(A, name)
+    """The symmetric operator `A` on the vectors of a space that is already settled."""
+    function = as_function(definite(A), name)
     return lambda v: space.pack(function(space.unpack(v)), f"The result of {name}")
 
 
-def adjoint(A: Operator, like: Vector) -> Operator:
+def adjoint(A: Operator, like: Vector, at: Vector | None = None) -> Operator:
     """The conjugate transpose of a linear function of vectors like `like`."""
     # Unlike jax.linear_transpose, jax.vjp also copes with loops and custom rules.
-    _, transpose = jax.vjp(lambda v: A(v), vec.zeros_like(like))
+    _, transpose = jax.vjp(lambda v: A(v), at or vec.zeros_like(like))
     return lambda c: vec.conj(transpose(vec.conj(c))[0])

@@ -67,6 +67,8 @@ class Cause(enum.IntEnum):
     COARSE_A = 20
     COARSE_M = 21
     NONFINITE_FIT = 22
+    GMRES_STALLED = 23
+    BICGSTAB_FAILED = 24
 
 
 def explain(status: int, cause: int) -> str:
@@ -81,6 +83,11 @@ COMPLETED = -2
 # The same, after steps that led away from an answer, or that went wrong.
 STRAYED, DIVERGED = -3, -4
 
+_UNSYMMETRIC = (
+    "jcg.diagnostics.check_operator(A) tests that, and jcg.gmres and jcg.bicgstab take "
+    "any square A."
+)
+
 _MESSAGES = {
     Status.CONVERGED: (
         "The recomputed residual meets the tolerance, or if none was given, shows that "
@@ -89,18 +96,18 @@ _MESSAGES = {
     Status.MAX_STEPS: (
         "The step limit was reached before the tolerance. Raise max_steps, pass a "
         "preconditioner M or loosen rtol. If the limit was ample, A is ill-conditioned "
-        "or not symmetric: try jcg.diagnostics.check_operator(A)."
+        f"or not symmetric. {_UNSYMMETRIC}"
     ),
     Status.STAGNATED: (
         "The true residual stopped falling before it met the tolerance. Rounding "
         "allows about eps times the condition number: loosen rtol or use a wider "
-        "dtype. If the residual is large, A may be singular or not symmetric: "
-        "try jcg.diagnostics.check_operator(A)."
+        "dtype. If the residual is large, A may be singular or not symmetric. "
+        f"{_UNSYMMETRIC}"
     ),
     Status.NEGATIVE_CURVATURE: (
         "A direction d with d'Ad <= 0 was found, so A is not positive definite. Check "
         "its sign, add a multiple of the identity, or use jcg.minres, which takes any "
-        "sign. jcg.diagnostics.check_operator(A) tests A."
+        f"sign. It may also not be symmetric. {_UNSYMMETRIC}"
     ),
     Status.INDEFINITE_PRECONDITIONER: (
         "A residual r with r'Mr <= 0 was found, so M is not positive definite. M must "
@@ -155,8 +162,18 @@ _CAUSES = {
     ),
     Cause.DIVERGED: (
         "The iteration diverged or stalled, which it cannot do if A is symmetric (or "
-        "Hermitian) and b is in its range. Look for a missing transpose or conj, "
-        "and try jcg.diagnostics.check_operator(A)."
+        "Hermitian) and b is in its range. Look for a missing transpose or conj. "
+        f"{_UNSYMMETRIC}"
+    ),
+    Cause.GMRES_STALLED: (
+        "GMRES stalled, or was too slow for the step limit, as it can be when it "
+        "restarts. Raise restart or max_steps, pass a preconditioner M, or try "
+        "jcg.bicgstab. If A is singular, b may be outside its range."
+    ),
+    Cause.BICGSTAB_FAILED: (
+        "BiCGStab diverged, or was too slow for the step limit. Pass a preconditioner "
+        "M, raise max_steps, or use jcg.gmres, whose residual cannot grow. If A is "
+        "singular, b may be outside its range."
     ),
     Cause.NOT_LINEAR: (
         "A is affine and not linear: A(0) is not zero. Move its constant part, such as "

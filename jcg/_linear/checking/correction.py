@@ -195,7 +195,8 @@ class Pass:
             late, early = (vec.dot(now.x, r, axis) for r in (now.r, self.point.r))
             return jnp.where(late / early < -1, DIVERGED, status)
 
-        if now.r is not None and not self.method.traits.only_improves:
+        traits = self.method.traits
+        if now.r is not None and traits.is_symmetric and not traits.only_improves:
             status = when(
                 found.is_running & (norm > self.point.norm), unless_risen, status
             )
@@ -239,10 +240,15 @@ class Pass:
         )
 
     def _is_lost(self, now: Iterate) -> Any:
-        """A residual that has grown by 1 / eps has lost all that was in it."""
-        if self.method.traits.only_improves:  # Its steps do not rely on this residual.
+        """A residual that has grown by 1 / eps has lost all that was in it.
+
+        An unsymmetric A can lead it from rows in small units into large ones, and so
+        let it grow by as much again.
+        """
+        traits, eps = self.method.traits, jnp.finfo(now.rr.dtype).eps
+        if traits.only_improves:  # Its steps do not rely on this residual.
             return False
-        return ~(jnp.finfo(now.rr.dtype).eps ** 2 * now.rr <= self.point.rr)
+        return ~(eps ** (2 if traits.is_symmetric else 4) * now.rr <= self.point.rr)
 
     def _norm(self, now: Iterate) -> Array:
         return self.point.unit * jnp.sqrt(lax.stop_gradient(now.rr))

@@ -36,6 +36,7 @@ from jcg._linear.checking.goal import Goal, Point, Rows, packed
 from jcg._linear.checking.look_back import LookingBack
 from jcg._linear.checking.verdict import Verdict, judge, plan
 from jcg._linear.history import History, empty_history, record_point
+from jcg._linear.method import Method
 from jcg._linear.system import Problem, System, Task
 
 # A differentiable loop needs a bound. Passes that are not needed are skipped.
@@ -123,7 +124,7 @@ def refine(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     findings = Findings(
         history, notes, size, known.is_deep > 0, is_polished, point.image
     )
-    cause = _cause(status, known, method.cause(kept), goal)
+    cause = _cause(status, known, method, kept, goal)
     outcome = Outcome(
         status, steps, norm, cause, findings, _error(system, task, point, known)
     )
@@ -179,13 +180,19 @@ def _error(system: System, task: Task, point: Point, known: Verdict) -> Array:
     return jnp.fmax(known.error, least / known.length)
 
 
-def _cause(status: Array, known: Verdict, own: Array | None, goal: Goal) -> Array:
-    """What the passes, and the method on its `own`, have shown of why a solve ended."""
-    is_stagnated = status == Status.STAGNATED
+def _cause(
+    status: Array, known: Verdict, method: Method, kept: Any, goal: Goal
+) -> Array:
+    """What the passes, and the method on its own, have shown of why a solve ended."""
+    is_stagnated, own = status == Status.STAGNATED, method.cause(kept)
+    has_failed = is_stagnated & (known.ending == DIVERGED)
+    if not method.traits.is_symmetric:  # The usual advice would be to use this method.
+        has_failed |= status == Status.MAX_STEPS
+        has_failed |= is_stagnated & (known.is_deep == 0)
     stall = choose(goal.by_error, Cause.ILL_CONDITIONED, Cause.ROUNDING)
     return first_cause(
         (goal.stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
         *([] if own is None else [(is_stagnated & (own != Cause.UNKNOWN), own)]),
-        (is_stagnated & (known.ending == DIVERGED), Cause.DIVERGED),
+        (has_failed, method.traits.failure),
         (is_stagnated & (known.is_deep > 0), stall),
     )

@@ -13,14 +13,18 @@ its residual is taken with the true adjoint of A, which checks that A is symmetr
 import contextlib
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 from jax import Array
 
 from jcg._core.batching.members import batched_like
 from jcg._core.batching.tiles import tiled
-from jcg._core.differentiation.linear_map import as_linear_map, types_of, zeros_of
+from jcg._core.differentiation.linear_map import (
+    as_linear_map,
+    as_unsymmetric_map,
+    types_of,
+    zeros_of,
+)
 from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import (
@@ -74,7 +78,11 @@ def solve_transposably(
         u, outcome = _solve_cotangent(policy, plain, rules, converged, rhs)
         return u, outcome._replace(extras=zeros_of(extras))
 
-    u, outcome = as_linear_map(system.product, problem.rhs, solve, solve_transposed)
+    parts = problem.rhs, solve, solve_transposed
+    if system.is_symmetric:
+        u, outcome = as_linear_map(system.product, *parts)
+    else:
+        u, outcome = as_unsymmetric_map(system.A, *parts)
     # JAX batches the outcome under every vmap, even one that the solve takes no part
     # in, such as that of jacfwd.
     return u, batched_like(u, outcome)
@@ -125,6 +133,8 @@ def solve_tangent(
     if is_symmetric:
         return as_linear_map(system.product, rhs, solve, solve)[0]
     adjoint = functools.partial(_solve_cotangent, *args, load=load, known=known)
+    if not system.is_symmetric:
+        return as_unsymmetric_map(system.A, rhs, solve, adjoint)[0]
     parts = system.product, rhs, solve, adjoint
     # A higher derivative needs that of the true transpose, if JAX can give it.
     if not system.A.program.vmap_axes:
@@ -134,11 +144,17 @@ def solve_tangent(
 
 
 def _solve_cotangent(
-    policy: Policy, system: System, *args: Any, load: Any = None, known: Known = None
+    policy: Policy,
+    system: System,
+    rules: Rules,
+    converged: Array,
+    rhs: Vector,
+    load: Vector | None = None,
+    known: Known = None,
 ) -> tuple[Vector, Outcome]:
-    if policy.for_derivatives != "status":
-        system = system.transposed()
-    return _solve_derivative(policy, system, *args, load, known)
+    if policy.for_derivatives != "status" or not system.is_symmetric:
+        system = system.transposed(rhs)
+    return _solve_derivative(policy, system, rules, converged, rhs, load, known)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -222,7 +238,8 @@ def _may_repeat(problem: Problem, system: System) -> bool:
     method could have left null vectors in the answer.
     """
     is_same = problem.x0 is None and system.method is problem.system.method
-    return is_same and type(system) is System and system.M is not None
+    is_plain = type(system) is System and system.is_symmetric
+    return is_same and is_plain and system.M is not None
 
 
 def _multiple(b: Vector, x: Vector, g: Vector, wanted: Array, system: System) -> Vector:

@@ -10,6 +10,7 @@ from jcg._core.arguments import as_scalar, check_tolerance
 from jcg._core.differentiation.policy import run
 from jcg._core.operators.kinds import (
     SelfAdjoint,
+    definite,
     for_solve,
     has_entries,
     is_matrix,
@@ -105,7 +106,7 @@ def least_squares(
     check_tolerance(damping, "damping")
     if not (adjoint is None or callable(adjoint)):
         raise TypeError(f"adjoint must be a function; got {type(adjoint).__name__}.")
-    A, M = unboxed(A), for_solve(options["M"], "M")
+    A, M = unboxed(A), for_solve(definite(options["M"]), "M")
     if is_sparse(A) and not has_traced_pattern(A):
         A = sparse_operator(A)
     unknown, others = unknown_for(A, b, x0, like), (b, damping, options)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Unpack
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core.recurrence import Control, Move, Operators, quotient
+from jcg._core.recurrence import Control, Move, Operators, quotient, signed_root
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import (
     COMPLETED,
@@ -147,7 +147,7 @@ class Minres(Method):
     def start(self, operators: Operators, restart: Restart) -> _MinresState:
         (_, M, axis, _), r, rr = operators, restart.r, restart.rr
         z, zero, none = M(r) if M else r, vec.zeros_like(r), jnp.zeros_like(rr)
-        phi = _signed_root(vec.dot(r, z, axis) if M else rr)
+        phi = signed_root(vec.dot(r, z, axis) if M else rr)
         u, v = vec.scale(_inverse(phi), r), M and vec.scale(_inverse(phi), z)
         lanczos = _Lanczos(u, v, zero, M and zero, none)
         rest = _Rest(zero, none + jnp.inf, phi, rr, none)
@@ -250,7 +250,7 @@ def _extend(
     alpha, skew = vec.dots([(v, u), (v_before, u)], axis)
     u = vec.add(u, -alpha, old.u)
     v = M(u) if M else u
-    beta = _signed_root(vec.dot(u, v, axis))
+    beta = signed_root(vec.dot(u, v, axis))
     u, v = vec.scale(_inverse(beta), u), M and vec.scale(_inverse(beta), v)
     return _Lanczos(u, v, old.u, old.v, beta), alpha, lax.stop_gradient(skew)
 
@@ -270,17 +270,12 @@ def _grown(gram: Array, column: _Column, phi: Array, norm: Array) -> Array:
     return jnp.sum(half[:, None] * old, 2) + fresh[:, None] * fresh
 
 
-def _signed_root(square: Array) -> Array:
-    """The root of the size with the sign, whose derivative at zero is finite."""
-    return jnp.sign(square) * jnp.sqrt(jnp.where(square == 0, 1, abs(square)))
-
-
 def _inverse(size: Array, is_wanted: Any = True) -> Array:
     return quotient(jnp.ones_like(size), size, is_wanted & (size > 0))
 
 
 def _hypot(a: Array, b: Array) -> Array:
-    return _signed_root(a * a + b * b)
+    return signed_root(a * a + b * b)
 
 
 @with_shortcut

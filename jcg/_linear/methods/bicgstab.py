@@ -1,0 +1,140 @@
+"""BiCGStab (van der Vorst, 1992), with a shadow residual u that is drawn at random.
+
+    ρ = u'r        p ← r + (ρ / previous ρ) (α / ω) (p - ω v)
+    v = A M p      α = ρ / u'v       s = r - α v
+    t = A M s      ω = t's / t't     r ← s - ω t       x ← x + α M p + ω M s
+
+The usual choice, u = r, soon becomes nearly orthogonal to the residuals of a flow, and
+they then grow until rounding has taken all the digits of x. A random u does not
+(Sonneveld and van Gijzen, SIAM J. Sci. Comput. 31, 2008). If ρ or u'v is lost in
+rounding all the same, the recurrence starts again with another u.
+"""
+
+from typing import Any, NamedTuple, Unpack
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jcg._core.batching.loops import when
+from jcg._core.recurrence import Control, Move, Operators, quotient, signed_root
+from jcg._core.results.solution import Solution
+from jcg._core.results.status import DIVERGED, RUNNING, Cause, Status, first_status
+from jcg._core.vectors import vec
+from jcg._core.vectors.vec import Vector
+from jcg._linear.checking.goal import FALL, acceptable
+from jcg._linear.method import Iterate, Restart, Traits
+from jcg._linear.options import Options, shares_options
+from jcg._linear.request import Request
+from jcg._linear.shortcut import with_shortcut
+from jcg._linear.unsymmetric import Unsymmetric
+
+# The default limit on the steps for each unknown, which allows the products of `gmres`.
+EFFORT = 25
+
+
+class _BicgstabState(NamedTuple):
+    """The recurrence, with its next direction p. The `seed` is that of the shadow u."""
+
+    x: Vector
+    r: Vector
+    rr: Array
+    p: Vector
+    rho: Array
+    u: Vector
+    seed: Array
+
+
+class Bicgstab(Unsymmetric):
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            takes_any_M=True, is_symmetric=False, failure=Cause.BICGSTAB_FAILED
+        )
+
+    def start(self, operators: Operators, restart: Restart) -> _BicgstabState:
+        r = restart.r
+        fresh = self._afresh(operators, r, jnp.uint32(0))
+        return _BicgstabState(vec.zeros_like(r), r, restart.rr, *fresh)
+
+    def _afresh(self, operators: Operators, r: Vector, seed: Array) -> tuple[Any, ...]:
+        u = vec.irregular(r, seed + 1)
+        return r, *self.dots([(u, r)], operators.axis), u, seed + 1
+
+    def step(
+        self, operators: Operators, state: _BicgstabState, control: Control
+    ) -> tuple[_BicgstabState, Move]:
+        (A, M, axis, _), (x, r, rr, p, rho, u, seed) = operators, state
+        eps = float(jnp.finfo(rr.dtype).eps)
+
+        def images(w: Vector, is_wanted: Array) -> tuple[Vector, Vector]:
+            # An M that divides by the norm of its argument gives NaN for a zero.
+            z = vec.divide(vec.where(is_wanted, M(w), w) if M else w, self.unit)
+            return z, A(z)
+
+        y, v = images(p, control.is_running & (rr > 0))
+        (uv,) = self.dots([(u, v)], axis)
+        alpha = quotient(rho, uv, control.is_running & (abs(uv) > eps**2 * abs(rho)))
+        s = vec.add(r, -alpha, v)
+        z, t = images(s, M and ~vec.is_zero(s, axis))
+        ts, tt, ss = self.dots([(t, s), (t, t), (s, s)], axis)
+        tt, ss = tt.real, ss.real
+        status = first_status(
+            (~control.is_running, control.status),
+            (~jnp.isfinite(tt + abs(uv)), Status.NONFINITE),
+            ((tt == 0) & (alpha == 0), DIVERGED),
+        )
+        taken = status == RUNNING
+
+        # The next ρ is a multiple of ω, so t's is kept away from zero (Sleijpen and van
+        # der Vorst, Numer. Algorithms 10, 1995).
+        least = acceptable(eps) * signed_root(tt) * signed_root(ss)
+        ts = jnp.where(abs(ts) < least, self.scalar(least, r), ts)
+        omega = quotient(ts, tt, taken & (tt > 0))
+        x = vec.add(vec.add(x, alpha, y), omega, z)
+        r = vec.add(s, -omega, t)
+        rho, rr = self.dots([(u, r), (r, r)], axis)
+        rr = rr.real
+
+        # The entries of u are near 1, so the rounding of u'r is about eps ‖r‖.
+        is_sound = lax.stop_gradient(abs(rho) > FALL * eps * jnp.sqrt(rr))
+        is_sound &= (alpha != 0) & (omega != 0)
+        beta = quotient(rho, uv * omega, is_sound)
+        onward = vec.add(r, beta, vec.add(p, -omega, v)), rho, u, seed
+        rest = when(taken & ~is_sound, lambda: self._afresh(operators, r, seed), onward)
+        return _BicgstabState(x, r, rr, *rest), Move(status, taken)
+
+    def read(self, state: _BicgstabState) -> Iterate:
+        return Iterate(state.x, state.rr, state.r)
+
+
+@with_shortcut
+@shares_options
+def bicgstab(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
+    """Solve A x = b for any square A, in constant memory.
+
+    A step costs two products with A and two with M, and little else. So it is often
+    quicker than `gmres` on a large system, but less sure: its residual can grow, and it
+    may fail if the eigenvalues of A M lie near the imaginary axis or on both sides of
+    it. The keywords, the stopping rule and the derivatives are those of `cg`, except
+    that `max_steps` defaults to 25 times the number of unknowns. M is any approximation
+    of the inverse of A. A gradient is solved for with the transposes of A and M.
+
+    Returns:
+        A `Solution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED` or
+        `NONFINITE`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jcg
+        >>> rotation = jnp.array([[0.0, 1.0], [-1.0, 0.0]])
+        >>> print(jcg.bicgstab(rotation, jnp.array([1.0, 2.0])).x.round(4))
+        [-2.  1.]
+
+    Reference:
+        Van der Vorst, Bi-CGSTAB: a fast and smoothly converging variant of Bi-CG for
+        the solution of nonsymmetric linear systems, SIAM J. Sci. Stat. Comput. 13
+        (1992), 631-644.
+    """
+    request = Request.of(
+        "jcg.bicgstab", A, b, x0, options, effort=EFFORT, stored=5, symmetric=False
+    )
+    return request.solution(Solution, *request.solve(Bicgstab()))
