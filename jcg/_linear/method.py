@@ -70,6 +70,7 @@ class Traits(NamedTuple):
             and so ends a pass itself if there is no tolerance.
         is_symmetric: Whether it is for a self-adjoint A. Otherwise it is given the
             transposes of A and M to solve for a cotangent.
+        is_chancy: Whether it makes random choices, which are new in each pass.
         failure: What to tell the user if its steps diverge or stall.
     """
 
@@ -80,6 +81,7 @@ class Traits(NamedTuple):
     only_improves: bool = False
     estimates_error: bool = False
     is_symmetric: bool = True
+    is_chancy: bool = False
     failure: Cause = Cause.DIVERGED
 
 

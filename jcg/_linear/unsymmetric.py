@@ -26,7 +26,7 @@ class Unsymmetric(Method):
     unit: Any = None
     is_holomorphic: Any = None
 
-    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, None]:
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Any]:
         (A, M, axis, _), probe = operators, vec.irregular(like)
 
         def image(v: Vector) -> Vector:

@@ -100,6 +100,7 @@ class Goal(NamedTuple):
         rows: Those of A, unless the solve is judged by its residual alone.
         negligible: A residual that is as good as none, whatever x is.
         defers: Whether the method estimates the error, and so `rows` are not needed.
+        is_chancy: Whether another pass from the same point would take other steps.
     """
 
     stopping: Stopping
@@ -110,6 +111,7 @@ class Goal(NamedTuple):
     rows: Rows | None
     negligible: Any = 0
     defers: bool = False
+    is_chancy: bool = False
 
     @classmethod
     def of(

@@ -78,7 +78,8 @@ def refine(problem: Problem, stopping: Stopping) -> tuple[Vector, Outcome]:
     method, operators = system.iteration(task)
     method, kept = method.prepare(operators, task.b)
     task = _with_head_start(task, method.guess(operators, task.start.r))
-    goal = task.goal._replace(defers=method.traits.estimates_error)
+    traits = method.traits
+    goal = task.goal._replace(defers=traits.estimates_error, is_chancy=traits.is_chancy)
     task, unit = task._replace(goal=goal), goal.unit
     kind = Pass if goal.rows is None else LookingBack
 

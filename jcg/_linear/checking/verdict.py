@@ -38,6 +38,8 @@ TOLERABLE = 1e-2
 NEAR = 4
 # A later pass has gained if the recomputed residual fell to this fraction.
 _PROGRESS = 0.9
+# A pass that diverged by chance is tried again, until about this many have been spent.
+_RETRIES = 8
 
 
 class Verdict(NamedTuple):
@@ -180,8 +182,10 @@ def judge(
 
     has_ended = is_finite & (ending <= COMPLETED)
     has_diverged = (ending == DIVERGED) & ~(distance < known.distance)
-    goes_on = has_ended & (found.steps > steps) & ~has_diverged & ~is_done
-    goes_on &= is_first | has_gained | stopping.fixed
+    goes_on = ~has_diverged & (is_first | has_gained | stopping.fixed)
+    if goal.is_chancy:
+        goes_on |= (ending == DIVERGED) & (steps // _RETRIES < found.steps - steps)
+    goes_on &= has_ended & (found.steps > steps) & ~is_done
     status = first_status(
         # The inputs were finite if an earlier pass went deep.
         (~is_finite & (known.is_deep == 0), Status.NONFINITE),

@@ -21,8 +21,8 @@ from jcg._core.results.solution import Solution
 from jcg._core.results.status import DIVERGED, RUNNING, Cause, Status, first_status
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.goal import FALL, acceptable
-from jcg._linear.method import Iterate, Restart, Traits
+from jcg._linear.checking.goal import FALL
+from jcg._linear.method import Iterate, Method, Restart, Traits
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
 from jcg._linear.shortcut import with_shortcut
@@ -48,12 +48,18 @@ class Bicgstab(Unsymmetric):
     @property
     def traits(self) -> Traits:
         return Traits(
-            takes_any_M=True, is_symmetric=False, failure=Cause.BICGSTAB_FAILED
+            takes_any_M=True,
+            is_symmetric=False,
+            is_chancy=True,
+            failure=Cause.BICGSTAB_FAILED,
         )
+
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Array]:
+        return super().prepare(operators, like)[0], jnp.uint32(0)
 
     def start(self, operators: Operators, restart: Restart) -> _BicgstabState:
         r = restart.r
-        fresh = self._afresh(operators, r, jnp.uint32(0))
+        fresh = self._afresh(operators, r, restart.kept)
         return _BicgstabState(vec.zeros_like(r), r, restart.rr, *fresh)
 
     def _afresh(self, operators: Operators, r: Vector, seed: Array) -> tuple[Any, ...]:
@@ -66,7 +72,7 @@ class Bicgstab(Unsymmetric):
         (A, M, axis, _), (x, r, rr, p, rho, u, seed) = operators, state
         eps = float(jnp.finfo(rr.dtype).eps)
 
-        def images(w: Vector, is_wanted: Array) -> tuple[Vector, Vector]:
+        def images(w: Vector, is_wanted: Any) -> tuple[Vector, Vector]:
             # An M that divides by the norm of its argument gives NaN for a zero.
             z = vec.divide(vec.where(is_wanted, M(w), w) if M else w, self.unit)
             return z, A(z)
@@ -87,7 +93,7 @@ class Bicgstab(Unsymmetric):
 
         # The next ρ is a multiple of ω, so t's is kept away from zero (Sleijpen and van
         # der Vorst, Numer. Algorithms 10, 1995).
-        least = acceptable(eps) * signed_root(tt) * signed_root(ss)
+        least = eps**0.5 * signed_root(tt) * signed_root(ss)
         ts = jnp.where(abs(ts) < least, self.scalar(least, r), ts)
         omega = quotient(ts, tt, taken & (tt > 0))
         x = vec.add(vec.add(x, alpha, y), omega, z)
@@ -104,7 +110,7 @@ class Bicgstab(Unsymmetric):
         return _BicgstabState(x, r, rr, *rest), Move(status, taken)
 
     def read(self, state: _BicgstabState) -> Iterate:
-        return Iterate(state.x, state.rr, state.r)
+        return Iterate(state.x, state.rr, state.r, state.seed)
 
 
 @with_shortcut

@@ -59,7 +59,7 @@ class _Cycle(NamedTuple):
         V, Z: The bases. Without an M, Z is V, and is left as None.
         inverse, q: H⁺, and the left null vector of H.
         first: The two entries of the first column of H.
-        index: The number of steps, counting any that were not taken. It is the same
+        column: The number of steps, counting any that were not taken. It is the same
             for all the members of a batch, which can then share their indexing.
     """
 
@@ -71,7 +71,7 @@ class _Cycle(NamedTuple):
     q: Array
     first: Array
     rr: Array
-    index: Array
+    column: Array
     stall: _Stall
 
 
@@ -109,7 +109,7 @@ class Gmres(Unsymmetric):
     def step(
         self, operators: Operators, state: _Cycle, control: Control
     ) -> tuple[_Cycle, Move]:
-        (A, M, axis, _), j, rows = operators, state.index, jnp.arange(self.restart + 1)
+        (A, M, axis, _), j, rows = operators, state.column, jnp.arange(self.restart + 1)
         z, Z = [lax.dynamic_index_in_dim(v, j, 0, False) for v in state.V], None
         if M is not None:
             # An M that divides by the norm of its argument gives NaN for a zero.
@@ -136,16 +136,16 @@ class Gmres(Unsymmetric):
         taken = status == RUNNING
         scale = quotient(1, gamma, taken)
         cos, sin, is_last = scale * a, scale * below, rows == j + 1
-        column = scale * ((rows == j) - vec.matmul(state.inverse, h))
+        change = scale * ((rows == j) - vec.matmul(state.inverse, h))
         row = jnp.where(is_last, sin, cos.conj() * state.q)
         return state._replace(
             V=_with_row(state.V, j + 1, vec.scale(quotient(1, below, sin > 0), w)),
             Z=Z,
-            inverse=state.inverse + column[:, None] * row[None],
+            inverse=state.inverse + change[:, None] * row[None],
             q=jnp.where(taken, jnp.where(is_last, cos, -sin * state.q), state.q),
             first=jnp.where(j == 0, jnp.stack([h[0], below]), state.first),
             rr=jnp.where(taken, sin**2 * state.rr, state.rr),
-            index=j + 1,
+            column=j + 1,
         ), Move(status, taken)
 
     def read(self, state: _Cycle) -> Iterate:
@@ -166,7 +166,7 @@ class Gmres(Unsymmetric):
         image = self.unit * state.first
         is_safe = jnp.finfo(rr.dtype).eps * abs(image).max() < 1
         leaps = has_stalled & is_safe & (rr < last.rr / 2)
-        stall = vec.where(leaps, _Stall(x, r, rr, False), last)
+        stall = vec.where(leaps, _Stall(x, r, rr, last.is_final), last)
         stall = stall._replace(is_final=has_stalled & ~leaps)
 
         length = leaps * state.beta

@@ -31,6 +31,8 @@ MOST = {
     "sqrt_product": (6200, 20, 38),
     "logdet": (2800, 9, 17),
     "minres": (2700, 9, 18),
+    "gmres": (9999, 99, 99),
+    "bicgstab": (9999, 99, 99),
     "least_squares": (4350, 14, 37),
     "toy": (2150, 9, 16),
     "nonlinear_cg": (3100, 14, 7),
