@@ -208,12 +208,13 @@ def _standing(
         return by_tolerance
 
     # The squares of the backward errors, with rows and columns equilibrated. Rounding
-    # leaves an s whose square is up to about eps² times that of its terms.
+    # leaves an s whose square is up to about eps² times that of its terms. CG's own s
+    # swings widely, so `stretch` reduces it to the least in its Krylov space.
     assert normal.norms is not None
     columns, rows = normal.norms
     slope, weighted = _squared(s, columns, axis), vec.multiply(rows, r)
     terms = vec.dot(weighted, weighted, axis) + scales.load
-    in_A = slope / (terms + scales.typical * penalty)
+    in_A = slope / state.stretch / (terms + scales.typical * penalty)
     in_b = jnp.maximum(misfit / scales.size, _squared(r, rows, axis) / scales.weighted)
     is_stable = is_exact | (jnp.fmin(in_A, in_b) <= stopping.aim**2) & (terms < jnp.inf)
     length = vec.norm(vec.add(scales.x, 1, state.x), axis)
