@@ -30,8 +30,11 @@ OURS = {
 }
 
 
-def by_jax(method: str, A: Any, b: Any, **options: Any) -> Any:
-    options |= {"restart": RESTART} if method == "gmres" else {}
+def by_jax(method: str, steps: int, A: Any, b: Any, **options: Any) -> Any:
+    """It may take three times the `steps` that jcg has needed."""
+    options["maxiter"] = 3 * steps
+    if method == "gmres":
+        options |= {"restart": RESTART, "maxiter": 3 * steps // RESTART}
     return getattr(jax.scipy.sparse.linalg, method)(A, b, tol=RTOL, **options)[0]
 
 
@@ -63,29 +66,32 @@ def row(
         return compiled(posed(solve), *args)
 
     def gain(ours: Entrant, *forms: Entrant) -> str:
-        """Over the quickest form of a peer that reaches the tolerance."""
-        right = [form for form in forms if residual(form.result) <= 2 * RTOL]
-        return times(min(map(ours.speedup_over, right))) if right else "no solution"
+        """Over the form of a peer that solves the most systems, and the quickest."""
+        missed, ratio = min((misses(f.result), ours.speedup_over(f)) for f in forms)
+        if missed == len(systems):
+            return "no solution"
+        return times(ratio) + bool(missed) * f", {missed} unsolved"
 
-    def residual(x: Any) -> float:
-        pairs = zip(
-            systems, np.reshape(x, (len(systems), -1)).astype("f8"), strict=True
-        )
-        return np.max(
-            [np.linalg.norm(b - A @ x) / np.linalg.norm(b) for (A, b), x in pairs]
+    def misses(answers: Any) -> int:
+        answers = np.asarray(answers, "f8").reshape(len(systems), -1)
+        return sum(
+            not np.linalg.norm(b - A @ x) <= 2 * RTOL * np.linalg.norm(b)
+            for (A, b), x in zip(systems, answers, strict=True)
         )
 
     solve = functools.partial(OURS[method], rtol=RTOL)
     steps = int(entrant(lambda A, b: solve(A, b).steps).run().max())
     ours = entrant(lambda A, b: solve(A, b).x)
     forms = [{}, {"solve_method": "incremental"}] if method == "gmres" else [{}]
-    of_jax = [entrant(functools.partial(by_jax, method, **form)) for form in forms]
+    of_jax = [
+        entrant(functools.partial(by_jax, method, steps, **form)) for form in forms
+    ]
     of_lineax = [
         entrant(functools.partial(by_lineax, method, int(share * steps)))
         for share in (1, 1.2)
     ]
     race([ours, *of_jax, *of_lineax], rounds=5)
-    if not residual(ours.result) <= 2 * RTOL:
+    if misses(ours.result):
         raise SystemExit(f"{name}: jcg missed the tolerance.")
     of_scipy = Entrant(lambda: [by_scipy(method, A, b) for A, b in systems])
     again = race_apart(ours, [of_scipy, direct := Entrant(direct.run)], rounds=3)
@@ -94,7 +100,7 @@ def row(
     return [name, method, duration(ours.seconds), *gains, last]
 
 
-def flow(side: int = 512, peclet: float = 1000) -> tuple[Any, ...]:
+def flow(side: int = 256, peclet: float = 1000) -> tuple[Any, ...]:
     """A stencil function for `convection`, with a rough load."""
     matrix, h = convection(side, peclet).astype("f4"), peclet / (side + 1)
     b = np.random.default_rng(0).normal(size=side**2).astype("f4")
@@ -126,7 +132,7 @@ def layers(count: int = 1024, n: int = 64) -> tuple[Any, ...]:
 
 
 def speed() -> None:
-    jobs = {"a flow on 512²": flow, "1,024 of order 64": layers}
+    jobs = {"a flow on 256²": flow, "1,024 of order 64": layers}
     rows = (row(name, method, *job()) for name, job in jobs.items() for method in OURS)
     header = ["work", "method", "jcg", "vs jax.scipy", "vs lineax", "vs SciPy", "vs LU"]
     table("Unsymmetric systems, float32", header, rows)

@@ -52,10 +52,6 @@ class Unsymmetric(Method):
         totals = jnp.concatenate([blocks.inner(blocks.single(u), v) for u, v in pairs])
         return list(self._in_field(totals if axis is None else lax.psum(totals, axis)))
 
-    def scalar(self, value: Array, like: Vector) -> Array:
-        """A real number with the dtype of those inner products."""
-        return value if self.is_holomorphic is None else value.astype(like[0].dtype)
-
     def _in_field(self, values: Array) -> Array:
         if self.is_holomorphic is None:
             return values

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, Unpack
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg._core.batching.loops import when
-from jcg._core.recurrence import Control, Move, Operators, quotient, signed_root
+from jcg._core.batching.loops import repeat
+from jcg._core.recurrence import Control, Move, Operators, quotient
 from jcg._core.results.solution import Solution
 from jcg._core.results.status import DIVERGED, RUNNING, Cause, Status, first_status
 from jcg._core.vectors import vec
@@ -32,16 +32,35 @@ from jcg._linear.unsymmetric import Unsymmetric
 EFFORT = 25
 
 
+class _Shadow(NamedTuple):
+    """The vector u, whose entries are near ±1, and the seed that it was drawn with."""
+
+    u: Vector
+    seed: Array
+
+    def redrawn(self, is_wanted: Array) -> "_Shadow":
+        """A loop of one turn or none, since XLA would copy u through a branch."""
+
+        def draw(old: _Shadow) -> _Shadow:
+            new = _Shadow(vec.irregular(old.u, last), last)
+            return vec.where(is_wanted, new, old)
+
+        last = self.seed + is_wanted
+        return repeat(lambda shadow: shadow.seed < last, draw, self)
+
+
 class _BicgstabState(NamedTuple):
-    """The recurrence, with its next direction p. The `seed` is that of the shadow u."""
+    """The recurrence. The next direction is r + β (p - ω v)."""
 
     x: Vector
     r: Vector
     rr: Array
-    p: Vector
     rho: Array
-    u: Vector
-    seed: Array
+    beta: Array
+    p: Vector
+    omega: Array
+    v: Vector
+    shadow: _Shadow
 
 
 class Bicgstab(Unsymmetric):
@@ -58,59 +77,58 @@ class Bicgstab(Unsymmetric):
         return super().prepare(operators, like)[0], jnp.uint32(0)
 
     def start(self, operators: Operators, restart: Restart) -> _BicgstabState:
-        r = restart.r
-        fresh = self._afresh(operators, r, restart.kept)
-        return _BicgstabState(vec.zeros_like(r), r, restart.rr, *fresh)
-
-    def _afresh(self, operators: Operators, r: Vector, seed: Array) -> tuple[Any, ...]:
-        u = vec.irregular(r, seed + 1)
-        return r, *self.dots([(u, r)], operators.axis), u, seed + 1
+        r, zero, seed = restart.r, vec.zeros_like(restart.r), restart.kept + 1
+        shadow = _Shadow(vec.irregular(r, seed), seed)
+        (rho,) = self.dots([(shadow.u, r)], operators.axis)
+        no = jnp.zeros_like(rho)
+        return _BicgstabState(zero, r, restart.rr, rho, no, zero, no, zero, shadow)
 
     def step(
         self, operators: Operators, state: _BicgstabState, control: Control
     ) -> tuple[_BicgstabState, Move]:
-        (A, M, axis, _), (x, r, rr, p, rho, u, seed) = operators, state
+        (A, M, axis, _), (x, r, rr, rho, beta, p, omega, v, shadow) = operators, state
         eps = float(jnp.finfo(rr.dtype).eps)
 
-        def images(w: Vector, is_wanted: Any) -> tuple[Vector, Vector]:
+        def images(w: Vector) -> tuple[Vector, Vector]:
             # An M that divides by the norm of its argument gives NaN for a zero.
-            z = vec.divide(vec.where(is_wanted, M(w), w) if M else w, self.unit)
-            return z, A(z)
+            z = w if M is None else vec.where(vec.is_zero(w, axis), w, M(w))
+            return z, vec.scale(1 / self.unit, A(z))
 
-        y, v = images(p, control.is_running & (rr > 0))
-        (uv,) = self.dots([(u, v)], axis)
+        y, v = images(p := vec.add(r, beta, vec.add(p, -omega, v)))
+        (uv,) = self.dots([(shadow.u, v)], axis)
         alpha = quotient(rho, uv, control.is_running & (abs(uv) > eps**2 * abs(rho)))
-        s = vec.add(r, -alpha, v)
-        z, t = images(s, M and ~vec.is_zero(s, axis))
-        ts, tt, ss = self.dots([(t, s), (t, t), (s, s)], axis)
-        tt, ss = tt.real, ss.real
+        z, t = images(s := vec.add(r, -alpha, v))
+        ts, tt = self.dots([(t, s), (t, t)], axis)
         status = first_status(
             (~control.is_running, control.status),
-            (~jnp.isfinite(tt + abs(uv)), Status.NONFINITE),
+            (~jnp.isfinite(tt + uv), Status.NONFINITE),
             ((tt == 0) & (alpha == 0), DIVERGED),
         )
         taken = status == RUNNING
 
-        # The next ρ is a multiple of ω, so t's is kept away from zero (Sleijpen and van
-        # der Vorst, Numer. Algorithms 10, 1995).
-        least = eps**0.5 * signed_root(tt) * signed_root(ss)
-        ts = jnp.where(abs(ts) < least, self.scalar(least, r), ts)
-        omega = quotient(ts, tt, taken & (tt > 0))
-        x = vec.add(vec.add(x, alpha, y), omega, z)
+        # The next ρ is a multiple of ω, so that is kept away from zero (Sleijpen and van
+        # der Vorst, Numer. Algorithms 10, 1995). A higher bound would cost steps.
+        least = eps**0.5 * tt
+        omega = quotient(
+            jnp.where(abs(ts) < abs(least), least, ts), tt, taken & (tt != 0)
+        )
+        x = vec.add(vec.add(x, alpha / self.unit, y), omega / self.unit, z)
         r = vec.add(s, -omega, t)
-        rho, rr = self.dots([(u, r), (r, r)], axis)
-        rr = rr.real
 
-        # The entries of u are near 1, so the rounding of u'r is about eps ‖r‖.
-        is_sound = lax.stop_gradient(abs(rho) > FALL * eps * jnp.sqrt(rr))
-        is_sound &= (alpha != 0) & (omega != 0)
+        # The rounding of u'r is about eps ‖r‖.
+        is_sound = (
+            (abs(rho) > FALL * eps * jnp.sqrt(lax.stop_gradient(rr)))
+            & (alpha != 0)
+            & (omega != 0)
+        )
+        shadow = lax.stop_gradient(shadow).redrawn(taken & ~is_sound)
+        rho, rr = self.dots([(shadow.u, r), (r, r)], axis)
         beta = quotient(rho, uv * omega, is_sound)
-        onward = vec.add(r, beta, vec.add(p, -omega, v)), rho, u, seed
-        rest = when(taken & ~is_sound, lambda: self._afresh(operators, r, seed), onward)
-        return _BicgstabState(x, r, rr, *rest), Move(status, taken)
+        state = _BicgstabState(x, r, rr.real, rho, beta, p, omega, v, shadow)
+        return state, Move(status, taken)
 
     def read(self, state: _BicgstabState) -> Iterate:
-        return Iterate(state.x, state.rr, state.r, state.seed)
+        return Iterate(state.x, state.rr, state.r, state.shadow.seed)
 
 
 @with_shortcut

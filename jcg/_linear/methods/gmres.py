@@ -99,7 +99,9 @@ class Gmres(Unsymmetric):
         """Rows of the bases are left from the last cycle until they are replaced."""
         beta, index, m = signed_root(rr), jnp.int32(0), self.restart
         V = _with_row(V, index, vec.scale(quotient(1, beta, rr > 0), r))
-        zero = self.scalar(jnp.zeros_like(rr), r)
+        zero = jnp.zeros_like(
+            rr, rr.dtype if self.is_holomorphic is None else r[0].dtype
+        )
         inverse, q = (
             lax.broadcast(zero, (m + 1, m + 1)),
             zero + (jnp.arange(m + 1) == 0),
