@@ -80,6 +80,7 @@ nav:
       - constraints.md
       - bounds.md
       - least_squares.md
+      - unsymmetric.md
       - nonlinear.md
       - training.md
       - scaling.md

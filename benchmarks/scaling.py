@@ -60,6 +60,8 @@ SOLVERS = {
     "`projected_cg`, one dense row": linear(summed),
     "`projected_cg`, a box": linear(bounded),
     "`minres`": linear(jcg.minres),
+    "`gmres`, restart 30": linear(jcg.gmres, restart=30),
+    "`bicgstab`": linear(jcg.bicgstab),
     "`least_squares`": linear(jcg.least_squares),
     "`block_cg`, 8 columns": block,
     "`shifted_cg`, 8 shifts": linear(jcg.shifted_cg, shifts=list(range(8))),

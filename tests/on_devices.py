@@ -90,6 +90,8 @@ SOLVERS = {
         lambda v: a * v, b, key=jax.random.key(0), probes=2, **options
     ),
     "minres": lambda a, b, **options: jcg.minres(lambda v: a * v, b, **options),
+    "gmres": lambda a, b, **options: jcg.gmres(lambda v: a * v, b, **options),
+    "bicgstab": lambda a, b, **options: jcg.bicgstab(lambda v: a * v, b, **options),
     "least_squares": lambda a, b, **options: jcg.least_squares(
         lambda v: a * v, b, **options | {"rtol": 1e-6}
     ),

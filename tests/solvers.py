@@ -107,7 +107,8 @@ def nonlinear_boxed(A, b, x0=None, **options):
 # Each solver, with what it lacks. "residual" stands for the linear stopping rule and
 # statuses, and for operators as arguments. "Krylov" is for steps along residuals.
 # "b alone" is for a status that depends on the solve for b, and on no other.
-# "definite" is for a solver that must stop at negative curvature.
+# "definite" is for a solver that must stop at negative curvature, and "symmetric" for
+# one that must fail unless A is symmetric and M is definite.
 SOLVERS = {
     "cg": (jcg.cg, set()),
     "single_reduction": (functools.partial(jcg.cg, variant="single_reduction"), set()),

@@ -44,7 +44,7 @@ def test_shared_keywords_have_the_same_defaults():
     shared = list(inspect.signature(jcg.cg).parameters.values())[3:]
     names = "projected_cg recycled_cg restarted_cg trust_region_cg steepest_descent"
     names += " conjugate_directions block_cg shifted_cg sqrt_product logdet"
-    names += " least_squares minres"
+    names += " least_squares minres gmres bicgstab"
     for name in names.split():
         own = list(inspect.signature(getattr(jcg, name)).parameters.values())
         assert own[-len(shared) :] == shared

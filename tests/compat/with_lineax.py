@@ -63,5 +63,31 @@ def main():
     exec(block, {})
 
 
+def unsymmetric():
+    import lineax
+    import optimistix
+
+    solver = jcg.compat.LineaxGMRES()
+    A = (np.eye(20) + normal(20, 20, dtype="c8") / 9).astype("c8")
+
+    def solve(A, b):
+        options = {"preconditioner": jcg.precond.block_jacobi(A, 5)}
+        operator = lineax.MatrixLinearOperator(A)
+        return lineax.linear_solve(operator, b, solver, options=options).value
+
+    def gradient(solve):
+        b = normal(20, seed=1, dtype="c8")
+        return jax.jit(jax.grad(lambda *p: abs(solve(*p).sum()), (0, 1)))(A, b)
+
+    assert_close(gradient(solve), gradient(jnp.linalg.solve), 1e-4)
+
+    newton, J = optimistix.Newton(1e-4, 1e-4, linear_solver=solver), np.triu(K)
+    root = optimistix.root_find(
+        lambda y, _: J @ y + y**3 - 1, newton, jnp.zeros(20)
+    ).value
+    assert_close(J @ root + root**3, 1.0, 1e-4)
+
+
 if __name__ == "__main__":
     main()
+    unsymmetric()

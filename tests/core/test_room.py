@@ -31,6 +31,7 @@ TOO_LARGE = [
     ("rank", lambda: jcg.precond.nystrom(A, MANY, key=KEY, like=B)),
     ("rank", lambda: jcg.precond.pivoted_cholesky(kernel(), MANY)),
     ("size", lambda: jcg.precond.block_jacobi(scipy.sparse.eye_array(N), MANY)),
+    ("restart", lambda: jcg.gmres(A, B, restart=MANY)),
     ("probes", lambda: jcg.logdet(A, B, key=KEY, probes=MANY)),
     ("columns", lambda: jcg.block_cg(A, np.ones((2, N), "f4"))),
     ("shifts", lambda: jcg.shifted_cg(A, B, B[:MANY])),

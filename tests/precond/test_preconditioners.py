@@ -179,8 +179,26 @@ def test_remember_is_the_block_bfgs_update():
 def test_an_empty_row_is_a_masked_unknown(build):
     A = scipy.sparse.diags_array([2.0, 0, 4]).tocsr()
     assert_close(jcg.cg(A, np.array([2.0, 0, 4]), M=build(A)).x, np.r_[1, 0, 1], 1e-9)
+
+
+SADDLE = np.array([[2.0, 1, 0], [1, 0, 0], [0, 0, 4]])
+
+
+@pytest.mark.parametrize(
+    "build", [precond.fsai, precond.multigrid, lambda A: precond.pivoted_cholesky(A, 2)]
+)
+def test_a_zero_on_the_diagonal_of_any_other_row_is_refused(build):
     with pytest.raises(ValueError, match="positive"):
-        build(np.array([[2.0, 1, 0], [1, 0, 0], [0, 0, 4]]))
+        build(SADDLE)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "build", [precond.jacobi, lambda A: precond.block_jacobi(A, 2)]
+)
+def test_jacobi_takes_a_saddle_point(build):
+    solution = jcg.gmres(SADDLE, np.array([3.0, 1, 4]), M=build(SADDLE))
+    assert_close(solution.x, np.ones(3), 1e-9)
 
 
 @pytest.mark.slow

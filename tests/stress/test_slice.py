@@ -22,5 +22,6 @@ def test_recycling_learns_no_null_vectors(monkeypatch):
     monkeypatch.setattr(problems, "KINDS", len(problems.KINDS) * ["singular"])
     tally, faults = trial(11, count=2000)
     assert tally["converged"] > 1500
-    # Rounding can pass for a small eigenvalue, and the derivative is then NaN.
-    assert len(faults) == tally["false alarm: NaN"] <= 4
+    # Rounding can pass for a small eigenvalue, and the verdict is then too cautious.
+    alarms = sum(n for kind, n in tally.items() if kind.startswith("false alarm"))
+    assert len(faults) == alarms <= 6

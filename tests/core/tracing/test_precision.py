@@ -172,6 +172,7 @@ SOLVES = {
         lambda v: A @ v, RAMP, jcg.Equality(lambda x: A[:2] @ x, ONES[:2])
     ),
     "minres": lambda A: jcg.minres(lambda v: A @ v, RAMP),
+    "gmres": lambda A: jcg.gmres(lambda v: A @ v, RAMP, M=lambda r: A @ r),
     "least_squares": lambda A: jcg.least_squares(lambda v: A @ v, RAMP, x0=ONES),
     "nonlinear_cg": lambda A: jcg.nonlinear_cg(lambda x: x @ with_jvp(A, x), RAMP),
 }

@@ -184,7 +184,7 @@ def test_a_budget_on_an_affine_operator_ends():
 
 
 @may_fail
-@every_solver_with("residual", "Krylov")
+@every_solver_with("residual", "Krylov", "symmetric")
 def test_a_diverging_solve_stops_early(solve):
     coil, mask = normal(24, 24, dtype="c8"), normal(24, 24, seed=1) > 0
 

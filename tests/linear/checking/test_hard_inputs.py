@@ -148,6 +148,10 @@ def test_nonfinite_start_comes_out(solve):
 def test_bad_preconditioner(solve):
     for bad in (np.nan, np.inf):
         assert_lost(solve(K, ONES, M=np.diag(np.where(np.arange(20) == 3, bad, 1))))
+
+
+@every_solver_with("M", "symmetric")
+def test_an_indefinite_preconditioner(solve):
     solution = solve(D, np.ones(3), M=np.diag([1.0, -3, 1]))
     assert solution.status == Status.INDEFINITE_PRECONDITIONER
 

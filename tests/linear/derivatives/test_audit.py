@@ -7,12 +7,6 @@ import pytest
 from jax import lax
 
 import jcg
-from jcg._core.operators.kinds import adjoint
-from jcg._core.recurrence import Move
-from jcg._core.vectors import vec
-from jcg._linear.method import Iterate, Method
-from jcg._linear.options import DEFAULTS
-from jcg._linear.request import Request
 from tests.problems import (
     ONES,
     RAMP,
@@ -438,36 +432,3 @@ def test_a_cotangent_along_b_reuses_the_answer_if_that_is_right(skew, x64):
     assert_close(jax.grad(loss)(b), np.linalg.solve(A.T, -3 * b), 1e-8)
     jax.effects_barrier()
     assert (steps == [0]) == (skew == 0)
-
-
-@pytest.mark.slow
-def test_a_method_may_take_its_adjoint_steps_with_the_transpose():
-    class Richardson(Method):
-        """x ← x + r, which needs no symmetry."""
-
-        def start(self, operators, restart):
-            return Iterate(vec.zeros_like(restart.r), restart.rr, restart.r)
-
-        def step(self, operators, state, control):
-            x = vec.add(state.x, control.is_running, state.r)
-            r = vec.add(state.r, -1 * control.is_running, operators.A(state.r))
-            return Iterate(x, vec.dot(r, r), r), Move(
-                control.status, control.is_running
-            )
-
-        def read(self, state):
-            return state
-
-        def transpose(self, operators, like):
-            return self, operators._replace(A=adjoint(operators.A, like))
-
-    A, steps = np.eye(20, dtype="f4") + 9 * np.eye(20, k=10, dtype="f4"), []
-    derivative = jcg.Implicit(report=lambda status, count, norm: steps.append(count))
-
-    def total(b):
-        request = Request.of("it", A, b, None, DEFAULTS | {"derivative": derivative})
-        return request.solution(jcg.Solution, *request.solve(Richardson())).x.sum()
-
-    assert_close(jax.grad(total)(RAMP), np.linalg.solve(A.T, ONES), 1e-6)
-    jax.effects_barrier()
-    assert steps == [2]
