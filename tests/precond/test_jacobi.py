@@ -28,7 +28,7 @@ def test_diagonal_shaped_like_the_vector():
 
 def test_bad_input():
     indefinite = np.diag([1.0, -2.0, 3.0])
-    with pytest.raises(ValueError, match="entry 1 is -0.5"):
+    with pytest.raises(ValueError, match=r"entry 1 is -0\.5"):
         jcg.cg(indefinite, np.ones(3), M=jacobi(indefinite))
     with pytest.raises(TypeError, match="needs the entries"):
         jacobi(lambda v: v)

@@ -42,8 +42,8 @@ class _Shadow(NamedTuple):
         """A loop of one turn or none, since XLA would copy u through a branch."""
 
         def draw(old: _Shadow) -> _Shadow:
-            new = _Shadow(vec.irregular(old.u, last), last)
-            return vec.where(is_wanted, new, old)
+            seed = old.seed + is_wanted  # XLA would hoist a draw from `last`.
+            return _Shadow(vec.irregular(old.u, seed), seed)
 
         last = self.seed + is_wanted
         return repeat(lambda shadow: shadow.seed < last, draw, self)
@@ -106,8 +106,8 @@ class Bicgstab(Unsymmetric):
         )
         taken = status == RUNNING
 
-        # The next ρ is a multiple of ω, so that is kept away from zero (Sleijpen and van
-        # der Vorst, Numer. Algorithms 10, 1995). A higher bound would cost steps.
+        # The next ρ is a multiple of ω, which is kept away from zero (Sleijpen and
+        # van der Vorst, Numer. Algorithms 10, 1995). A higher bound would cost steps.
         least = eps**0.5 * tt
         omega = quotient(
             jnp.where(abs(ts) < abs(least), least, ts), tt, taken & (tt != 0)

@@ -129,11 +129,8 @@ def test_second_derivatives(x64, solve, outer):
 @pytest.mark.slow
 @both
 def test_a_lucky_breakdown(solve):
-    triangle = np.triu(UPWIND)  # Its first axis is an eigenvector.
-    for A, b in (
-        (3 * np.eye(20, dtype="f4"), RAMP),
-        (triangle, np.eye(20, dtype="f4")[0]),
-    ):
+    axes = np.eye(20, dtype="f4")
+    for A, b in (3 * axes, RAMP), (np.triu(UPWIND), axes[0]):
         assert solve(A, b).steps == 1
         assert_like_dense(solve, A, b, 1e-5)
 
