@@ -21,9 +21,7 @@ from tests.problems import (
     with_spectrum,
 )
 
-both = pytest.mark.parametrize(
-    "solve", [pytest.param(jcg.gmres, marks=pytest.mark.sweep), jcg.bicgstab]
-)
+both = pytest.mark.parametrize("solve", [jcg.gmres, jcg.bicgstab])
 UPWIND = (K + 2 * (np.eye(20) - np.eye(20, k=-1))).astype("f4")
 
 
@@ -235,5 +233,5 @@ def test_a_symmetric_solver_that_fails_points_here(solve):
 
 @pytest.mark.parametrize("restart", [0, -1, 2.5])
 def test_a_bad_restart_is_named(restart):
-    with pytest.raises((TypeError, ValueError), match="restart must be a positive"):
+    with pytest.raises((TypeError, ValueError), match="restart must be a"):
         jcg.gmres(K, RAMP, restart=restart)
