@@ -70,7 +70,7 @@ class Traits(NamedTuple):
             and so ends a pass itself if there is no tolerance.
         is_symmetric: Whether it is for a self-adjoint A. Otherwise it is given the
             transposes of A and M to solve for a cotangent.
-        is_chancy: Whether it makes random choices, which are new in each pass.
+        is_chancy: Whether its iterates wander by chance, and anew in each pass.
         failure: What to tell the user if its steps diverge or stall.
     """
 

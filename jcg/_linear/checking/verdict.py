@@ -145,6 +145,12 @@ def judge(
     needed = vec.either(correction > FALL * known.length, 1 / FALL, _PROGRESS)
     has_gained = is_real & (there.distance < needed * known.distance)
     has_gained |= is_real & (new.norm <= goal.tolerance) & (old.norm > goal.tolerance)
+    if goal.is_chancy:
+        # Its iterates overshoot, and so leave an error in x that rounding hides in r.
+        size = correction / known.length
+        is_shrinking = is_finite & (size < jnp.minimum(known.error, 1) / 2)
+        is_mended = is_shrinking & (size > acceptable(eps) / 2)
+        has_gained |= goal.by_error & (found.status == COMPLETED) & is_mended
     is_new = is_first | on_boundary | has_gained
     norm, distance, length, gain = vec.where(
         is_new,
