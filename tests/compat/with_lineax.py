@@ -69,9 +69,9 @@ def unsymmetric():
 
     solver = jcg.compat.LineaxGMRES()
     A = (np.eye(20) + normal(20, 20, dtype="c8") / 9).astype("c8")
+    options = {"preconditioner": jcg.precond.block_jacobi(A, 5)}
 
     def solve(A, b):
-        options = {"preconditioner": jcg.precond.block_jacobi(A, 5)}
         operator = lineax.MatrixLinearOperator(A)
         return lineax.linear_solve(operator, b, solver, options=options).value
 

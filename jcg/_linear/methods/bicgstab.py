@@ -87,12 +87,13 @@ class Bicgstab(Unsymmetric):
         self, operators: Operators, state: _BicgstabState, control: Control
     ) -> tuple[_BicgstabState, Move]:
         (A, M, axis, _), (x, r, rr, rho, beta, p, omega, v, shadow) = operators, state
-        eps = float(jnp.finfo(rr.dtype).eps)
+        # XLA would merge a division by the unit with another, which could underflow.
+        eps, scale = float(jnp.finfo(rr.dtype).eps), 1 / self.unit
 
         def images(w: Vector) -> tuple[Vector, Vector]:
             # An M that divides by the norm of its argument gives NaN for a zero.
             z = w if M is None else vec.where(vec.is_zero(w, axis), w, M(w))
-            return z, vec.scale(1 / self.unit, A(z))
+            return z, vec.scale(scale, A(z))
 
         y, v = images(p := vec.add(r, beta, vec.add(p, -omega, v)))
         (uv,) = self.dots([(shadow.u, v)], axis)
@@ -112,7 +113,7 @@ class Bicgstab(Unsymmetric):
         omega = quotient(
             jnp.where(abs(ts) < abs(least), least, ts), tt, taken & (tt != 0)
         )
-        x = vec.add(vec.add(x, alpha / self.unit, y), omega / self.unit, z)
+        x = vec.add(vec.add(x, alpha * scale, y), omega * scale, z)
         r = vec.add(s, -omega, t)
 
         # The rounding of u'r is about eps ‖r‖.

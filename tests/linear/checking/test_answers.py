@@ -162,6 +162,8 @@ def test_a_budget_is_not_called_a_failure(solve):
 @may_fail
 @every_solver_with("residual")
 def test_an_affine_operator_is_named(solve):
+    """Unless the method finds an x with A(x) = b all the same, as GMRES can."""
+
     def padded(v):
         return -jnp.diff(v, 2, prepend=1.0, append=1.0)
 
@@ -173,6 +175,9 @@ def test_an_affine_operator_is_named(solve):
         for limits in ((1e-4, 80), (0.0, 5)):
             solution = run(b, *limits)
             true = np.linalg.norm(b - padded(solution.x))
+            if solve is jcg.gmres and solution.converged:
+                assert true <= 1e-4 * np.linalg.norm(b - padded(0 * b))
+                continue
             assert solution.status == Status.STAGNATED and "affine" in solution.message
             assert solution.residual_norm == pytest.approx(true, rel=1e-3, abs=1e-6)
 
