@@ -16,6 +16,7 @@ class Settings:
     Attributes:
         dtypes: The user's dtype for each array of the answer.
         linear: Whether A is known to be linear, as a matrix is.
+        borrows_M: Whether M stands in for its transpose, which JAX cannot make.
         doubts_M: Whether M is the user's own, and so may be the cause of a failure.
         transposed: Whether residuals are taken with the adjoint of A.
         measures_stalls: Whether to measure the error if a tolerance is out of reach.
@@ -28,6 +29,7 @@ class Settings:
     axis: Axis = None
     linear: bool = True
     doubts_M: bool = False
+    borrows_M: bool = False
     transposed: bool = False
     measures_stalls: bool = False
     history: int | None = None

@@ -149,6 +149,8 @@ class System(eqx.Module):
             return dataclasses.replace(self, settings=settings)
         A = stage(transposed(self.A, like, settings.eps, settings.axis), like)
         M = self.M and transposed_if_possible(self.M, like)
+        if M is None and self.M is not None:
+            M, settings = self.M, dataclasses.replace(settings, borrows_M=True)
         return dataclasses.replace(self, A=A, M=M, settings=settings)
 
 

@@ -34,15 +34,15 @@ def transposed(A: Staged, like: Vector, eps: float, axis: Axis) -> Operator:
     return checked
 
 
-def transposed_if_possible(M: Staged, like: Vector) -> Staged:
-    """The adjoint of a preconditioner, or else M itself, which only costs steps.
+def transposed_if_possible(M: Staged, like: Vector) -> Staged | None:
+    """The adjoint of a preconditioner, if JAX can make it.
 
     M need not be linear, so it is linearised at a probe and not at zero.
     """
     if not M.program.vmap_axes:
         with contextlib.suppress(*CANNOT_TRANSPOSE):
             return stage(adjoint(M, like, at=vec.irregular(like)), like)
-    return M
+    return None
 
 
 def least_noisy(

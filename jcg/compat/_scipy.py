@@ -13,7 +13,7 @@ from jcg._core.results.status import Status
 from jcg._core.results.stopping import DefaultTolerance
 from jcg._core.tracing.placement import is_traced
 from jcg._linear.method import Method
-from jcg._linear.methods.bicgstab import EFFORT, Bicgstab
+from jcg._linear.methods.bicgstab import Bicgstab, bicgstab_request
 from jcg._linear.methods.cg import Standard
 from jcg._linear.methods.gmres import gmres_for
 from jcg._linear.options import DEFAULTS, Options
@@ -113,9 +113,7 @@ def bicgstab(
         [1. 2.] 0
     """
     options = _options(M, tol, atol, maxiter)
-    request = Request.of(
-        "jcg.compat.bicgstab", A, b, x0, options, effort=EFFORT, symmetric=False
-    )
+    request = bicgstab_request("jcg.compat.bicgstab", A, b, x0, options)
     return _solve(request, Bicgstab())
 
 

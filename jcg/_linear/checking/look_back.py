@@ -124,6 +124,11 @@ class LookingBack(Pass):
         delta = vec.subtract(self.method.read(found.state).x, found.d)
         terms = list(map(abs, A(vec.scrambled(delta))))
         rounding = FALL**2 / 2 * self.settings.eps
+        if not self.method.traits.is_symmetric:
+            # A δ can cancel in long rows and be real in short ones, as where one field
+            # drives another that is in other units.
+            image, size = (self.rows.norm(v, axis) for v in (A(delta), terms))
+            return image <= rounding * size
         if move.line is None:
             return last.norm <= rounding * self.point.unit * vec.norm(terms, axis)
         return found.energy <= rounding * vec.dot(list(map(abs, delta)), terms, axis)

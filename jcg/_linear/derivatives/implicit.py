@@ -184,6 +184,13 @@ def _solve_derivative(
         is_wanted = checked & (is_short | ~is_right) & ~stopping.fixed
         again, is_mended = _fall_back(system, rhs, load, stopping, is_wanted)
         u, is_right = vec.where(is_mended, again, u), is_right | is_mended
+    if system.settings.borrows_M:
+        # M serves for M' if it is near to symmetric. If not, it is worse than none.
+        bare, is_wanted = dataclasses.replace(system, M=None), checked & ~is_right
+        limited = stopping._replace(max_steps=is_wanted * stopping.max_steps)
+        again, found = _solve(Problem(bare, rhs, None), limited)
+        is_mended = is_wanted & will_do(bare, again, found, limited)
+        u, is_right = vec.where(is_mended, again, u), is_right | is_mended
     return policy.enforce_derivative(u, outcome, checked & ~is_right)
 
 

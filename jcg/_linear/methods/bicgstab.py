@@ -29,7 +29,7 @@ from jcg._linear.shortcut import with_shortcut
 from jcg._linear.unsymmetric import Unsymmetric
 
 # The default limit on the steps for each unknown, which allows the products of `gmres`.
-EFFORT = 25
+_EFFORT = 25
 
 
 class _Shadow(NamedTuple):
@@ -132,10 +132,16 @@ class Bicgstab(Unsymmetric):
         return Iterate(state.x, state.rr, state.r, state.shadow.seed)
 
 
+def bicgstab_request(name: str, A: Any, b: Any, x0: Any, options: Options) -> Request:
+    return Request.of(
+        name, A, b, x0, options, effort=_EFFORT, stored=5, symmetric=False
+    )
+
+
 @with_shortcut
 @shares_options
 def bicgstab(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
-    """Solve A x = b for any square A, in constant memory.
+    """Solve A x = b for a square A that need not be symmetric, in constant memory.
 
     A step costs two products with A and two with M, and little else. So it is often
     quicker than `gmres` on a large system, but less sure: its residual can grow, and it
@@ -159,7 +165,5 @@ def bicgstab(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solu
         the solution of nonsymmetric linear systems, SIAM J. Sci. Stat. Comput. 13
         (1992), 631-644.
     """
-    request = Request.of(
-        "jcg.bicgstab", A, b, x0, options, effort=EFFORT, stored=5, symmetric=False
-    )
+    request = bicgstab_request("jcg.bicgstab", A, b, x0, options)
     return request.solution(Solution, *request.solve(Bicgstab()))

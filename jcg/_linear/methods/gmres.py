@@ -13,6 +13,7 @@ followed by Richardson's step, x ← x + M r. The iterate from before that step 
 answer until a later one has a smaller residual. If none has, the method gives up.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -27,8 +28,9 @@ from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_symbolic
 from jcg._core.vectors import blocks, vec
 from jcg._core.vectors.blocks import Block
-from jcg._core.vectors.vec import Vector
-from jcg._linear.method import Iterate, Restart, Traits
+from jcg._core.vectors.vec import Axis, Vector
+from jcg._linear.balancing import balancing_weights, unweighted, weighted
+from jcg._linear.method import Iterate, Method, Restart, Traits
 from jcg._linear.options import Options, shares_options
 from jcg._linear.request import Request
 from jcg._linear.shortcut import with_shortcut
@@ -61,6 +63,7 @@ class _Cycle(NamedTuple):
         first: The two entries of the first column of H.
         column: The number of steps, counting any that were not taken. It is the same
             for all the members of a batch, which can then share their indexing.
+        weights: With an M, those of `balancing`. All residuals here are weighted.
     """
 
     x: Vector
@@ -73,10 +76,13 @@ class _Cycle(NamedTuple):
     rr: Array
     column: Array
     stall: _Stall
+    weights: Any = None
 
 
 class Gmres(Unsymmetric):
     restart: int = eqx.field(static=True, kw_only=True)
+    weights: Any = None
+    axis: Axis = eqx.field(static=True, default=None)
 
     @property
     def traits(self) -> Traits:
@@ -87,11 +93,19 @@ class Gmres(Unsymmetric):
             failure=Cause.GMRES_STALLED,
         )
 
+    def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Any]:
+        weights = operators.M and balancing_weights(operators, like)
+        method, kept = super().prepare(weighted(operators, weights), like)
+        return dataclasses.replace(method, weights=weights, axis=operators.axis), kept
+
     def start(self, operators: Operators, restart: Restart) -> _Cycle:
-        r, rr, m = restart.r, restart.rr, self.restart
+        r, rr, m, weights = restart.r, restart.rr, self.restart, self.weights
+        if weights is not None:
+            r, unit = vec.normalise(vec.multiply(weights, r), operators.axis)
+            rr, weights = vec.dot(r, r, operators.axis), vec.divide(weights, unit)
         V, Z = blocks.zeros(m + 1, r), operators.M and blocks.zeros(m + 1, r)
-        never = _Stall(zero := vec.zeros_like(r), r, rr + jnp.inf, rr < 0)
-        return self._cycle(zero, r, rr, V, Z, never)
+        never = _Stall(zero := vec.zeros_like(r), r, rr + jnp.inf, jnp.bool(False))
+        return self._cycle(zero, r, rr, V, Z, never)._replace(weights=weights)
 
     def _cycle(
         self, x: Vector, r: Vector, rr: Array, V: Block, Z: Any, stall: _Stall
@@ -111,7 +125,8 @@ class Gmres(Unsymmetric):
     def step(
         self, operators: Operators, state: _Cycle, control: Control
     ) -> tuple[_Cycle, Move]:
-        (A, M, axis, _), j, rows = operators, state.column, jnp.arange(self.restart + 1)
+        A, M, axis, _ = weighted(operators, state.weights)
+        j, rows = state.column, jnp.arange(self.restart + 1)
         z, Z = [lax.dynamic_index_in_dim(v, j, 0, False) for v in state.V], None
         if M is not None:
             # An M that divides by the norm of its argument gives NaN for a zero.
@@ -152,7 +167,11 @@ class Gmres(Unsymmetric):
 
     def read(self, state: _Cycle) -> Iterate:
         now, (x, r, rr, _) = self._minimiser(state), state.stall
-        return vec.where(rr < now.rr, Iterate(x, rr, r), now)
+        best = vec.where(rr < now.rr, Iterate(x, rr, r), now)
+        if state.weights is None:
+            return best
+        r = unweighted(best.r, state.weights)
+        return Iterate(best.x, vec.dot(r, r, self.axis), r)
 
     def _minimiser(self, state: _Cycle) -> Iterate:
         """XLA drops these two passes over the bases wherever only r'r is used."""
@@ -162,10 +181,12 @@ class Gmres(Unsymmetric):
         return Iterate(x, state.rr, blocks.combine(beta * q[0] * q.conj(), state.V))
 
     def thick_restart(self, operators: Operators, state: _Cycle) -> _Cycle:
+        """A plain restart, with Richardson's step if the cycle has stalled."""
         (x, rr, r, *_), last = self._minimiser(state), state.stall
         has_stalled = rr > (1 - _STALL * self.restart) * state.beta**2
         # The first step of the cycle has made M r and A M r, over β and `unit`.
         image = self.unit * state.first
+        # If A M is huge, its rounding would swamp the residual after that step.
         is_safe = jnp.finfo(rr.dtype).eps * abs(image).max() < 1
         leaps = has_stalled & is_safe & (rr < last.rr / 2)
         stall = vec.where(leaps, _Stall(x, r, rr, last.is_final), last)
@@ -175,7 +196,8 @@ class Gmres(Unsymmetric):
         x = vec.add(x, length, [z[0] for z in state.Z or state.V])
         for row in range(2):
             r = vec.add(r, -length * image[row], [v[row] for v in state.V])
-        return self._cycle(x, r, vec.dot(r, r, operators.axis), state.V, state.Z, stall)
+        cycle = self._cycle(x, r, vec.dot(r, r, self.axis), state.V, state.Z, stall)
+        return cycle._replace(weights=state.weights)
 
 
 def _square(values: Array) -> Array:
@@ -212,13 +234,14 @@ def gmres(
     restart: int | None = None,
     **options: Unpack[Options],
 ) -> Solution:
-    """Solve A x = b for any square A, by restarted GMRES.
+    """Solve A x = b for a square A that need not be symmetric, by restarted GMRES.
 
-    Each step minimises ‖b - Ax‖₂ over the steps since the last restart, so the residual
-    never grows. The keywords, the stopping rule and the derivatives are those of `cg`,
-    except that `max_steps` defaults to 50 times the number of unknowns. M is any
-    approximation of the inverse of A, and may vary from step to step, as an inner solve
-    does. A gradient is solved for with the transposes of A and M.
+    Each step minimises ‖b - Ax‖₂ over the steps since the last restart, with the rows
+    weighted if M shows them to differ in size. The keywords, the stopping rule and the
+    derivatives are those of `cg`, except that `max_steps` defaults to 50 times the
+    number of unknowns. M is any approximation of the inverse of A, and may vary from
+    step to step, as an inner solve does. A gradient is solved for with the transposes
+    of A and M.
 
     A step costs one product with A, one with M, and four passes over `restart` vectors.
     It stores those vectors, and as many again if there is an M.
