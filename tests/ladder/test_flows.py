@@ -30,7 +30,6 @@ ORDINARY = [
 LARGE = [
     (flows.convection, (512, 1000), None),
     (flows.convection, (512, 10), multigrid),
-    (flows.pinned, (256,), jacobi),
 ]
 
 

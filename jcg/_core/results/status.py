@@ -172,7 +172,7 @@ _CAUSES = {
     ),
     Cause.BICGSTAB_FAILED: (
         "BiCGStab diverged, or was too slow for the step limit. Pass a preconditioner "
-        "M, raise max_steps, or use jcg.gmres, whose residual cannot grow. If A is "
+        "M, raise max_steps, or use jcg.gmres, which cannot diverge. If A is "
         "singular, b may be outside its range."
     ),
     Cause.NOT_LINEAR: (

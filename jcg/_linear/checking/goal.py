@@ -78,7 +78,8 @@ class Rows(NamedTuple):
         start = [part.real for part in vec.zeros_like(image or like)], jnp.uint32(0)
         norms, _ = while_loop(lambda carry: carry[1] < 2, probe, start)
         largest = vec.power_of_two(vec.max_abs(norms, axis))
-        most = jnp.finfo(largest.dtype).eps ** -2  # Its square must not overflow.
+        info = jnp.finfo(largest.dtype)
+        most = info.max * info.eps  # A weighted residual must not overflow.
         return cls(largest, [(n > 0) * jnp.minimum(largest / n, most) for n in norms])
 
     def norm(self, r: Vector, axis: Axis) -> Array:
@@ -164,11 +165,9 @@ class Goal(NamedTuple):
         return eps * (self.size + length * jnp.sqrt(steps.astype(length.dtype)))
 
     def length(self, v: Vector, axis: Axis, unit: Array | None = None) -> Array:
-        """‖A‖ ‖v / unit‖, which is safe to square. Without rows ‖A‖ is left out."""
-        v = v if unit is None else vec.divide(v, unit)
-        if self.defers:
-            return vec.norm(lax.stop_gradient(v), axis)
-        return _norm(v if self.rows is None else vec.scale(self.rows.largest, v), axis)
+        """‖A‖ ‖v / unit‖. Without rows ‖A‖ is left out."""
+        size = _norm(v if unit is None else vec.divide(v, unit), axis)
+        return size if self.rows is None or self.defers else self.rows.largest * size
 
 
 def acceptable(eps: float) -> float:
@@ -182,8 +181,7 @@ def is_late(steps: Any, stopping: Stopping) -> Array:
 
 
 def _norm(v: Vector, axis: Axis) -> Array:
-    v = lax.optimization_barrier(lax.stop_gradient(v))
-    return jnp.sqrt(vec.dot(v, v, axis))
+    return vec.norm(lax.stop_gradient(v), axis)
 
 
 def packed(numbers: Any, like: Array) -> Array:

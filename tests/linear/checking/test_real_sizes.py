@@ -11,7 +11,15 @@ import scipy.sparse.linalg
 
 import jcg
 from jcg import Status
-from tests.problems import RAMP, K, assert_close, conditioned, may_fail, normal
+from tests.problems import (
+    RAMP,
+    K,
+    assert_close,
+    conditioned,
+    may_fail,
+    normal,
+    poisson,
+)
 from tests.solvers import every_solver_with, solvers
 
 
@@ -299,3 +307,15 @@ def test_jacobi_with_one_raw_feature():
         H, b = np.float32(X.T @ X + np.eye(200)), np.float32(rng.normal(size=600) @ X)
         solution, true = solve(H, b), np.linalg.solve(np.float64(H), b)
         assert solution.converged and relative_error(solution.x, true) < 5e-3
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("solve", [jcg.cg, jcg.gmres, jcg.bicgstab])
+def test_boundary_values_that_a_huge_penalty_imposes(solve):
+    edge = np.pad(np.zeros((28, 28)), 1, constant_values=1e20).ravel()
+    A = (poisson(30) + scipy.sparse.diags_array(edge)).astype("f4")
+    for values in 0, np.linspace(0, 1, 900):
+        b = (edge * values + 0.01).astype("f4")
+        solution = solve(A, b, M=jcg.precond.jacobi(A))
+        truth = scipy.sparse.linalg.spsolve(A.astype("f8"), b.astype("f8"))
+        assert solution.converged and relative_error(solution.x, truth) < 2e-3

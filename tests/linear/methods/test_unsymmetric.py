@@ -195,10 +195,33 @@ def test_gmres_takes_an_m_that_varies():
 @pytest.mark.slow
 @both
 def test_an_m_on_the_host(solve):
-    def M(r):
-        return jax.pure_callback(lambda r: np.linalg.solve(UPWIND, r), r, r)
+    """JAX cannot transpose it, and it is no stand-in for its transpose."""
+    A = convection(30, 300).toarray().astype("f4")
+    inverse = np.linalg.inv(A)
 
-    assert_like_dense(solve, UPWIND, RAMP, 1e-4, M=M)
+    def M(r):
+        return jax.pure_callback(lambda r: inverse @ np.asarray(r), r, r)
+
+    assert_like_dense(solve, A, np.ones(900, "f4"), 1e-4, M=M)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axis", [0, 1], ids=["rows", "columns"])
+def test_jacobi_does_not_make_a_restart_stall(axis):
+    F, rows = convection(50, 50).toarray(), np.arange(2500)
+    for is_small in rows % 2 == 1, rows < 1250, rows >= 1250:
+        A = (F * np.expand_dims(np.where(is_small, 0.01, 1), 1 - axis)).astype("f4")
+        b, M = np.ones(2500, "f4"), jcg.precond.jacobi(A)
+        assert_like_dense(jcg.gmres, A, b, 1e-3, M=M)
+
+
+@pytest.mark.slow
+@both
+def test_a_field_that_drives_another_in_other_units(solve):
+    F, ones = convection(35, 35), np.ones(35**2)
+    A = scipy.sparse.block_array([[F, 1e3 * scipy.sparse.diags_array(ones)], [None, F]])
+    A, b = A.toarray().astype("f4"), np.r_[ones, 3e-4 * ones].astype("f4")
+    assert_like_dense(solve, A, b, 1e-2)
 
 
 @pytest.mark.slow
