@@ -50,7 +50,7 @@ def balancing_weights(operators: Operators, like: Vector) -> Vector:
         is_best = (turn == 0) | (_MARGIN * norm < least)
         best, least = vec.where(is_best, (weights, norm), (best, least))
         sizes = [abs(p / u) for p, u in zip(z, probe, strict=True)]
-        largest, floor = vec.max_abs(sizes, axis), jnp.finfo(norm.dtype).eps
+        largest, floor = vec.max_abs(sizes, axis), jnp.finfo(norm.dtype).tiny ** (1 / 3)
         root = [jnp.sqrt(size / largest).clip(floor) for size in sizes]
         weights = vec.where(turn == 0, root, vec.multiply(weights, weights))
         return best, least, weights, turn + 1

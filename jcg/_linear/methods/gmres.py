@@ -95,8 +95,8 @@ class Gmres(Unsymmetric):
 
     def prepare(self, operators: Operators, like: Vector) -> tuple[Method, Any]:
         weights = operators.M and balancing_weights(operators, like)
-        method, kept = super().prepare(weighted(operators, weights), like)
-        return dataclasses.replace(method, weights=weights, axis=operators.axis), kept
+        method = dataclasses.replace(self, weights=weights, axis=operators.axis)
+        return Unsymmetric.prepare(method, weighted(operators, weights), like)
 
     def start(self, operators: Operators, restart: Restart) -> _Cycle:
         r, rr, m, weights = restart.r, restart.rr, self.restart, self.weights

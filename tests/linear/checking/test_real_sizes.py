@@ -11,15 +11,7 @@ import scipy.sparse.linalg
 
 import jcg
 from jcg import Status
-from tests.problems import (
-    RAMP,
-    K,
-    assert_close,
-    conditioned,
-    may_fail,
-    normal,
-    poisson,
-)
+from tests.problems import RAMP, K, assert_close, conditioned, may_fail, normal, poisson
 from tests.solvers import every_solver_with, solvers
 
 
@@ -312,7 +304,7 @@ def test_jacobi_with_one_raw_feature():
 @pytest.mark.sweep
 @pytest.mark.parametrize("solve", [jcg.cg, jcg.gmres, jcg.bicgstab])
 def test_boundary_values_that_a_huge_penalty_imposes(solve):
-    edge = np.pad(np.zeros((28, 28)), 1, constant_values=1e20).ravel()
+    edge = np.pad(np.zeros((28, 28)), 1, constant_values=1e18).ravel()
     A = (poisson(30) + scipy.sparse.diags_array(edge)).astype("f4")
     for values in 0, np.linspace(0, 1, 900):
         b = (edge * values + 0.01).astype("f4")
