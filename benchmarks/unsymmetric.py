@@ -38,11 +38,11 @@ def by_jax(method: str, steps: int, A: Any, b: Any, **options: Any) -> Any:
     return getattr(jax.scipy.sparse.linalg, method)(A, b, tol=RTOL, **options)[0]
 
 
-def by_lineax(method: str, steps: int, A: Any, b: Any) -> Any:
-    """It stops by another rule, so it is given as many `steps` as jcg has needed."""
-    solver = lineax.BiCGStab(0, 0, max_steps=steps)
+def by_lineax(method: str, steps: int, tol: float, A: Any, b: Any) -> Any:
+    solver = lineax.BiCGStab(tol, tol, max_steps=steps)
     if method == "gmres":  # Its first cycle takes no step.
-        solver = lineax.GMRES(0, 0, max_steps=1 - -steps // RESTART, restart=RESTART)
+        cycles = 1 - -steps // RESTART
+        solver = lineax.GMRES(tol, tol, max_steps=cycles, restart=RESTART)
     operator = lineax.FunctionLinearOperator(A, jax.eval_shape(lambda: b))
     return lineax.linear_solve(operator, b, solver, throw=False).value
 
@@ -86,9 +86,10 @@ def row(
     of_jax = [
         entrant(functools.partial(by_jax, method, steps, **form)) for form in forms
     ]
+    # lineax stops by another rule. So it tries jcg's steps, and a few tolerances.
     of_lineax = [
-        entrant(functools.partial(by_lineax, method, int(share * steps)))
-        for share in (1, 1.2)
+        entrant(functools.partial(by_lineax, method, share * steps, tol))
+        for share, tol in [(1, 0), (3, 10 * RTOL), (3, RTOL), (3, RTOL / 10)]
     ]
     race([ours, *of_jax, *of_lineax], rounds=5)
     if misses(ours.result):

@@ -61,7 +61,7 @@ class Quadratic(NamedTuple):
 
     def row_norms(self) -> Vector:
         """Roughly those of A. An empty row has no units, and counts as the largest."""
-        largest, weights = Rows.of(self.system.A, self.b, self.axis)
+        largest, weights, _ = Rows.of(self.system.A, self.b, self.axis)
         return [largest / jnp.where(part > 0, part, 1) for part in weights]
 
     def check(

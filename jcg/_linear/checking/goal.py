@@ -56,10 +56,14 @@ class Rows(NamedTuple):
     No row is shorter than 1 / ‖A⁻¹‖. So a residual that is divided by them, row by row,
     grows by no more than ‖A⁻¹‖. If it lies in rows with small units, that shows an
     error which its norm hides.
+
+    Norms are taken in multiples of `span`, which is 1 unless the weights are so large
+    that their squares could overflow.
     """
 
     largest: Array
     weights: Vector
+    span: Array
 
     @classmethod
     def of(
@@ -79,12 +83,15 @@ class Rows(NamedTuple):
         norms, _ = while_loop(lambda carry: carry[1] < 2, probe, start)
         largest = vec.power_of_two(vec.max_abs(norms, axis))
         info = jnp.finfo(largest.dtype)
-        most = info.max * info.eps  # A weighted residual must not overflow.
-        return cls(largest, [(n > 0) * jnp.minimum(largest / n, most) for n in norms])
+        most = info.max * info.eps
+        weights = [(n > 0) * jnp.minimum(largest / n, most) for n in norms]
+        span = vec.power_of_two(vec.max_abs(weights, axis) / info.max**0.25).clip(min=1)
+        return cls(largest, weights, span)
 
     def norm(self, r: Vector, axis: Axis) -> Array:
         """That of a residual, as the rows weigh it."""
-        return _norm(vec.multiply(self.weights, r), axis)
+        weights = vec.divide(self.weights, self.span)
+        return self.span * _norm(vec.multiply(weights, r), axis)
 
     @property
     def sizes(self) -> Vector:
@@ -166,8 +173,13 @@ class Goal(NamedTuple):
 
     def length(self, v: Vector, axis: Axis, unit: Array | None = None) -> Array:
         """‖A‖ ‖v / unit‖. Without rows ‖A‖ is left out."""
-        size = _norm(v if unit is None else vec.divide(v, unit), axis)
-        return size if self.rows is None or self.defers else self.rows.largest * size
+        v = v if unit is None else vec.divide(v, unit)
+        if self.defers:
+            return vec.norm(lax.stop_gradient(v), axis)
+        if self.rows is None:
+            return _norm(v, axis)
+        largest, _, span = self.rows
+        return span * _norm(vec.scale(largest / span, v), axis)
 
 
 def acceptable(eps: float) -> float:
@@ -181,7 +193,9 @@ def is_late(steps: Any, stopping: Stopping) -> Array:
 
 
 def _norm(v: Vector, axis: Axis) -> Array:
-    return vec.norm(lax.stop_gradient(v), axis)
+    """That of a v which is safe to square. It compiles sooner than `vec.norm`."""
+    v = lax.optimization_barrier(lax.stop_gradient(v))
+    return jnp.sqrt(vec.dot(v, v, axis))
 
 
 def packed(numbers: Any, like: Array) -> Array:
