@@ -61,8 +61,8 @@ class Quadratic(NamedTuple):
 
     def row_norms(self) -> Vector:
         """Roughly those of A. An empty row has no units, and counts as the largest."""
-        largest, weights, _ = Rows.of(self.system.A, self.b, self.axis)
-        return [largest / jnp.where(part > 0, part, 1) for part in weights]
+        rows = Rows.of(self.system.A, self.b, self.axis)
+        return [jnp.where(size > 0, size, rows.largest) for size in rows.sizes]
 
     def check(
         self, x: Vector, r: Vector, dual: Vector, is_fresh: Array, wanted: Array

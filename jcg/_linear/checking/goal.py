@@ -57,8 +57,8 @@ class Rows(NamedTuple):
     grows by no more than ‖A⁻¹‖. If it lies in rows with small units, that shows an
     error which its norm hides.
 
-    Norms are taken in multiples of `span`, which is 1 unless the weights are so large
-    that their squares could overflow.
+    The weights, and the norms made with them, are kept as multiples of `span`. That is
+    1 unless their squares could overflow.
     """
 
     largest: Array
@@ -86,16 +86,15 @@ class Rows(NamedTuple):
         most = info.max * info.eps
         weights = [(n > 0) * jnp.minimum(largest / n, most) for n in norms]
         span = vec.power_of_two(vec.max_abs(weights, axis) / info.max**0.25).clip(min=1)
-        return cls(largest, weights, span)
+        return cls(largest, vec.divide(weights, span), span)
 
     def norm(self, r: Vector, axis: Axis) -> Array:
         """That of a residual, as the rows weigh it."""
-        weights = vec.divide(self.weights, self.span)
-        return self.span * _norm(vec.multiply(weights, r), axis)
+        return self.span * _norm(vec.multiply(self.weights, r), axis)
 
     @property
     def sizes(self) -> Vector:
-        return [jnp.where(w > 0, self.largest / w, 0) for w in self.weights]
+        return [jnp.where(w > 0, self.largest / self.span / w, 0) for w in self.weights]
 
 
 class Goal(NamedTuple):
