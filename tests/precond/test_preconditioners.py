@@ -53,7 +53,7 @@ def test_hermitian_definite_and_built_under_jit_and_vmap(name):
 @pytest.mark.parametrize("build", [*BUILDERS.values(), precond.multigrid])
 def test_negative_matrix_is_an_error(build):
     with pytest.raises(ValueError, match="positive"):
-        build(-K)
+        jcg.cg(-K, np.ones(20), M=build(-K))
 
 
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])
