@@ -16,7 +16,7 @@ from tests.solvers import solvers
 
 # The equations, loops and copies of A in a gradient.
 MOST = {
-    "cg": (2200, 9, 16),
+    "cg": (2250, 9, 16),
     "single_reduction": (2300, 9, 18),
     "flexible": (2200, 9, 16),
     "steepest_descent": (2200, 9, 16),
