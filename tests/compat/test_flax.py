@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jcg
 from tests.problems import ONES, G, K, assert_close, normal
+
+# Flax reads private parts of JAX, and so can lag behind its newest release.
+nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def test_a_parameter_as_the_matrix():
