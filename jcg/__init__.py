@@ -35,6 +35,9 @@ from jcg._nonlinear.beta import InnerProducts
 from jcg._nonlinear.history import NonlinearHistory
 from jcg._nonlinear.line_search import LineSearch
 from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
+from jcg._roots.equation import RootSolution
+from jcg._roots.fixed_point import fixed_point
+from jcg._roots.root import root
 
 if TYPE_CHECKING:
     from jcg import optim
@@ -58,6 +61,7 @@ __all__ = [
     "ProjectedSolution",
     "Projector",
     "RecycledSolution",
+    "RootSolution",
     "Solution",
     "SparseOperator",
     "Status",
@@ -72,6 +76,7 @@ __all__ = [
     "compat",
     "conjugate_directions",
     "diagnostics",
+    "fixed_point",
     "gmres",
     "gram_schmidt",
     "kernel_operator",
@@ -88,6 +93,7 @@ __all__ = [
     "projected_cg",
     "recycled_cg",
     "restarted_cg",
+    "root",
     "shifted_cg",
     "sparse_operator",
     "sqrt_product",

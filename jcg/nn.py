@@ -1,4 +1,4 @@
-"""Equinox layers whose output is a minimiser.
+"""Equinox layers whose output is a minimiser or a fixed point.
 
 Calling a layer returns that output, and `solve` returns the whole `Solution`, with its
 status. Like all equinox layers they take one example; use `jax.vmap` for a batch.
@@ -27,8 +27,10 @@ from jcg._core.vectors.vec import matmul
 from jcg._linear.methods.cg import cg
 from jcg._linear.methods.projected import projected_cg
 from jcg._nonlinear.nonlinear_cg import NonlinearSolution, nonlinear_cg
+from jcg._roots.equation import RootSolution
+from jcg._roots.fixed_point import fixed_point
 
-__all__ = ["ArgminLayer", "QuadraticLayer"]
+__all__ = ["ArgminLayer", "EquilibriumLayer", "QuadraticLayer"]
 
 
 class _Settings:
@@ -101,6 +103,14 @@ def _warn_if_hidden_from_flax(layer: eqx.Module) -> None:
                 stacklevel=3,
             )
             return
+
+
+def _start(layer: eqx.Module, x0: Any, inputs: tuple[Any, ...]) -> Any:
+    if x0 is None:
+        if not inputs:
+            raise TypeError(f"An {type(layer).__name__} with no inputs needs x0.")
+        return jax.tree.map(jnp.zeros_like, inputs[0])
+    return x0(*inputs) if callable(x0) and not isinstance(x0, eqx.Module) else x0
 
 
 class QuadraticLayer(eqx.Module):
@@ -204,14 +214,46 @@ class ArgminLayer(eqx.Module):
         """The whole solution. Keywords, such as `x0`, override the layer's."""
         _warn_if_hidden_from_flax(self)
         options = self._settings.overridden_by(options)
-        x0 = options.pop("x0")
-        if x0 is None:
-            if not inputs:
-                raise TypeError("An ArgminLayer with no inputs needs x0.")
-            x0 = jax.tree.map(jnp.zeros_like, inputs[0])
-        elif callable(x0) and not isinstance(x0, eqx.Module):
-            x0 = x0(*inputs)
+        x0 = _start(self, options.pop("x0"), inputs)
         return nonlinear_cg(self.energy, x0, inputs, **options)
+
+    def __call__(self, *inputs: Any, key: Array | None = None, **options: Any) -> Any:
+        return self.solve(*inputs, **options).x
+
+
+class EquilibriumLayer(eqx.Module):
+    """inputs ↦ the z with z = `cell(z, *inputs)`, as in a deep equilibrium model.
+
+    It is trained through that fixed point, in memory that does not depend on the steps.
+
+    Args:
+        cell: A module or a function, whose result is like its first argument.
+        x0: Where each search starts, which also gives the shape of z: a pytree, or a
+            function of the inputs. By default zeros like the first input. For a warm
+            start, pass an earlier output to the call as `x0`.
+        options: Keywords of `jcg.fixed_point`, such as `rtol` and `max_steps`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jcg
+        >>> layer = jcg.nn.EquilibriumLayer(lambda z, x: z / 2 + x)
+        >>> solution = jax.vmap(layer.solve)(jnp.array([1.0, 2.0]))
+        >>> print(solution.x.round(4), solution.converged)
+        [2. 4.] [ True  True]
+    """
+
+    cell: Callable[..., Any]
+    _settings: _Settings = eqx.field(static=True, repr=False)
+
+    def __init__(self, cell: Callable[..., Any], x0: Any = None, **options: Any):
+        self.cell = cell
+        self._settings = _Settings({"x0": x0, **options})
+
+    def solve(self, *inputs: Any, **options: Any) -> RootSolution:
+        """The whole solution. Keywords, such as `x0`, override the layer's."""
+        _warn_if_hidden_from_flax(self)
+        options = self._settings.overridden_by(options)
+        x0 = _start(self, options.pop("x0"), inputs)
+        return fixed_point(self.cell, x0, inputs, **options)
 
     def __call__(self, *inputs: Any, key: Array | None = None, **options: Any) -> Any:
         return self.solve(*inputs, **options).x

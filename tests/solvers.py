@@ -95,13 +95,38 @@ def nonlinear(A, b, x0=None, **options):
         x, Ax, load = eqx.filter((x, Ax, b), eqx.is_inexact_array)
         return jnp.real(optax.tree.vdot(x, Ax) / 2 - optax.tree.vdot(x, load))
 
-    if x0 is None:
-        x0 = jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, b)
-    return jcg.nonlinear_cg(energy, x0, **options)
+    return jcg.nonlinear_cg(energy, _or_zeros(x0, b), **options)
 
 
 def nonlinear_boxed(A, b, x0=None, **options):
     return nonlinear(A, b, x0, constraint=_far_box(b), **options)
+
+
+def _residual(A, b):
+    def residual(x):
+        Ax = A(x) if callable(A) else jnp.matmul(A, x, precision="highest")
+        Ax, load = eqx.filter((Ax, b), eqx.is_inexact_array)
+        return eqx.combine(optax.tree.sub(load, Ax), x)
+
+    return residual
+
+
+def by_root(A, b, x0=None, **options):
+    return jcg.root(_residual(A, b), _or_zeros(x0, b), **options)
+
+
+def by_fixed_point(A, b, x0=None, **options):
+    def richardson(x):
+        step = eqx.filter(_residual(A, b)(x), eqx.is_inexact_array)
+        return eqx.apply_updates(x, step)
+
+    return jcg.fixed_point(richardson, _or_zeros(x0, b), **options)
+
+
+def _or_zeros(x0, b):
+    if x0 is not None:
+        return x0
+    return jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, b)
 
 
 # Each solver, with what it lacks. "residual" stands for the linear stopping rule and
@@ -131,6 +156,11 @@ SOLVERS = {
     "toy": (toy, set()),
     "nonlinear_cg": (nonlinear, {"Unrolled", "residual"}),
     "nonlinear_cg in a box": (nonlinear_boxed, {"Unrolled", "residual"}),
+    "root": (by_root, {"Unrolled", "residual", "definite", "symmetric"}),
+    "fixed_point": (
+        by_fixed_point,
+        {"Unrolled", "residual", "definite", "symmetric", "M", "Krylov"},
+    ),
 }
 
 

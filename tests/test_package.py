@@ -8,7 +8,7 @@ import sys
 import jcg
 from tests.problems import ROOT
 
-LAYERS = ["_core", "_constraints", "precond", "_linear", "_nonlinear"]
+LAYERS = ["_core", "_constraints", "precond", "_linear", "_nonlinear", "_roots"]
 
 
 def layer(module):

@@ -2,6 +2,7 @@
 
 from typing import Any, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,6 +91,28 @@ def _is_scalar(value: Any, *kinds: Any) -> bool:
         return False
     dtype = getattr(value, "dtype", type(value))
     return np.ndim(value) == 0 and any(jnp.issubdtype(dtype, kind) for kind in kinds)
+
+
+def check_function(fun: Any, args: Any) -> None:
+    """Require a function, and a tuple of further arguments for it."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function; got {type(fun).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple; got {type(args).__name__}. Write args=(value,)."
+        )
+
+
+def split_aux(result: Any, has_aux: bool) -> tuple[Any, Any]:
+    """What the user's function returned, as its value and its `aux` or None."""
+    if not has_aux:
+        return result, None
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            "With has_aux=True, fun must return a pair (value, aux); got "
+            f"{eqx.tree_pformat(result)}."
+        )
+    return result[0], result[1]
 
 
 def check_choice(value: Any, choices: Any, name: str) -> None:

@@ -79,19 +79,36 @@ class Request:
         `stored` is about the number of vectors that `Unrolled()` keeps for each step.
         A solver for a `symmetric` A needs a definite M.
         """
-        derivative, history = options["derivative"], options["history"]
         axis = options["axis_name"]
         check_choice(options["variant"], Literal["standard"], f"In {name}, variant")
-        policy = Policy.of(name, options["on_failure"], derivative)
         shards, linear = check_axis(axis), has_entries(A)
         M = definite(options["M"]) if symmetric else options["M"]
         A, M = for_solve(A, "A"), for_solve(M, "M")
         space, b, x0, A, M = stage_problem(A, b, x0, M, (options, others), axis)
         if not is_traced((space, b, x0, A, M, options, others)):
             A, M = A.for_values_only(), M and M.for_values_only()
-
-        unrolled = isinstance(derivative, Unrolled)
         default_steps = default_steps or effort * space.size * shards
+        staged = space, A, M, b, x0
+        return cls.completed(
+            name, staged, options, default_steps, any_sign, stored, linear
+        )
+
+    @classmethod
+    def completed(
+        cls,
+        name: str,
+        staged: tuple[Space, Staged, Staged | None, Vector, Vector | None],
+        options: Options,
+        default_steps: int,
+        any_sign: bool,
+        stored: int = 0,
+        linear: bool = True,
+    ) -> "Request":
+        """The request for a problem that is already on packed vectors."""
+        (space, _, _, b, _), axis = staged, options["axis_name"]
+        derivative, history = options["derivative"], options["history"]
+        policy = Policy.of(name, options["on_failure"], derivative)
+        unrolled = isinstance(derivative, Unrolled)
         if unrolled or history == "iterates":
             default_steps = min(default_steps, _DEFAULT_STORED_STEPS)
         elif history:
@@ -113,9 +130,9 @@ class Request:
             unrolled=bound,
             progress=check_progress(options["progress"]),
         )
-        unknowns, rtol = space.size * shards, options["rtol"]
+        unknowns, rtol = space.size * check_axis(axis), options["rtol"]
         rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=True)
-        return cls(space, A, M, b, x0, settings, rules, policy)
+        return cls(*staged, settings, rules, policy)
 
     @property
     def unknowns(self) -> int:

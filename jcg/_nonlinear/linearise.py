@@ -32,6 +32,15 @@ def hessian_at(gradient: Callable[[Vector], Vector], x: Vector) -> Staged:
     return product
 
 
+def jacobian_product(function: Callable[[Vector], Vector], x: Vector) -> Staged:
+    """The same for the Jacobian of any function."""
+    product = stage(jax.linearize(lambda x: function(x), x)[1], x)
+    if product.program.is_reverse_only:
+        with contextlib.suppress(*NO_DERIVATIVE):
+            return stage(jacobian_at(lambda x: function(x), x)[1], x)
+    return product
+
+
 def jacobian_at(
     function: Callable[[Vector], Any], x: Vector
 ) -> tuple[Any, Callable[[Vector], Any], Callable[[Any], Vector]]:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jcg._constraints.binding import Constraint
 from jcg._constraints.box import Box, check_constraint
-from jcg._core.arguments import as_count
+from jcg._core.arguments import as_count, check_function
 from jcg._core.differentiation.modes import Implicit, Unrolled, refuse_unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
@@ -208,12 +208,7 @@ def nonlinear_cg(
 
 def _check(fun: Any, args: Any, max_evaluations: Any, derivative: Any) -> None:
     refuse_unrolled(derivative, "nonlinear_cg", "a line search is not smooth")
-    if not callable(fun):
-        raise TypeError(f"fun must be a function; got {type(fun).__name__}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"args must be a tuple; got {type(args).__name__}. Write args=(value,)."
-        )
+    check_function(fun, args)
     known = max_evaluations is not None and not is_traced(max_evaluations)
     if known and as_count(max_evaluations, "max_evaluations") == 0:
         raise ValueError("max_evaluations must be at least 1, for the start; got 0.")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jcg._core.arguments import split_aux
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import Space
@@ -25,14 +26,7 @@ def stage_objective(
     passengers = []
 
     def value(x: Vector) -> tuple[Array, Any]:
-        result, aux = fun(space.unpack(x)), None
-        if has_aux:
-            if not isinstance(result, tuple | list) or len(result) != 2:
-                raise TypeError(
-                    "With has_aux=True, fun must return a pair (value, aux); got "
-                    f"{eqx.tree_pformat(result)}."
-                )
-            result, aux = result
+        result, aux = split_aux(fun(space.unpack(x)), has_aux)
         arrays, rest = eqx.partition(aux, eqx.is_array)
         passengers.append(rest)
         return real_scalar(result, space.real_dtype), arrays

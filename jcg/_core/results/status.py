@@ -69,6 +69,9 @@ class Cause(enum.IntEnum):
     NONFINITE_FIT = 22
     GMRES_STALLED = 23
     BICGSTAB_FAILED = 24
+    NO_FIXED_POINT = 25
+    NO_ROOT = 26
+    ILL_CONDITIONED_ROOT = 27
 
 
 def explain(status: int, cause: int) -> str:
@@ -174,6 +177,23 @@ _CAUSES = {
         "BiCGStab diverged, or was too slow for the step limit. Pass a preconditioner "
         "M, raise max_steps, or use jcg.gmres, which cannot diverge. If A is "
         "singular, b may be outside its range."
+    ),
+    Cause.NO_FIXED_POINT: (
+        "Neither plain nor extrapolated steps reached a fixed point. There may be none "
+        "near x0, or fun may be far from a contraction, or rounded coarsely. Raise "
+        "max_steps or rank, start nearer, or give fun(x) - x to jcg.root."
+    ),
+    Cause.NO_ROOT: (
+        "Newton's steps did not reach a root. There may be none, or x may be near a "
+        "local minimum of ‖fun‖, where the Jacobian is singular: start nearer. If "
+        "linear_steps is large, pass a preconditioner M, raise restart or choose "
+        "another solver. Both 'cg' and 'minres' need a symmetric Jacobian."
+    ),
+    Cause.ILL_CONDITIONED_ROOT: (
+        "The residual is down to the rounding of fun, but that does not show x to be "
+        "right: the Jacobian is too near to singular for this dtype, or the solution "
+        "lies at infinity. solution.error estimates the relative error. Use a wider "
+        "dtype, or give atol if a small residual will do."
     ),
     Cause.NOT_LINEAR: (
         "A is affine and not linear: A(0) is not zero. Move its constant part, such as "

@@ -63,6 +63,12 @@ def with_row(U: Block, index: Array, v: Vector) -> Block:
     return [put(u, index, part) for u, part in zip(U, v, strict=True)]
 
 
+def with_shared_row(U: Block, index: Array, v: Vector) -> Block:
+    """The same, in place, for an index that all the members of a batch share."""
+    pairs = zip(U, v, strict=True)
+    return [lax.dynamic_update_index_in_dim(u, part, index, 0) for u, part in pairs]
+
+
 def each(A: Operator, U: Block) -> Block:
     """A applied to every row, as one product."""
     return jax.vmap(lambda v: A(v))(U)

@@ -200,6 +200,16 @@ def norm(v: Vector, axis: Axis = None) -> Array:
     return unit * jnp.sqrt(dot(scaled, scaled, axis))
 
 
+def norms(u: Vector, v: Vector, *more: Vector, axis: Axis = None) -> list[Array]:
+    """Several norms in the unit of u and v, which is quicker than one at a time.
+
+    One that is below √tiny of that unit is zero, and one as far above it is infinite.
+    """
+    unit = power_of_two(max_abs([*u, *v], axis))
+    scaled = [divide(w, unit) for w in (u, v, *more)]
+    return [unit * jnp.sqrt(square) for square in dots([(w, w) for w in scaled], axis)]
+
+
 def _times(a: Any, part: Array) -> Array:
     return jnp.asarray(a, part.dtype) * part
 

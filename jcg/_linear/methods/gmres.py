@@ -27,7 +27,7 @@ from jcg._core.results.status import DIVERGED, RUNNING, Cause, Status, first_sta
 from jcg._core.room import check_room
 from jcg._core.tracing.placement import is_symbolic
 from jcg._core.vectors import blocks, vec
-from jcg._core.vectors.blocks import Block
+from jcg._core.vectors.blocks import Block, with_shared_row
 from jcg._core.vectors.vec import Axis, Vector
 from jcg._linear.balancing import balancing_weights, unweighted, weighted
 from jcg._linear.method import Iterate, Method, Restart, Traits
@@ -112,7 +112,7 @@ class Gmres(Unsymmetric):
     ) -> _Cycle:
         """Rows of the bases are left from the last cycle until they are replaced."""
         beta, index, m = signed_root(rr), jnp.int32(0), self.restart
-        V = _with_row(V, index, vec.scale(quotient(1, beta, rr > 0), r))
+        V = with_shared_row(V, index, vec.scale(quotient(1, beta, rr > 0), r))
         zero = jnp.zeros_like(
             rr, rr.dtype if self.is_holomorphic is None else r[0].dtype
         )
@@ -131,7 +131,7 @@ class Gmres(Unsymmetric):
         if M is not None:
             # An M that divides by the norm of its argument gives NaN for a zero.
             z = vec.where(control.is_running & (state.rr > 0), M(z), z)
-            Z = _with_row(state.Z, j, z)
+            Z = with_shared_row(state.Z, j, z)
 
         # Classical Gram-Schmidt, twice. If that is not enough, w was in the span of V.
         w, terms = vec.divide(A(z), self.unit), []
@@ -156,7 +156,9 @@ class Gmres(Unsymmetric):
         change = scale * ((rows == j) - vec.matmul(state.inverse, h))
         row = jnp.where(is_last, sin, cos.conj() * state.q)
         return state._replace(
-            V=_with_row(state.V, j + 1, vec.scale(quotient(1, below, sin > 0), w)),
+            V=with_shared_row(
+                state.V, j + 1, vec.scale(quotient(1, below, sin > 0), w)
+            ),
             Z=Z,
             inverse=state.inverse + change[:, None] * row[None],
             q=jnp.where(taken, jnp.where(is_last, cos, -sin * state.q), state.q),
@@ -202,11 +204,6 @@ class Gmres(Unsymmetric):
 
 def _square(values: Array) -> Array:
     return (values * values.conj()).real
-
-
-def _with_row(U: Block, index: Array, v: Vector) -> Block:
-    pairs = zip(U, v, strict=True)
-    return [lax.dynamic_update_index_in_dim(u, part, index, 0) for u, part in pairs]
 
 
 def gmres_for(request: Request, restart: int | None) -> Gmres:

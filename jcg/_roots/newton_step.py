@@ -1,0 +1,139 @@
+"""One step of Newton's method: a linear solve for d, and a search along it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcg._core.arguments import as_scalar
+from jcg._core.batching.loops import batched_together, repeat
+from jcg._core.results.status import Status
+from jcg._core.results.stopping import Stopping
+from jcg._core.tracing.staging import Staged
+from jcg._core.vectors import vec
+from jcg._core.vectors.space import representable
+from jcg._core.vectors.vec import Vector
+from jcg._linear.checking.goal import FALL
+from jcg._linear.checking.refine import refine
+from jcg._linear.checking.verdict import NEAR
+from jcg._linear.method import Method
+from jcg._linear.settings import Settings
+from jcg._linear.system import Problem, System
+from jcg._nonlinear.linearise import jacobian_product
+
+TENTH = np.float32(1 / FALL)
+# Armijo's share of the predicted fall (Dennis and Schnabel, 1983, section 6.3).
+_SUFFICIENT = 1e-4
+
+
+class Point(NamedTuple):
+    """An x, with F(x) and the norm of that."""
+
+    x: Vector
+    F: Vector
+    norm: Array
+
+
+class Root(eqx.Module):
+    """F(x) = 0, with the way to solve with its Jacobian.
+
+    Attributes:
+        M_at: Makes the preconditioner at a point.
+        linear_limit: The most steps of each linear solve.
+    """
+
+    F: Staged
+    M_at: Staged | None
+    method: Method
+    linear_limit: Array
+    settings: Settings = eqx.field(static=True)
+
+    def at(self, x: Vector) -> Point:
+        x = representable(x, self.settings.dtypes)
+        return Point(x, F := self.F(x), vec.norm(F, self.settings.axis))
+
+    def linearised(self, x: Vector) -> System:
+        J, M = jacobian_product(self.F, x), self.M_at and self.M_at(x)
+        return System(J, M, self.method, self.settings.plain())
+
+
+class Direction(NamedTuple):
+    """A d with J d ≈ -F. Both `size` and `error` are norms, of d and of its error."""
+
+    d: Vector
+    size: Array
+    error: Array
+    residual: Array
+    status: Array
+
+
+def direction(
+    system: System, here: Point, eta: Array, limit: Array, negligible: Array
+) -> tuple[Direction, Array]:
+    """Solve to a relative residual of `eta`. It returns the count of steps too.
+
+    If x is free to shift, J is singular, and away from a root F is not quite in its
+    range. A solve that tries to remove that part fails, far along the null vector. So
+    a failed solve with more than a `negligible` d is tried again more loosely, and the
+    first that succeeds replaces it if its d is far shorter.
+    """
+    problem, axis = Problem(system, vec.scale(-1, here.F), None), system.settings.axis
+    any_sign = as_scalar(True, bool)  # -F has the same roots as F.
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, steps, eta, goes_on = carry
+        stopping = Stopping(eta, 0 * eta, goes_on * limit, any_sign, *4 * [None])
+        d, solved = refine(problem, stopping)
+        size, residual = vec.norm(d, axis), solved.residual_norm
+        assert solved.error is not None
+        error = jnp.where(residual == 0, 0, size * solved.error)
+        new = Direction(d, size, error, residual, solved.status)
+        has_failed = solved.status != Status.CONVERGED
+        stands = (steps == 0) | ~has_failed & (FALL**2 * size < best.size)
+        best = vec.where(goes_on & stands, new, best)
+        goes_on &= has_failed & (best.size > negligible) & (eta < 1 - TENTH)
+        eta = jnp.fmax(jnp.sqrt(eta), jnp.fmin(NEAR * residual / here.norm, TENTH))
+        return best, steps + solved.steps, eta, goes_on
+
+    zero, no = 0 * eta, jnp.int32(0)
+    none = Direction(vec.zeros_like(here.F), zero, zero, here.norm, no)
+    start = batched_together((none, no, eta, limit > 0))
+    return repeat(lambda carry: carry[-1], attempt, start)[:2]
+
+
+def line_search(
+    problem: Root,
+    here: Point,
+    found: Direction,
+    length: Array,
+    rounding: Array,
+    tries_zero: Array,
+) -> tuple[Point, Array, Array]:
+    """The point x + t d, with t and the evaluations. If none will do, t is zero.
+
+    A whole step need only lower ‖F‖ to within its `rounding`, which can hide the error
+    that the step removes. The first try may be of x = 0, which must be exact.
+    """
+    eps = np.float32(problem.settings.eps)
+    shortest = eps * jnp.clip(length / found.size, eps**2, 1)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, t, count, goes_on = carry
+        is_zero = tries_zero & (count == 0)
+        trial = problem.at(vec.scale(~is_zero, vec.add(here.x, t, found.d)))
+        most = (1 - _SUFFICIENT * t) * here.norm + (t == 1) * rounding
+        is_found = goes_on & (trial.norm <= jnp.where(is_zero, 0, most))
+        is_found &= (t == 1) | (trial.norm < here.norm)
+        # The minimum of the parabola through ‖F‖², between a tenth and a half of t.
+        ratio = (trial.norm / here.norm) ** 2
+        shorter = jnp.fmin(t * jnp.fmax(t / (ratio - 1 + 2 * t), TENTH), t / 2)
+        shorter *= shorter >= shortest
+        t = jnp.where(goes_on & ~is_found & ~is_zero, shorter, t)
+        best = vec.where(is_found, trial, best)
+        return best, t, count + goes_on, goes_on & ~is_found & (t > 0)
+
+    is_wanted = (found.size > 0) & jnp.isfinite(found.size)
+    start = here, is_wanted.astype(length.dtype), jnp.int32(0), is_wanted
+    return repeat(lambda carry: carry[-1], attempt, start)[:3]
