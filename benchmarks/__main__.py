@@ -20,6 +20,7 @@ SUITES = [
     "unsymmetric",
     "nonlinear",
     "no_tolerance",
+    "equilibrium",
     "preconditioners",
     "design",
     "recycling",

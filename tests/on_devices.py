@@ -95,6 +95,10 @@ SOLVERS = {
     "least_squares": lambda a, b, **options: jcg.least_squares(
         lambda v: a * v, b, **options | {"rtol": 1e-6}
     ),
+    "root": lambda a, b, **options: jcg.root(lambda x: a * x - b, 0 * b, **options),
+    "fixed_point": lambda a, b, **options: jcg.fixed_point(
+        lambda x: x + (b - a * x) / 20, 0 * b, **options
+    ),
     "projector": centred,
     "equality": constrained,
     "nonlinear_cg": minimise,
@@ -155,7 +159,7 @@ def test_one_system_split_over_devices(name, kind):
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize(
-    "name", ["cg", "recycled_cg", "equality", "nonlinear_cg", "simplex"]
+    "name", ["cg", "recycled_cg", "equality", "nonlinear_cg", "simplex", "root", "fixed_point"]
 )
 def test_batch_split_over_devices(name, kind):
     args = SPECTRUM.reshape(8, 500), B.reshape(8, 500)

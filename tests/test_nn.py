@@ -123,3 +123,29 @@ def test_a_skeleton_with_a_constraint_works_or_names_the_remedy():
     assert filled(skeleton) == layer
     with pytest.raises(ValueError, match="close over it"):
         filled(eqx.filter_eval_shape(jcg.nn.QuadraticLayer, 4, **options))(b)
+
+
+class Cell(eqx.Module):
+    weight: jax.Array
+
+    def __call__(self, z, x):
+        return self.weight @ z + x
+
+
+def test_equilibrium_layer():
+    layer, x = jcg.nn.EquilibriumLayer(Cell(jnp.asarray(normal(5, 5) / 4))), normal(3, 5)
+
+    @eqx.filter_jit
+    @eqx.filter_grad(has_aux=True)
+    def gradient(layer, guesses):
+        solution = jax.vmap(lambda x, z: layer.solve(x, x0=z))(x, guesses)
+        return jnp.sum(solution.x**2), solution
+
+    def dense(weight):
+        return jnp.sum(jnp.linalg.solve(np.eye(5) - weight, x.T) ** 2)
+
+    _, cold = gradient(layer, 0 * x)
+    slope, warm = gradient(layer, cold.x)
+    assert warm.converged.all() and (warm.steps < cold.steps).all()
+    assert_close(slope, jax.grad(dense)(layer.cell.weight), 1e-8)
+    assert_close(layer(x[0]), cold.x[0], 1e-8)

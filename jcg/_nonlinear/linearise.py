@@ -32,7 +32,7 @@ def hessian_at(gradient: Callable[[Vector], Vector], x: Vector) -> Staged:
     return product
 
 
-def jacobian_product(function: Callable[[Vector], Vector], x: Vector) -> Staged:
+def jacobian_product(function: Callable[[Any], Vector], x: Any) -> Staged:
     """The same for the Jacobian of any function."""
     product = stage(jax.linearize(lambda x: function(x), x)[1], x)
     if product.program.is_reverse_only:

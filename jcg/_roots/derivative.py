@@ -44,7 +44,12 @@ def _solve(
 
 def _drift(function: Staged, change: Staged, x: Vector) -> Vector:
     """The tangent of the function's value, with x held still."""
-    return push_forward(lambda function: function(x), function, change)[1]
+
+    def jvp(f: Callable[[Any], Vector], primals: Any, tangents: Any) -> Vector:
+        # Unlike `jax.jvp`, this can be batched if f has only a reverse rule.
+        return jacobian_product(f, *primals)(*tangents)
+
+    return push_forward(lambda function: function(x), function, change, jvp)
 
 
 def _root_tangent(solved: Solved, change: tuple[Root, Vector]) -> Vector:

@@ -28,7 +28,7 @@ from jcg._linear.history import History, empty_history
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
 from jcg._roots.anderson import Image, Secants
-from jcg._roots.schedule import Schedule
+from jcg._roots.schedule import Ending, Schedule
 
 # An extrapolated step is refused if it raises the residual by more than this factor.
 _RISE = 2
@@ -148,7 +148,7 @@ def iterate(
     x = vec.where(goes_back, state.checkpoint.x, state.here.x)
     sizes, steps = sizes.at_checkpoint(goes_back), state.steps
     is_settled = sizes.is_settled(settings.eps)
-    is_known = (sizes.gain > 0) | is_settled
+    is_known = (2 * sizes.checked <= state.first[0]) | is_settled
     error = jnp.where(is_known, sizes.error(settings.eps), vec.INFINITY)
     counts = verdict.Counts(state.history, steps + 1, 0 * steps)
     cause = jnp.int32(Cause.NO_FIXED_POINT)
@@ -175,7 +175,7 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
     limit = jnp.where(plan.extrapolates > 0, rise * known.norm, vec.INFINITY)
     stands = jnp.isfinite(norm) & (norm <= jnp.where(plan.tries_zero > 0, 0, limit))
     has_halved = stands & (norm <= known.checked / 2)
-    gain = verdict.local_gain(known.gain, moved / (known.checked - norm), moved, length)
+    seen = moved / (known.checked + jnp.where(has_halved, -norm, norm))
     cosine = (ratio + (1 - (change / known.norm) ** 2) / ratio) / 2
     there = _Sizes(
         norm,
@@ -183,7 +183,7 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
         *known[2:4],
         jnp.minimum(norm, known.lowest),
         peak,
-        jnp.where(has_halved, gain, known.gain),
+        verdict.local_gain(known.gain, seen, moved, length),
         jnp.where(plan.extrapolates > 0, known.cosine, cosine),
     )
     sizes = vec.where(stands, there, known)
@@ -191,11 +191,11 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
     # What comes next?
     fall = jnp.fmin(ratio, peak / known.peak)
     nears_zero = verdict.nears_zero(sizes.length, first[1], settings.eps)
-    plan, is_idle = plan.after(
+    plan, ending = plan.after(
         stands, has_halved, fall, sizes.lowest, nears_zero, stopping.max_steps
     )
     steps = old.steps + old.is_running
-    status = _status(sizes, first, plan, is_idle, steps, stopping, settings.eps)
+    status = _status(sizes, first, plan, ending, steps, stopping, settings.eps)
 
     # If plain steps have raised the residual, they are either trusted or given up.
     has_risen = plan.is_fresh & (status == RUNNING) & ~(norm <= sizes.checked)
@@ -222,14 +222,14 @@ def _status(
     sizes: _Sizes,
     first: Array,
     plan: Schedule,
-    is_idle: Array,
+    ending: Ending,
     steps: Array,
     stopping: Stopping,
     eps: float,
 ) -> Array:
     norm, length, is_settled = sizes.norm, sizes.length, sizes.is_settled(eps)
     passes = is_done = norm <= jnp.maximum(stopping.rtol * first.max(), stopping.atol)
-    is_stuck = is_idle & (is_settled | plan.has_waited_long(stopping.max_steps))
+    is_stuck = ending.is_idle & is_settled | ending.is_hopeless
     if stopping.aim is not None:
         # A good guess must be improved on too, or nothing is known of the gain.
         has_fallen = (FALL**2 * norm <= first[0]) | plan.is_fresh & ~sizes.creeps

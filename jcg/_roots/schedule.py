@@ -13,13 +13,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcg._core.vectors import vec
-from jcg._linear.checking.goal import FALL
 
 # The patience of the first plain stretch. An extrapolated one has this many times more.
 _PATIENCE = 4
 # A round with no progress is the last if it waited so many steps, or for a limit above
 # the default, that share of it.
 _LONG_WAIT, _SHARE = 50, 2000
+# Plain steps that raise the residual steadily may be leaving a local minimum of it, and
+# are waited for this many times as long.
+_ESCAPE = 32
+
+
+class Ending(NamedTuple):
+    """Whether a round has ended with no progress, and whether after a long wait."""
+
+    is_idle: Array
+    is_hopeless: Array
 
 
 class Schedule(NamedTuple):
@@ -30,7 +39,8 @@ class Schedule(NamedTuple):
         record: The lowest residual before that, or before this round.
         extrapolates, is_fresh: The kind of the stretch, and whether it begins now.
         refusals: The last steps in a row that did not stand.
-        streak: The last plain steps in a row that each lowered a norm of the residual.
+        streak: The last plain steps in a row that each lowered a norm of the residual,
+            or minus the number that each raised both.
         tries_zero: 1 if the next x is to be zero, and -1 once that has been tried.
     """
 
@@ -51,12 +61,6 @@ class Schedule(NamedTuple):
         """
         return 2 * self.streak > self.patience
 
-    def has_waited_long(self, max_steps: Array) -> Array:
-        """Whether the round that has just ended did."""
-        return _PATIENCE * self.patience / 2 > jnp.maximum(
-            max_steps // _SHARE, _LONG_WAIT
-        )
-
     def after(
         self,
         stands: Array,
@@ -65,8 +69,8 @@ class Schedule(NamedTuple):
         lowest: Array,
         nears_zero: Array,
         max_steps: Array,
-    ) -> tuple["Schedule", Array]:
-        """The schedule after a step, and whether that ends a round with no progress.
+    ) -> tuple["Schedule", Ending]:
+        """The schedule after a step, and what that has ended.
 
         The step multiplied some norm of the residual by `fall`.
         """
@@ -78,14 +82,16 @@ class Schedule(NamedTuple):
             (waited >= self.patience) | was_refused,
         )
         ends_round = is_over & extrapolates
-        # Any slower, and all the steps would not lower the residual by a factor of e.
+
+        # Any slower, and all the steps would not change the residual by a factor of e.
         pace = 1 / max_steps.astype(lowest.dtype)
-        is_idle = (
-            lowest >= (1 - jnp.minimum(FALL * pace * waited, 1) / FALL) * self.record
-        )
-        streak = jnp.where(
-            extrapolates, self.streak, (fall < 1 - pace) * (self.streak + 1)
-        )
+        falls = (fall < 1 - pace) * (self.streak.clip(min=0) + 1)
+        rises = (fall > 1 + pace) * stands * (self.streak.clip(max=0) - 1)
+        streak = jnp.where(extrapolates, self.streak, falls + rises)
+        is_idle = lowest >= (1 - pace * waited) * self.record
+        is_idle &= ends_round & ~self.contracts
+        wait = jnp.maximum(max_steps // _SHARE, _LONG_WAIT)
+        wait *= jnp.where(-2 * self.streak > self.patience, jnp.int32(_ESCAPE), 1)
         return Schedule(
             jnp.where(ends_round, 2 * self.patience, self.patience),
             ~is_over * waited,
@@ -95,4 +101,4 @@ class Schedule(NamedTuple):
             (was_refused & extrapolates) * (self.refusals + 1),
             ~ends_round * streak,
             jnp.where(self.tries_zero == 0, nears_zero, jnp.int32(-1)),
-        ), ends_round & is_idle & ~self.contracts
+        ), Ending(is_idle, is_idle & (waited > wait))

@@ -71,3 +71,16 @@ def test_a_layer_in_a_module_is_trained_or_says_why_not():
     with warnings.catch_warnings(action="error", category=UserWarning):
         gradient = nnx.grad(lambda model: model(ONES))(Outer(nnx.Param(layer)))
     assert_close(gradient, jax.grad(lambda layer: layer(ONES).sum())(layer), 1e-6)
+
+
+def test_an_equilibrium_layer_around_a_module():
+    class Cell(nnx.Module):
+        def __init__(self):
+            self.rate = nnx.Param(jnp.array(0.5))
+
+        def __call__(self, z, x):
+            return self.rate[...] * z + x
+
+    model = Outer(nnx.data(jcg.nn.EquilibriumLayer(Cell())))
+    gradient = nnx.jit(nnx.grad(lambda model: model(ONES)))(model)
+    assert_close(gradient, 20 / 0.5**2, 1e-4)

@@ -64,11 +64,11 @@ def is_constant(tangent: Any) -> bool:
     return all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangent))
 
 
-def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, jvp: Any = jax.jvp) -> Any:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero."""
     moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
     varied, fixed = eqx.partition(primal, moving)
-    return jax.jvp(
+    return jvp(
         lambda varied: function(eqx.combine(varied, fixed)),
         (varied,),
         (eqx.filter(tangent, moving),),
