@@ -59,6 +59,7 @@ nav:
       - jobs/batches.md
       - jobs/gaussian_process.md
       - jobs/pde.md
+      - jobs/implicit_layer.md
       - jobs/constrained_layer.md
       - jobs/hypergradient.md
       - jobs/second_order.md
@@ -82,6 +83,7 @@ nav:
       - least_squares.md
       - unsymmetric.md
       - nonlinear.md
+      - roots.md
       - training.md
       - scaling.md
       - diagnostics.md

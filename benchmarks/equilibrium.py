@@ -129,7 +129,9 @@ def speed_rows() -> Iterator[list[str]]:
             }
             race([ours, default, *peers.values()], rounds=7)
             best = [
-                min((ours.speedup_over(e), s) for (k, s), e in peers.items() if k == own)
+                min(
+                    (ours.speedup_over(e), s) for (k, s), e in peers.items() if k == own
+                )
                 for own in PEERS
             ]
             yield [

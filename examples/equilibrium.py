@@ -19,12 +19,12 @@ WIDTH, BATCH = 128, 64
 
 
 class Cell(eqx.Module):
-    """A contraction, since no matrix stretches by more than its Frobenius norm."""
+    """The divisor starts it as a contraction, and slows the growth of its weight."""
 
     weight: Array
 
     def __call__(self, z: Array, x: Array) -> Array:
-        return jnp.tanh(self.weight @ z + x)
+        return jnp.tanh(self.weight @ z / 32 + x)
 
 
 class Classifier(eqx.Module):
@@ -34,7 +34,7 @@ class Classifier(eqx.Module):
 
     def __init__(self, key: Array):
         keys = jax.random.split(key, 3)
-        weight = jax.random.normal(keys[0], (WIDTH, WIDTH)) / (2 * WIDTH**0.5)
+        weight = jax.random.normal(keys[0], (WIDTH, WIDTH))
         self.encode = eqx.nn.Linear(64, WIDTH, key=keys[1])
         self.settle = jcg.nn.EquilibriumLayer(Cell(weight))
         self.decode = eqx.nn.Linear(WIDTH, 10, key=keys[2])
@@ -56,20 +56,24 @@ def main(epochs: int = 40, seed: int = 0) -> float:
         images / 16, labels, test_size=0.25, random_state=seed
     )
     batches, rng = len(images) // BATCH, np.random.default_rng(seed)
-    rate = optax.cosine_decay_schedule(3e-3, epochs * batches)
-    model, optimiser = Classifier(jax.random.key(seed)), optax.apply_if_finite(optax.adamw(rate), 10)
+    rate = optax.cosine_decay_schedule(1e-2, epochs * batches)
+    model = Classifier(jax.random.key(seed))
+    optimiser = optax.apply_if_finite(optax.adam(rate), 10)
 
     @eqx.filter_jit
     def train(model: Classifier, state: optax.OptState, *batch: Array) -> tuple:
         gradient, solution = eqx.filter_grad(loss, has_aux=True)(model, *batch)
-        updates, state = optimiser.update(gradient, state, model)
+        updates, state = optimiser.update(gradient, state)
         return eqx.apply_updates(model, updates), state, solution
 
     state, states = optimiser.init(model), np.zeros((len(images), WIDTH), "f4")
     for epoch in range(epochs):
         steps, failures = [], 0
-        for rows in rng.permutation(len(images))[: batches * BATCH].reshape(batches, -1):
-            batch = images[rows], labels[rows], states[rows]
+        for rows in rng.permutation(len(images))[: batches * BATCH].reshape(
+            batches, -1
+        ):
+            noisy = images[rows] + rng.normal(0, 0.1, (BATCH, 64))
+            batch = noisy, labels[rows], states[rows]
             model, state, solution = train(model, state, *batch)
             states[rows] = solution.x
             steps.append(solution.steps)
@@ -77,7 +81,7 @@ def main(epochs: int = 40, seed: int = 0) -> float:
         if epoch % 5 == 0:
             print(
                 f"epoch {epoch:2}: {np.mean(steps):.0f} steps a solve, at most "
-                f"{np.max(steps)}; {failures} failed; {state.total_notfinite}"
+                f"{np.max(steps)}; {failures} failed"
             )
     logits, _ = jax.vmap(model)(held_images, np.zeros((len(held_images), WIDTH), "f4"))
     accuracy = float(np.mean(logits.argmax(1) == held_labels))

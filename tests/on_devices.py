@@ -159,7 +159,8 @@ def test_one_system_split_over_devices(name, kind):
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize(
-    "name", ["cg", "recycled_cg", "equality", "nonlinear_cg", "simplex", "root", "fixed_point"]
+    "name",
+    ["cg", "recycled_cg", "equality", "nonlinear_cg", "simplex", "root", "fixed_point"],
 )
 def test_batch_split_over_devices(name, kind):
     args = SPECTRUM.reshape(8, 500), B.reshape(8, 500)

@@ -12,6 +12,7 @@ from benchmarks.cantilever import optimise_directly
 from examples import (
     conservation,
     deblur,
+    equilibrium,
     gaussian_process,
     hessian_free,
     hypergradient,
@@ -49,6 +50,12 @@ def test_matrix_market(tmp_path):
     assert [line.split(": ")[0] for line in run.stderr.splitlines()] == list(
         map(str, bad)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_equilibrium():
+    assert equilibrium.main(epochs=5) > 0.9
 
 
 @pytest.mark.slow

@@ -133,7 +133,10 @@ class Cell(eqx.Module):
 
 
 def test_equilibrium_layer():
-    layer, x = jcg.nn.EquilibriumLayer(Cell(jnp.asarray(normal(5, 5) / 4))), normal(3, 5)
+    layer, x = (
+        jcg.nn.EquilibriumLayer(Cell(jnp.asarray(normal(5, 5) / 4))),
+        normal(3, 5),
+    )
 
     @eqx.filter_jit
     @eqx.filter_grad(has_aux=True)

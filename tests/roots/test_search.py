@@ -35,7 +35,12 @@ def test_a_small_residual_is_not_taken_for_a_small_error(solve):
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     "f",
-    [lambda x: x + 1, lambda x: x + x**2 + 1, lambda x: x + 1 / x, lambda x: x + 2 + jnp.sin(x)],
+    [
+        lambda x: x + 1,
+        lambda x: x + x**2 + 1,
+        lambda x: x + 1 / x,
+        lambda x: x + 2 + jnp.sin(x),
+    ],
     ids=["shift", "parabola", "at infinity", "wavy"],
 )
 def test_no_fixed_point(f):
@@ -123,7 +128,10 @@ def test_a_preconditioner_that_follows_x(solver):
 
     def solve(**options):
         return jcg.root(
-            lambda x: weights * (8 - x**3) - A @ (x - 2), jnp.ones(300), solver=solver, **options
+            lambda x: weights * (8 - x**3) - A @ (x - 2),
+            jnp.ones(300),
+            solver=solver,
+            **options,
         )
 
     solution = solve(M_at=lambda x: lambda v: v / (3 * weights * x**2 + 2))
@@ -165,7 +173,9 @@ def test_misuse():
     ]:
         with pytest.raises(error, match=message):
             jcg.root(jnp.sin, RAMP, **arguments)
-    with pytest.raises(ValueError, match="result of fun must have the same shape as x0"):
+    with pytest.raises(
+        ValueError, match="result of fun must have the same shape as x0"
+    ):
         jcg.fixed_point(jnp.sum, RAMP)
     with pytest.raises(ValueError, match="too much memory"):
         jcg.fixed_point(jnp.sin, RAMP, rank=10**7)

@@ -64,7 +64,9 @@ def is_constant(tangent: Any) -> bool:
     return all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangent))
 
 
-def push_forward(function: Callable[[Any], Any], primal: Any, tangent: Any, jvp: Any = jax.jvp) -> Any:
+def push_forward(
+    function: Callable[[Any], Any], primal: Any, tangent: Any, jvp: Any = jax.jvp
+) -> Any:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero."""
     moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
     varied, fixed = eqx.partition(primal, moving)
