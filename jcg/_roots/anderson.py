@@ -86,8 +86,10 @@ class Secants(NamedTuple):
         mixing = jnp.where(is_usable, mixing, self.mixing)
         return Secants(dX, dR, gram, sizes, mixing, here, self.turn + 1)
 
-    def extrapolate(self, rounding: Array, is_wanted: Array, axis: Axis) -> Vector:
-        """The next x, with γ = 0 unless it `is_wanted`."""
+    def extrapolate(
+        self, rounding: Array, is_wanted: Array, is_bold: Array, axis: Axis
+    ) -> Vector:
+        """The next x. γ is zero unless it `is_wanted`, and leads along r or `is_bold`."""
         x, r, eps = self.last.x, self.last.r, jnp.finfo(self.gram.dtype).eps
         noise = jnp.minimum(rounding / self.sizes, 1 / eps) ** 2 + FALL * eps
         is_used = is_wanted & (self.sizes > 0)
@@ -97,8 +99,12 @@ class Secants(NamedTuple):
             jnp.where(is_used, blocks.inner(self.dR, r, axis).real, 0),
         )
         rest = vec.subtract(r, blocks.combine(gamma, self.dR))
+        move = vec.subtract(
+            vec.scale(self.mixing, rest), blocks.combine(gamma, self.dX)
+        )
+        is_along = vec.dot(move, vec.divide(r, vec.power_of_two(rounding)), axis) > 0
         return vec.add(
-            vec.subtract(x, blocks.combine(gamma, self.dX)), self.mixing, rest
+            x, 1, vec.where(is_bold | is_along, move, vec.scale(self.mixing, r))
         )
 
 

@@ -5,7 +5,6 @@ For a fixed point it is dx = ∂f/∂x dx + ∂f/∂θ dθ, which is another fix
 same eigenvalues. So the loop that found x finds dx, and gives its verdict on that too.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jcg._core.arguments import as_scalar
 from jcg._core.batching.tiles import tiled
 from jcg._core.differentiation.linear_map import as_unsymmetric_map
 from jcg._core.differentiation.policy import Policy
@@ -55,7 +55,9 @@ def _drift(function: Staged, change: Staged, x: Vector) -> Vector:
 def _root_tangent(solved: Solved, change: tuple[Root, Vector]) -> Vector:
     (problem, _), x = solved.problem, solved.answer
     drift = _drift(problem.F, change[0].F, x)
-    return solve_tangent(solved, problem.linearised(x), vec.scale(-1, drift))
+    linear = problem.linearised(x, vec.zeros_like(x))
+    b = linear.weighed(vec.scale(-1, drift))
+    return linear.unscaled(solve_tangent(solved, linear.system, b))
 
 
 def _fixed_point_tangent(solved: Solved, change: tuple[FixedPoint, Vector]) -> Vector:
@@ -65,7 +67,7 @@ def _fixed_point_tangent(solved: Solved, change: tuple[FixedPoint, Vector]) -> V
 
     def solve(J: Any, b: Vector) -> tuple[Vector, Outcome]:
         f = stage(lambda u: vec.add(J(u), 1, b), b)
-        linear = dataclasses.replace(problem, f=f, settings=settings)
+        linear = FixedPoint(f, as_scalar(True, bool), problem.rank, settings)
         return _solve_derivative(policy, linear, vec.zeros_like(b), rules, converged)
 
     return as_unsymmetric_map(

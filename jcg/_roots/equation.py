@@ -12,7 +12,7 @@ from jcg._core.differentiation.policy import run
 from jcg._core.differentiation.tangents import Solver
 from jcg._core.results.solution import Solution
 from jcg._core.tracing.placement import agreed, vary, varying_axes
-from jcg._core.tracing.staging import Staged, stage
+from jcg._core.tracing.staging import stage
 from jcg._core.vectors.space import Space
 from jcg._core.vectors.vec import Vector
 from jcg._linear.options import Options
@@ -75,7 +75,7 @@ class Equation(NamedTuple):
             if whole.varying_axes <= axes:
                 break
             axes |= whole.varying_axes
-        function = _part(whole, 0, start, axes)
+        function = stage(lambda x: vary(whole(x)[0], axes), start)
         staged = space, function, None, start, None
         request = Request.completed(name, staged, options, default_steps, any_sign=True)
         return cls(
@@ -89,7 +89,3 @@ class Equation(NamedTuple):
         x, outcome = run(solver, request.policy, inputs, request.rules, axis)
         counts = agreed(outcome.extras[1:], axis)
         return request.solution(RootSolution, x, outcome, *counts, self.aux(x))
-
-
-def _part(whole: Staged, index: int, like: Vector, axes: Any) -> Staged:
-    return stage(lambda x: vary(whole(x)[index], axes), like)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from jcg._core.arguments import check_size
+from jcg._core.arguments import as_scalar, check_size
 from jcg._core.differentiation.modes import Implicit
 from jcg._core.results.failure import OnFailure
 from jcg._core.results.progress import Progress
@@ -24,7 +24,7 @@ def fixed_point(
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
-    rank: int = 8,
+    rank: int | None = 8,
     has_aux: bool = False,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
@@ -38,8 +38,9 @@ def fixed_point(
     """Solve x = fun(x, *args).
 
     It takes plain steps, x ← fun(x), for as long as they converge quickly, and
-    otherwise extrapolates from the last few. So `fun` need not be a contraction, and
-    the fixed point that is found may be one that plain steps would leave.
+    otherwise extrapolates from the last few. So `fun` need not be a contraction. If it
+    has several fixed points, one that attracts plain steps is preferred, but only
+    `rank=None` makes sure of that.
 
     With no tolerance, the solve has converged if `error`, the estimate of the relative
     error in x, is at most ∛eps. It aims for a hundredth of that. With a tolerance, it
@@ -57,10 +58,10 @@ def fixed_point(
         x0: The start: a pytree of real or complex arrays.
         args: Further arguments of `fun`, as a tuple.
         rank: The number of recent steps to extrapolate from. Raise it if the Jacobian
-            has many eigenvalues near 1 or beyond.
+            has many eigenvalues near 1 or beyond. None takes plain steps alone.
         has_aux: Whether `fun` returns a pair, (result, aux).
         max_steps: By default 100,000. A search that makes no progress gives up after
-            about 150 steps, or after more in proportion to a higher limit.
+            about 200 steps, or after more in proportion to a higher limit.
         derivative: `Implicit(...)`. `Unrolled()` is refused.
 
     Returns:
@@ -91,7 +92,9 @@ def fixed_point(
     equation = Equation.of(
         "jcg.fixed_point", fun, x0, args, has_aux, options, _DEFAULT_STEPS
     )
-    request, rank = equation.request, check_size(rank, "rank")
-    check_room("rank", rank, request.b, vectors=2 * rank, numbers=rank**2)
-    problem = FixedPoint(request.A, rank, request.settings)
+    request = equation.request
+    if rank is not None:
+        rank = check_size(rank, "rank")
+        check_room("rank", rank, request.b, vectors=2 * rank, numbers=rank**2)
+    problem = FixedPoint(request.A, as_scalar(False, bool), rank, request.settings)
     return equation.solve(find_fixed_point, problem)

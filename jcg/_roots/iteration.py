@@ -28,17 +28,23 @@ from jcg._linear.history import History, empty_history
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
 from jcg._roots.anderson import Image, Secants
-from jcg._roots.schedule import Ending, Schedule
+from jcg._roots.schedule import BOLD, CAUTIOUS, Schedule, Step
 
-# An extrapolated step is refused if it raises the residual by more than this factor.
-_RISE = 2
+# A step is refused if it raises the residual by more than these factors: an extrapolated
+# one, the plain step that replaces it, and a whole stretch that does not contract.
+_RISE, _PLAIN_RISE, _STRETCH_RISE = 2, 10, 100
 
 
 class FixedPoint(eqx.Module):
-    """x = f(x), to be solved with a memory of `rank` steps."""
+    """x = f(x), to be solved with a memory of `rank` steps, or by plain ones alone.
+
+    Attributes:
+        is_linear: If so, any fixed point is the one that is wanted.
+    """
 
     f: Staged
-    rank: int = eqx.field(static=True)
+    is_linear: Array
+    rank: int | None = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
 
 
@@ -48,7 +54,7 @@ class _Sizes(NamedTuple):
     Attributes:
         norm, length: ‖r‖ and ‖x‖.
         checked, checked_length: The same at the checkpoint.
-        lowest, peak: The lowest ‖r‖ since then, and ‖r‖∞ now.
+        lowest, record: The lowest ‖r‖ since then, and before this round.
         cosine: That between the residuals before and after the last plain step.
     """
 
@@ -57,16 +63,20 @@ class _Sizes(NamedTuple):
     checked: Any = vec.INFINITY
     checked_length: Any = 0
     lowest: Any = vec.INFINITY
-    peak: Any = vec.INFINITY
+    record: Any = vec.INFINITY
     gain: Any = 0
     cosine: Any = 0
 
     def at_checkpoint(self, condition: Array) -> "_Sizes":
-        return _Sizes(*vec.where(condition, self[2:4], self[:2]), *self[2:])
+        there = self._replace(norm=self.checked, length=self.checked_length)
+        return vec.where(condition, there, self)
 
     def as_checkpoint(self, condition: Array) -> "_Sizes":
-        here = self.norm, self.length, self.norm
-        return _Sizes(*self[:2], *vec.where(condition, here, self[2:5]), *self[5:])
+        norm, length = self.norm, self.length
+        new = self._replace(
+            checked=norm, checked_length=length, lowest=norm, record=norm
+        )
+        return vec.where(condition, new, self)
 
     @property
     def creeps(self) -> Array:
@@ -76,10 +86,14 @@ class _Sizes(NamedTuple):
         """
         return ~(self.cosine < 1 / 2)
 
+    def is_near(self, eps: float) -> Array:
+        return self.norm <= eps**0.5 * self.length
+
     def is_settled(self, eps: float) -> Array:
         """Whether a residual that no step lowers can be put down to rounding."""
-        is_noise = (self.norm <= eps**0.5 * self.length) & ~self.creeps
-        return is_noise | (self.norm <= FALL * eps * self.length)
+        return self.is_near(eps) & ~self.creeps | (
+            self.norm <= FALL * eps * self.length
+        )
 
     def error(self, eps: float) -> Array:
         """No residual is known to be below the rounding of x."""
@@ -88,17 +102,33 @@ class _Sizes(NamedTuple):
         return verdict.relative(gain * norm, self.length)
 
 
+class _Marks(NamedTuple):
+    """More numbers that are `packed`.
+
+    Attributes:
+        first, start: ‖r‖ and ‖x‖ at the start.
+        untried: That ‖x‖ again, until x = 0 has been tried.
+        total, peak: ‖r‖₁ and ‖r‖∞ at the last step.
+    """
+
+    first: Any = 0
+    start: Any = 0
+    untried: Any = 0
+    total: Any = vec.INFINITY
+    peak: Any = vec.INFINITY
+
+
 class _State(NamedTuple):
-    """f is next called at `trial`. `first` holds ‖r‖ and ‖x‖ at the start."""
+    """f is next called at `trial`."""
 
     trial: Vector
     here: Image
     checkpoint: Image
     sizes: Array
+    marks: Array
     schedule: Array
-    first: Array
-    steps: Array
     status: Array
+    steps: Array
     history: History | None
 
     @property
@@ -106,49 +136,28 @@ class _State(NamedTuple):
         return self.status == RUNNING
 
     @property
-    def extrapolates(self) -> Array:
-        return self.is_running & (Schedule(*self.schedule).extrapolates > 0)
+    def needs_memory(self) -> Array:
+        plan = Schedule.of(self.schedule)
+        return self.is_running & (plan.extrapolates | plan.resumes)
 
 
 def iterate(
     problem: FixedPoint, x0: Vector, stopping: Stopping
 ) -> tuple[Vector, Outcome]:
-    """Solve, and say how it went.
-
-    f is called at one place. The inner loop is left only when some member of a batch
-    is to extrapolate, so that plain steps never touch the memory.
-    """
+    """Solve, and say how it went."""
     settings, like = problem.settings, jnp.zeros((), vec.real_dtype(x0))
-
-    def advance(carry: tuple[_State, Secants]) -> tuple[_State, Secants]:
-        state, secants = carry
-        state, _ = while_loop(
-            lambda c: c[1] | anywhere(c[0].is_running) & ~anywhere(c[0].extrapolates),
-            lambda c: (_step(problem, stopping, c[0]), jnp.bool(False)),
-            (state, jnp.bool(True)),
-        )
-        sizes, plan = _Sizes(*state.sizes), Schedule(*state.schedule)
-        secants = secants.restarted(plan.is_fresh > 0, state.checkpoint)
-        secants = secants.after(state.here, settings.axis).damped(plan.refusals > 1)
-        rounding = settings.eps * sizes.length
-        trial = secants.extrapolate(rounding, plan.refusals == 0, settings.axis)
-        trial = vec.where(state.extrapolates, trial, state.trial)
-        return state._replace(trial=trial), secants
-
-    numbers = packed(_Sizes(), like), packed(Schedule(), like), jnp.stack([like, like])
-    counters = jnp.int32(-1), jnp.int32(RUNNING), empty_history(settings, x0)
+    plan = Schedule(mood=jnp.where(problem.is_linear, jnp.int32(BOLD), CAUTIOUS))
+    numbers = packed(_Sizes(), like), packed(_Marks(), like), plan.array
+    counters = jnp.int32(RUNNING), jnp.int32(-1), empty_history(settings, x0)
     state = _State(x0, Image(x0, x0), Image(x0, x0), *numbers, *counters)
-    *memory, turn = Secants.none(problem.rank, x0)
-    state, memory = batched_together((state, memory))
-    start = state, Secants._make([*memory, turn])
-    state, _ = repeat(lambda carry: carry[0].is_running, advance, start)
+    state = _run(problem, stopping, state)
 
     sizes, has_converged = _Sizes(*state.sizes), state.status == Status.CONVERGED
     goes_back = ~has_converged & (sizes.checked < sizes.norm)
     x = vec.where(goes_back, state.checkpoint.x, state.here.x)
     sizes, steps = sizes.at_checkpoint(goes_back), state.steps
     is_settled = sizes.is_settled(settings.eps)
-    is_known = (2 * sizes.checked <= state.first[0]) | is_settled
+    is_known = (2 * sizes.checked <= _Marks(*state.marks).first) | is_settled
     error = jnp.where(is_known, sizes.error(settings.eps), vec.INFINITY)
     counts = verdict.Counts(state.history, steps + 1, 0 * steps)
     cause = jnp.int32(Cause.NO_FIXED_POINT)
@@ -156,88 +165,142 @@ def iterate(
     return verdict.concluded(x, outcome, is_settled, stopping, settings)
 
 
+def _run(problem: FixedPoint, stopping: Stopping, state: _State) -> _State:
+    """f is called at one place, in an inner loop that never touches the memory.
+
+    That is left only when some member of a batch needs the memory, which is the secants
+    and the next x of the pure sequence.
+    """
+    eps, axis = problem.settings.eps, problem.settings.axis
+
+    def step(state: _State) -> _State:
+        return _step(problem, stopping, state)
+
+    def advance(
+        carry: tuple[_State, Vector, Secants],
+    ) -> tuple[_State, Vector, Secants]:
+        state, pure, secants = carry
+        state, _ = while_loop(
+            lambda c: c[1] | anywhere(c[0].is_running) & ~anywhere(c[0].needs_memory),
+            lambda c: (step(c[0]), jnp.bool(False)),
+            (state, jnp.bool(True)),
+        )
+        plan, rounding = Schedule.of(state.schedule), eps * _Sizes(*state.sizes).length
+        begins = plan.is_fresh & plan.extrapolates
+        pure = vec.where(begins & plan.is_pure, state.trial, pure)
+        secants = secants.restarted(begins, state.checkpoint)
+        secants = secants.after(state.here, axis).damped(plan.refusals > 1)
+        ahead = secants.extrapolate(
+            rounding, plan.refusals == 0, plan.mood >= BOLD, axis
+        )
+        trial = vec.where(plan.resumes, pure, state.trial)
+        trial = vec.where(plan.extrapolates, ahead, trial)
+        return state._replace(trial=trial), pure, secants
+
+    if problem.rank is None:
+        return repeat(lambda state: state.is_running, step, batched_together(state))
+    *memory, turn = Secants.none(problem.rank, state.trial)
+    state, memory = batched_together((state, memory))
+    start = state, state.trial, Secants._make([*memory, turn])
+    return repeat(lambda carry: carry[0].is_running, advance, start)[0]
+
+
 def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
     """Evaluate f at the trial point, and decide what follows from it."""
-    settings, known, plan = (
-        problem.settings,
+    settings, plan = problem.settings, Schedule.of(old.schedule)
+    known, marks, (eps, axis) = (
         _Sizes(*old.sizes),
-        Schedule(*old.schedule),
+        _Marks(*old.marks),
+        (settings.eps, settings.axis),
     )
-    x = vec.scale(plan.tries_zero <= 0, representable(old.trial, settings.dtypes))
+    tries_zero = verdict.nears_zero(known.length, marks.untried, eps)
+    x = vec.scale(~tries_zero, representable(old.trial, settings.dtypes))
     new = Image(x, problem.f(x))
     moves = vec.subtract(x, old.checkpoint.x), vec.subtract(new.r, old.here.r)
-    norm, length, moved, change = vec.norms(new.r, x, *moves, axis=settings.axis)
-    peak, ratio = vec.max_abs(new.r, settings.axis), norm / known.norm
-    first = jnp.where(old.steps < 0, jnp.stack([norm, length]), old.first)
+    norm, length, moved, change = vec.norms(new.r, x, *moves, axis=axis)
+    total, peak = vec.total(list(map(abs, new.r)), axis), vec.max_abs(new.r, axis)
 
     # Does the point stand, and what has it shown?
-    rise = vec.either(plan.refusals > 0, FALL, _RISE)
-    limit = jnp.where(plan.extrapolates > 0, rise * known.norm, vec.INFINITY)
-    stands = jnp.isfinite(norm) & (norm <= jnp.where(plan.tries_zero > 0, 0, limit))
-    has_halved = stands & (norm <= known.checked / 2)
+    extrapolates = plan.extrapolates & (problem.rank is not None)
+    rise = vec.either(plan.refusals > 0, _PLAIN_RISE, _RISE)
+    limit = jnp.where(extrapolates, rise * known.norm, vec.INFINITY)
+    stands = jnp.isfinite(norm) & (norm <= jnp.where(tries_zero, 0, limit))
+    has_halved, ratio = stands & (norm <= known.checked / 2), norm / known.norm
     seen = moved / (known.checked + jnp.where(has_halved, -norm, norm))
     cosine = (ratio + (1 - (change / known.norm) ** 2) / ratio) / 2
-    there = _Sizes(
-        norm,
-        length,
-        *known[2:4],
-        jnp.minimum(norm, known.lowest),
-        peak,
-        verdict.local_gain(known.gain, seen, moved, length),
-        jnp.where(plan.extrapolates > 0, known.cosine, cosine),
+    there = known._replace(
+        norm=norm,
+        length=length,
+        lowest=jnp.minimum(norm, known.lowest),
+        gain=verdict.local_gain(known.gain, seen, moved, length),
+        cosine=jnp.where(extrapolates, known.cosine, cosine),
     )
-    sizes = vec.where(stands, there, known)
+    sizes = vec.where(stands, there, known).as_checkpoint(has_halved)
+    fall = jnp.fmin(ratio, jnp.fmin(total / marks.total, peak / marks.peak))
+    later = marks.first, marks.start, ~tries_zero * marks.untried
+    first, start, untried = vec.where(old.steps < 0, (norm, length, length), later)
+    marks = _Marks(first, start, untried, total, peak)
 
-    # What comes next?
-    fall = jnp.fmin(ratio, peak / known.peak)
-    nears_zero = verdict.nears_zero(sizes.length, first[1], settings.eps)
-    plan, ending = plan.after(
-        stands, has_halved, fall, sizes.lowest, nears_zero, stopping.max_steps
+    # What comes next? At this pace, all the steps would gain only a factor of e.
+    pace = 1 / stopping.max_steps.astype(norm.dtype)
+    step = Step(
+        was_refused=~stands & ~tries_zero,
+        has_halved=has_halved,
+        trend=(fall < 1 - pace).astype("int32") - (fall > 1 + pace),
+        has_diverged=~tries_zero & ~(eps**0.5 * norm <= jnp.maximum(first, start)),
+        is_far=~sizes.is_near(eps) & (problem.rank is not None),
+        has_stalled=sizes.lowest >= (1 - pace * plan.patience) * sizes.record,
     )
+    plan, *ending = plan.after(step, stopping.max_steps)
     steps = old.steps + old.is_running
-    status = _status(sizes, first, plan, ending, steps, stopping, settings.eps)
+    status = _status(sizes, marks, plan.is_fresh, *ending, steps, stopping, eps)
 
     # If plain steps have raised the residual, they are either trusted or given up.
-    has_risen = plan.is_fresh & (status == RUNNING) & ~(norm <= sizes.checked)
-    is_new = has_halved | has_risen & stands & plan.contracts
-    goes_back = has_risen & ~is_new & ~(norm <= FALL**2 * sizes.checked)
-    sizes = sizes.as_checkpoint(is_new).at_checkpoint(goes_back)
+    begins, ends = plan.is_fresh & plan.extrapolates, plan.is_fresh & ~plan.extrapolates
+    has_risen = begins & (status == RUNNING) & ~(norm <= sizes.checked)
+    is_trusted = has_risen & stands & plan.contracts
+    goes_back = has_risen & ~is_trusted & ~(norm <= _STRETCH_RISE * sizes.checked)
+    goes_back &= problem.rank is not None
+    sizes = sizes.as_checkpoint(is_trusted).at_checkpoint(goes_back)
+    sizes = sizes._replace(record=jnp.where(ends, sizes.lowest, sizes.record))
 
-    found = packed(sizes, norm), packed(plan, norm), status
-    *numbers, status = vec.where(
-        old.is_running, found, (old.sizes, old.schedule, old.status)
+    found = packed(sizes, norm), packed(marks, norm), plan.array, status
+    numbers = vec.where(
+        old.is_running, found, (old.sizes, old.marks, old.schedule, old.status)
     )
-    here = vec.where(old.is_running & stands, new, old.here)
-    here = vec.where(old.is_running & goes_back, old.checkpoint, here)
-    checkpoint = vec.where(old.is_running & is_new, new, old.checkpoint)
+    reached = vec.where(old.is_running & stands, new, old.here)
+    here = vec.where(old.is_running & goes_back, old.checkpoint, reached)
+    is_checked = old.is_running & (has_halved | is_trusted)
+    checkpoint = vec.where(is_checked, new, old.checkpoint)
     history = verdict.noted(
         old.history, settings, old.is_running, steps, here.x, sizes.norm
     )
-    return _State._make(
-        [here.fx, here, checkpoint, *numbers, first, steps, status, history]
-    )
+    return _State(reached.fx, here, checkpoint, *numbers, steps, history)
 
 
 def _status(
     sizes: _Sizes,
-    first: Array,
-    plan: Schedule,
-    ending: Ending,
+    marks: _Marks,
+    is_fresh: Array,
+    is_idle: Array,
+    is_hopeless: Array,
     steps: Array,
     stopping: Stopping,
     eps: float,
 ) -> Array:
     norm, length, is_settled = sizes.norm, sizes.length, sizes.is_settled(eps)
-    passes = is_done = norm <= jnp.maximum(stopping.rtol * first.max(), stopping.atol)
-    is_stuck = ending.is_idle & is_settled | ending.is_hopeless
+    size = jnp.maximum(marks.first, marks.start)
+    passes = is_done = norm <= jnp.maximum(stopping.rtol * size, stopping.atol)
+    is_stuck = is_idle & is_settled | is_hopeless
     if stopping.aim is not None:
         # A good guess must be improved on too, or nothing is known of the gain.
-        has_fallen = (FALL**2 * norm <= first[0]) | plan.is_fresh & ~sizes.creeps
+        has_fallen = (FALL**2 * norm <= marks.first) | is_fresh & ~sizes.creeps
         is_deep = has_fallen & (norm <= stopping.aim * length)
         error, is_exact = sizes.error(eps), norm <= eps * length
         _, will_do = rate(error, is_deep | is_settled, is_exact, eps)
-        will_do |= is_stuck & verdict.is_zero(length, sizes.gain * norm, first[1], eps)
-        by_error = will_do, is_exact | is_deep & (error <= acceptable(eps) / FALL**2)
+        is_zero = verdict.is_zero(length, sizes.gain * norm, marks.start, eps)
+        is_enough = is_exact | is_deep & (error <= acceptable(eps) / FALL**2)
+        by_error = will_do | is_stuck & is_zero, is_enough
         passes, is_done = choose(stopping.aims, by_error, (passes, is_done))
     is_over = is_done | is_stuck & ~stopping.fixed
     return first_status(

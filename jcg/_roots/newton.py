@@ -22,13 +22,21 @@ from jcg._core.results.failure import Outcome
 from jcg._core.results.status import RUNNING, Cause, Status, first_status
 from jcg._core.results.stopping import Stopping, choose
 from jcg._core.vectors import vec
-from jcg._core.vectors.vec import Operator, Vector
-from jcg._linear.checking.goal import FALL, Rows, acceptable, packed
+from jcg._core.vectors.vec import Vector
+from jcg._linear.checking.goal import FALL, acceptable, packed
 from jcg._linear.checking.verdict import NEAR, rate
 from jcg._linear.history import empty_history
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
-from jcg._roots.newton_step import TENTH, Point, Root, direction, line_search
+from jcg._roots.newton_step import (
+    TENTH,
+    Linearised,
+    Point,
+    Root,
+    direction,
+    line_search,
+)
+from jcg._roots.scaling import least_size
 
 # The search ends after so many steps in a row that lower ‖F‖ by less than this share.
 _IDLE_STEPS, _PROGRESS = 4, 1e-3
@@ -78,11 +86,11 @@ class _Scale(NamedTuple):
     backward_error: Array
 
     @classmethod
-    def at(cls, here: Point, J: Operator, settings: Settings) -> "_Scale":
+    def at(cls, here: Point, linear: Linearised, settings: Settings) -> "_Scale":
         (x, F, _), axis = here, settings.axis
-        terms = Rows.of(lambda v: J(vec.multiply(x, v)), x, axis).sizes
+        load, size = vec.norms(linear.J(x), linear.terms, axis=axis)
+        terms = [t.clip(min=least_size(size)) for t in linear.terms]
         shares = [jnp.where(f == 0, 0, f / t) for f, t in zip(F, terms, strict=True)]
-        load, size = vec.norms(J(x), terms, axis=axis)
         rounding = NEAR * settings.eps * size
         return cls(vec.norm(x, axis), load, rounding, vec.max_abs(shares, axis))
 
@@ -158,18 +166,27 @@ class _Search:
     def step(self, old: _State) -> _State:
         problem, stopping, eps = self.problem, self.stopping, self.eps
         here, known, is_running = old.here, _Known(*old.known), old.status == RUNNING
-        system = problem.linearised(here.x)
-        length, load, rounding, _ = scale = _Scale.at(here, system.A, problem.settings)
+        linear = problem.linearised(here.x, here.F)
+        scale = _Scale.at(here, linear, problem.settings)
+        length, load, rounding, backward_error = scale
         distance, is_shown = self._shown(here.norm, known.gain, scale)
         is_taken = is_running & ~is_shown & (old.steps < stopping.max_steps)
 
         least = self._least_eta(here.norm, known.gain, scale)
-        eta, limit = jnp.maximum(known.forcing, least), is_taken * problem.linear_limit
+        # A loose solve would leave out the rows in small units.
+        is_uneven = linear.has_unlike_units & (
+            backward_error > acceptable(eps) / FALL**2
+        )
+        least = jnp.where(is_uneven, jnp.minimum(least, eps**0.5), least)
+        eta = jnp.maximum(~is_uneven * known.forcing, least)
+        limit = is_taken * problem.linear_limit
         negligible = acceptable(eps) / FALL * length
-        found, linear_steps = direction(system, here, eta, limit, negligible)
+        found, linear_steps = direction(linear, here, eta, limit, negligible)
         has_tried_zero = known.has_tried_zero > 0
         tries_zero = verdict.nears_zero(length, self.start, eps) & ~has_tried_zero
-        new, t, calls = line_search(problem, here, found, length, rounding, tries_zero)
+        new, t, calls = line_search(
+            problem, linear, here, found, length, rounding, tries_zero
+        )
 
         # Has it made progress?
         measured = jnp.fmin(found.size + found.error, vec.INFINITY)
@@ -188,13 +205,17 @@ class _Search:
         is_settled = new.norm <= jnp.maximum(threshold, NEAR * rounding)
         _, will_do = rate(verdict.relative(measured, length), is_settled, is_low, eps)
         will_do |= verdict.is_zero(length, measured, self.start, eps)
-        is_done = is_thorough & is_low & (measured <= negligible)
+        is_done = is_thorough & is_low & (measured <= negligible) & ~is_uneven
         passes |= stopping.aims & is_deep & (is_done | is_stuck & will_do)
         status = first_status(
             (~is_running, old.status),
             (is_shown | is_taken & passes, Status.CONVERGED),
             (~is_taken, Status.MAX_STEPS),
             (found.status == Status.NONFINITE, Status.NONFINITE),
+            (
+                is_stuck & (found.status == Status.INDEFINITE_PRECONDITIONER),
+                found.status,
+            ),
             (is_stuck & (t == 0) & ~is_settled, Status.LINE_SEARCH_FAILED),
             (is_stuck, Status.STAGNATED),
         )

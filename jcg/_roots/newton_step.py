@@ -22,6 +22,7 @@ from jcg._linear.method import Method
 from jcg._linear.settings import Settings
 from jcg._linear.system import Problem, System
 from jcg._nonlinear.linearise import jacobian_product
+from jcg._roots.scaling import Scaling, row_terms
 
 TENTH = np.float32(1 / FALL)
 # Armijo's share of the predicted fall (Dennis and Schnabel, 1983, section 6.3).
@@ -36,27 +37,56 @@ class Point(NamedTuple):
     norm: Array
 
 
+class Linearised(NamedTuple):
+    """The Jacobian at x, with |J||x|, and the `system` to solve in its place."""
+
+    J: Staged
+    terms: Vector
+    system: System
+    scaling: Scaling | None
+
+    def weighed(self, F: Vector) -> Vector:
+        return F if self.scaling is None else vec.multiply(self.scaling.rows, F)
+
+    def unscaled(self, y: Vector) -> Vector:
+        return y if self.scaling is None else vec.multiply(self.scaling.columns, y)
+
+    @property
+    def has_unlike_units(self) -> Array | bool:
+        if self.scaling is None:
+            return False
+        factors = [*self.scaling.rows, *self.scaling.columns]
+        return vec.max_abs(factors, self.system.settings.axis) > 1
+
+
 class Root(eqx.Module):
     """F(x) = 0, with the way to solve with its Jacobian.
 
     Attributes:
         M_at: Makes the preconditioner at a point.
         linear_limit: The most steps of each linear solve.
+        is_scaled: Whether those solves are given a `Scaling`.
     """
 
     F: Staged
     M_at: Staged | None
     method: Method
     linear_limit: Array
+    is_scaled: bool = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
 
     def at(self, x: Vector) -> Point:
         x = representable(x, self.settings.dtypes)
         return Point(x, F := self.F(x), vec.norm(F, self.settings.axis))
 
-    def linearised(self, x: Vector) -> System:
-        J, M = jacobian_product(self.F, x), self.M_at and self.M_at(x)
-        return System(J, M, self.method, self.settings.plain())
+    def linearised(self, x: Vector, F: Vector) -> Linearised:
+        J, axis = jacobian_product(self.F, x), self.settings.axis
+        terms, scaling = row_terms(J, x, axis), None
+        if self.is_scaled:
+            scaling = Scaling.of(J, vec.add(terms, 1, list(map(abs, F))), x, axis)
+        A, M = scaling.applied(J, x) if scaling else J, self.M_at and self.M_at(x)
+        system = System(A, M, self.method, self.settings.plain())
+        return Linearised(J, terms, system, scaling)
 
 
 class Direction(NamedTuple):
@@ -70,7 +100,7 @@ class Direction(NamedTuple):
 
 
 def direction(
-    system: System, here: Point, eta: Array, limit: Array, negligible: Array
+    linear: Linearised, here: Point, eta: Array, limit: Array, negligible: Array
 ) -> tuple[Direction, Array]:
     """Solve to a relative residual of `eta`. It returns the count of steps too.
 
@@ -79,14 +109,16 @@ def direction(
     a failed solve with more than a `negligible` d is tried again more loosely, and the
     first that succeeds replaces it if its d is far shorter.
     """
-    problem, axis = Problem(system, vec.scale(-1, here.F), None), system.settings.axis
-    any_sign = as_scalar(True, bool)  # -F has the same roots as F.
+    b, axis = linear.weighed(vec.scale(-1, here.F)), linear.system.settings.axis
+    # -F has the same roots as F, so J may have either sign.
+    any_sign = as_scalar(True, bool)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, steps, eta, goes_on = carry
-        stopping = Stopping(eta, 0 * eta, goes_on * limit, any_sign, *4 * [None])
-        d, solved = refine(problem, stopping)
-        size, residual = vec.norm(d, axis), solved.residual_norm
+        stopping = Stopping(eta, 0 * eta, goes_on * limit, any_sign)
+        y, solved = refine(Problem(linear.system, b, None), stopping)
+        size = vec.norm(d := linear.unscaled(y), axis)
+        residual = solved.residual_norm / solved.extras.size * here.norm
         assert solved.error is not None
         error = jnp.where(residual == 0, 0, size * solved.error)
         new = Direction(d, size, error, residual, solved.status)
@@ -105,6 +137,7 @@ def direction(
 
 def line_search(
     problem: Root,
+    linear: Linearised,
     here: Point,
     found: Direction,
     length: Array,
@@ -114,21 +147,24 @@ def line_search(
     """The point x + t d, with t and the evaluations. If none will do, t is zero.
 
     A whole step need only lower ‖F‖ to within its `rounding`, which can hide the error
-    that the step removes. The first try may be of x = 0, which must be exact.
+    that the step removes. It is enough to lower the scaled residual. The first try may
+    be of x = 0, which must be exact.
     """
-    eps = np.float32(problem.settings.eps)
+    eps, axis = np.float32(problem.settings.eps), problem.settings.axis
     shortest = eps * jnp.clip(length / found.size, eps**2, 1)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, t, count, goes_on = carry
         is_zero = tries_zero & (count == 0)
         trial = problem.at(vec.scale(~is_zero, vec.add(here.x, t, found.d)))
-        most = (1 - _SUFFICIENT * t) * here.norm + (t == 1) * rounding
-        is_found = goes_on & (trial.norm <= jnp.where(is_zero, 0, most))
-        is_found &= (t == 1) | (trial.norm < here.norm)
+        fall = trial.norm / here.norm
+        if linear.scaling is not None:
+            new, old = (linear.weighed(point.F) for point in (trial, here))
+            fall = jnp.fmin(fall, vec.norm(new, axis) / vec.norm(old, axis))
+        most = 1 - _SUFFICIENT * t + (t == 1) * rounding / here.norm
+        is_found = goes_on & jnp.where(is_zero, trial.norm == 0, fall < most)
         # The minimum of the parabola through ‖F‖², between a tenth and a half of t.
-        ratio = (trial.norm / here.norm) ** 2
-        shorter = jnp.fmin(t * jnp.fmax(t / (ratio - 1 + 2 * t), TENTH), t / 2)
+        shorter = jnp.fmin(t * jnp.fmax(t / (fall**2 - 1 + 2 * t), TENTH), t / 2)
         shorter *= shorter >= shortest
         t = jnp.where(goes_on & ~is_found & ~is_zero, shorter, t)
         best = vec.where(is_found, trial, best)

@@ -10,6 +10,7 @@ from jcg._core.differentiation.modes import Implicit
 from jcg._core.operators.kinds import as_function, definite, for_solve
 from jcg._core.results.failure import OnFailure
 from jcg._core.results.progress import Progress
+from jcg._core.tracing.placement import is_symbolic
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors.vec import Vector
 from jcg._linear.method import Method
@@ -68,6 +69,7 @@ def root(
             quicker, and so is "cg" if it is also definite, of either sign.
         restart: That of `gmres`.
         M: An approximate inverse of the Jacobian, in any form that the solver takes.
+            For "minres" it must be positive definite.
         M_at: In place of M, a function that makes one from x at each step.
         has_aux: Whether `fun` returns a pair, (result, aux).
         max_steps: The limit on Newton steps, by default 1,000.
@@ -76,7 +78,7 @@ def root(
 
     Returns:
         A `RootSolution` whose status is `CONVERGED`, `MAX_STEPS`, `STAGNATED`,
-        `LINE_SEARCH_FAILED` or `NONFINITE`.
+        `LINE_SEARCH_FAILED`, `INDEFINITE_PRECONDITIONER` or `NONFINITE`.
 
     Examples:
         >>> import jax, jcg
@@ -105,7 +107,9 @@ def root(
     method = _method(solver, restart, request)
     maker = _maker(M, M_at, method, request)
     limit = as_count(EFFORT * request.unknowns, "max_steps")
-    problem = Root(request.A, maker, method, limit, request.settings)
+    is_scaled = maker is None and not is_symbolic(request.b)
+    is_scaled = is_scaled and (method.traits.period or 0) >= request.unknowns
+    problem = Root(request.A, maker, method, limit, is_scaled, request.settings)
     return equation.solve(find_root, problem)
 
 
@@ -130,7 +134,7 @@ def _maker(M: Any, M_at: Any, method: Method, request: Request) -> Staged | None
     space = request.space
 
     def staged(M: Any, like: Vector) -> Staged:
-        M = definite(M) if method.traits.is_symmetric else M
+        M = definite(M) if isinstance(method, Minres) else M
         apply = as_function(for_solve(M, "M"), "M")
         return stage(
             lambda v: space.pack(apply(space.unpack(v)), "The result of M"), like

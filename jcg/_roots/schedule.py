@@ -1,104 +1,127 @@
 """When to take plain steps towards a fixed point, and when to extrapolate.
 
 The two kinds come in stretches, and one of each is a *round*. A stretch goes on for as
-long as the residual halves within its *patience*. Plain steps come first, since they
-cost nothing beside f, and no polynomial does better on eigenvalues that fill a disc.
-The patience doubles with each round. So where extrapolation does not help, as when a
-local minimum of ‖f(x) - x‖ draws it in, plain steps get the time that they need.
+long as the residual halves within its *patience*, which doubles with each round. Plain
+steps come first, since they cost nothing beside f, and no polynomial does better on
+eigenvalues that fill a disc.
+
+Extrapolation can be drawn to a local minimum of ‖f(x) - x‖, or out of the domain in
+which f contracts. So if it stalls far from a fixed point, the next round resumes the
+*pure* sequence x0, f(x0), f(f(x0)), …, and finds what that would have found.
+
+It can also be drawn to a fixed point that plain steps leave, such as a saddle, which
+is seldom the one that is wanted. So it may not go against a plain step until it is
+*bold*: once the pure sequence has diverged, or a second round has stalled.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jcg._core.vectors import vec
-
-# The patience of the first plain stretch. An extrapolated one has this many times more.
-_PATIENCE = 4
-# A round with no progress is the last if it waited so many steps, or for a limit above
-# the default, that share of it.
+# The patience of the first round, and that of its plain steps.
+_PATIENCE, _QUICK = 16, 4
+# A round that stalls is the last if it waited so many steps, or for a limit above the
+# default, that share of it.
 _LONG_WAIT, _SHARE = 50, 2000
 # Plain steps that raise the residual steadily may be leaving a local minimum of it, and
 # are waited for this many times as long.
 _ESCAPE = 32
 
+CAUTIOUS, BOLD, DIVERGED = range(3)
 
-class Ending(NamedTuple):
-    """Whether a round has ended with no progress, and whether after a long wait."""
 
-    is_idle: Array
-    is_hopeless: Array
+class Step(NamedTuple):
+    """What a step has shown.
+
+    Attributes:
+        was_refused, has_halved: What it did to the residual.
+        trend: 1 if it lowered a norm of the residual, and -1 if it raised them all.
+        has_diverged, is_far: Whether it is far above the first, and above rounding.
+        has_stalled: Whether it has hardly fallen since it halved or the round began.
+    """
+
+    was_refused: Array
+    has_halved: Array
+    trend: Array
+    has_diverged: Array
+    is_far: Array
+    has_stalled: Array
 
 
 class Schedule(NamedTuple):
-    """In the loop these numbers are `packed`.
+    """In the loop these integers are one array.
 
     Attributes:
         waited: The steps since the residual halved, or since the stretch began.
-        record: The lowest residual before that, or before this round.
         extrapolates, is_fresh: The kind of the stretch, and whether it begins now.
-        refusals: The last steps in a row that did not stand.
-        streak: The last plain steps in a row that each lowered a norm of the residual,
-            or minus the number that each raised both.
-        tries_zero: 1 if the next x is to be zero, and -1 once that has been tried.
+        is_pure: Whether the plain steps of this round continue the pure sequence.
+        refusals: The last steps in a row that were refused.
+        streak: The sum of the last plain steps in a row that had one trend.
     """
 
     patience: Any = _PATIENCE
     waited: Any = 0
-    record: Any = vec.INFINITY
-    extrapolates: Any = False
-    is_fresh: Any = False
+    mood: Any = CAUTIOUS
     refusals: Any = 0
     streak: Any = 0
-    tries_zero: Any = 0
+    extrapolates: Any = False
+    is_fresh: Any = False
+    is_pure: Any = True
+
+    @classmethod
+    def of(cls, array: Array) -> "Schedule":
+        return cls(*array[:5], *(array[5:] > 0))
+
+    @property
+    def array(self) -> Array:
+        return lax.optimization_barrier(jnp.stack([jnp.int32(n) for n in self]))
+
+    @property
+    def plain_patience(self) -> Array:
+        return jnp.where(self.patience == _PATIENCE, _QUICK, self.patience)
 
     @property
     def contracts(self) -> Array:
         """Whether plain steps are getting there, though ‖r‖₂ may be above its record.
 
-        Those of value iteration lower ‖r‖∞ while they spread r over all the states.
+        Value iteration lowers ‖r‖∞ while it spreads r out, and its adjoint lowers ‖r‖₁
+        while it piles r up.
         """
-        return 2 * self.streak > self.patience
+        return 2 * self.streak > self.plain_patience
 
-    def after(
-        self,
-        stands: Array,
-        has_halved: Array,
-        fall: Array,
-        lowest: Array,
-        nears_zero: Array,
-        max_steps: Array,
-    ) -> tuple["Schedule", Ending]:
-        """The schedule after a step, and what that has ended.
+    @property
+    def resumes(self) -> Array:
+        """Whether the next step is to take up the pure sequence again."""
+        return self.is_fresh & self.is_pure & ~self.extrapolates
 
-        The step multiplied some norm of the residual by `fall`.
-        """
-        extrapolates, waited = self.extrapolates > 0, ~has_halved * (self.waited + 1)
-        was_refused = ~stands & (self.tries_zero <= 0)
-        is_over = jnp.where(
-            extrapolates,
-            waited >= _PATIENCE * self.patience,
-            (waited >= self.patience) | was_refused,
+    def after(self, step: Step, max_steps: Array) -> tuple["Schedule", Array, Array]:
+        """The next one, and whether a round has come to nothing, and so has the search."""
+        extrapolates, waited = self.extrapolates, ~step.has_halved * (self.waited + 1)
+        ends_round = extrapolates & (waited >= self.patience)
+        ends_plain = ~extrapolates & (
+            (waited >= self.plain_patience) | step.has_diverged
         )
-        ends_round = is_over & extrapolates
+        streak = step.trend + (step.trend * self.streak > 0) * self.streak
 
-        # Any slower, and all the steps would not change the residual by a factor of e.
-        pace = 1 / max_steps.astype(lowest.dtype)
-        falls = (fall < 1 - pace) * (self.streak.clip(min=0) + 1)
-        rises = (fall > 1 + pace) * stands * (self.streak.clip(max=0) - 1)
-        streak = jnp.where(extrapolates, self.streak, falls + rises)
-        is_idle = lowest >= (1 - pace * waited) * self.record
-        is_idle &= ends_round & ~self.contracts
+        has_stalled = ends_round & step.has_stalled
+        resumes = has_stalled & step.is_far & (self.mood != DIVERGED)
+        mood = jnp.maximum(self.mood, has_stalled & (self.patience > _PATIENCE))
+        mood = jnp.where(ends_plain & self.is_pure & step.has_diverged, DIVERGED, mood)
+
+        is_idle = has_stalled & ~self.contracts
         wait = jnp.maximum(max_steps // _SHARE, _LONG_WAIT)
-        wait *= jnp.where(-2 * self.streak > self.patience, jnp.int32(_ESCAPE), 1)
-        return Schedule(
-            jnp.where(ends_round, 2 * self.patience, self.patience),
-            ~is_over * waited,
-            jnp.where(ends_round | has_halved, lowest, self.record),
-            extrapolates ^ is_over,
-            is_over & ~extrapolates,
-            (was_refused & extrapolates) * (self.refusals + 1),
-            ~ends_round * streak,
-            jnp.where(self.tries_zero == 0, nears_zero, jnp.int32(-1)),
-        ), Ending(is_idle, is_idle & (waited > wait))
+        wait = jnp.where(-2 * self.streak > self.patience, _ESCAPE * wait, wait)
+        is_hopeless = is_idle & (waited > wait) & (self.is_pure | ~resumes)
+        is_over = ends_round | ends_plain
+        following = Schedule(
+            patience=self.patience << ends_round.astype("int32"),
+            waited=~is_over * waited,
+            mood=mood,
+            refusals=(step.was_refused & extrapolates) * (self.refusals + 1),
+            streak=~ends_round * jnp.where(extrapolates, self.streak, streak),
+            extrapolates=extrapolates ^ is_over,
+            is_fresh=is_over,
+            is_pure=jnp.where(ends_round, resumes, self.is_pure),
+        )
+        return following, is_idle, is_hopeless

@@ -7,6 +7,7 @@ gain is ‖J⁻¹‖ as the steps have seen it: how far x moved for how far F fe
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jcg._core.results.failure import Outcome, poison
@@ -19,6 +20,8 @@ from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import FALL
 from jcg._linear.history import History, record_point
 from jcg._linear.settings import Settings
+
+_UNEXPLAINED = Status.MAX_STEPS, Status.STAGNATED, Status.LINE_SEARCH_FAILED
 
 
 class Counts(NamedTuple):
@@ -84,7 +87,7 @@ def concluded(
     cause = first_cause(
         ((status == Status.STAGNATED) & is_settled, stall),
         (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
-        ((status != Status.CONVERGED) & (status != Status.NONFINITE), cause),
+        (jnp.isin(status, np.int32(_UNEXPLAINED)), cause),
     )
     counts = counts._replace(history=history)
     return x, on_one_mesh(Outcome(status, steps, norm, cause, counts, error))

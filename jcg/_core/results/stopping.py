@@ -37,10 +37,10 @@ class Stopping(NamedTuple):
     atol: Array
     max_steps: Array
     any_sign: Array
-    budget: Array | None
-    aim: Array | None
-    aims_if: Array | None
-    threshold: Array | None
+    budget: Array | None = None
+    aim: Array | None = None
+    aims_if: Array | None = None
+    threshold: Array | None = None
 
     @classmethod
     def of(
