@@ -23,7 +23,7 @@ from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import FALL, acceptable, packed
-from jcg._linear.checking.verdict import rate
+from jcg._linear.checking.verdict import TOLERABLE, rate
 from jcg._linear.history import History, empty_history
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
@@ -94,6 +94,11 @@ class _Sizes(NamedTuple):
         return self.is_near(eps) & ~self.creeps | (
             self.norm <= FALL * eps * self.length
         )
+
+    def is_final(self, eps: float) -> Array:
+        """Whether x is too good to be given up, or as good as rounding allows."""
+        is_right = self.is_near(eps) & (self.error(eps) <= TOLERABLE)
+        return is_right | (self.norm <= FALL * eps * self.length)
 
     def error(self, eps: float) -> Array:
         """No residual is known to be below the rounding of x."""
@@ -243,12 +248,13 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
 
     # What comes next? At this pace, all the steps would gain only a factor of e.
     pace = 1 / stopping.max_steps.astype(norm.dtype)
+    is_slow = sizes.lowest >= (1 - 1 / FALL) * sizes.record
     step = Step(
         was_refused=~stands & ~tries_zero,
         has_halved=has_halved,
         trend=(fall < 1 - pace).astype("int32") - (fall > 1 + pace),
-        has_diverged=~tries_zero & ~(eps**0.5 * norm <= jnp.maximum(first, start)),
-        is_far=~sizes.is_near(eps) & (problem.rank is not None),
+        has_diverged=~tries_zero & ~(eps * norm <= jnp.maximum(first, start)),
+        is_astray=is_slow & ~sizes.is_final(eps) & (problem.rank is not None),
         has_stalled=sizes.lowest >= (1 - pace * plan.patience) * sizes.record,
     )
     plan, *ending = plan.after(step, stopping.max_steps)
@@ -291,7 +297,7 @@ def _status(
     norm, length, is_settled = sizes.norm, sizes.length, sizes.is_settled(eps)
     size = jnp.maximum(marks.first, marks.start)
     passes = is_done = norm <= jnp.maximum(stopping.rtol * size, stopping.atol)
-    is_stuck = is_idle & is_settled | is_hopeless
+    is_stuck = is_idle & is_settled & sizes.is_final(eps) | is_hopeless
     if stopping.aim is not None:
         # A good guess must be improved on too, or nothing is known of the gain.
         has_fallen = (FALL**2 * norm <= marks.first) | is_fresh & ~sizes.creeps

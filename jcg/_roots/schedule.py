@@ -24,8 +24,8 @@ _PATIENCE, _QUICK = 16, 4
 # A round that stalls is the last if it waited so many steps, or for a limit above the
 # default, that share of it.
 _LONG_WAIT, _SHARE = 50, 2000
-# Plain steps that raise the residual steadily may be leaving a local minimum of it, and
-# are waited for this many times as long.
+# Plain steps that change the residual steadily may be leaving a local minimum of it,
+# and are waited for this many times as long.
 _ESCAPE = 32
 
 CAUTIOUS, BOLD, DIVERGED = range(3)
@@ -37,7 +37,8 @@ class Step(NamedTuple):
     Attributes:
         was_refused, has_halved: What it did to the residual.
         trend: 1 if it lowered a norm of the residual, and -1 if it raised them all.
-        has_diverged, is_far: Whether it is far above the first, and above rounding.
+        has_diverged: Whether its rounding is as large as the first.
+        is_astray: Whether it falls only slowly, and x is far from right.
         has_stalled: Whether it has hardly fallen since it halved or the round began.
     """
 
@@ -45,7 +46,7 @@ class Step(NamedTuple):
     has_halved: Array
     trend: Array
     has_diverged: Array
-    is_far: Array
+    is_astray: Array
     has_stalled: Array
 
 
@@ -105,13 +106,13 @@ class Schedule(NamedTuple):
         streak = step.trend + (step.trend * self.streak > 0) * self.streak
 
         has_stalled = ends_round & step.has_stalled
-        resumes = has_stalled & step.is_far & (self.mood != DIVERGED)
+        resumes = ends_round & step.is_astray & (self.mood != DIVERGED)
         mood = jnp.maximum(self.mood, has_stalled & (self.patience > _PATIENCE))
         mood = jnp.where(ends_plain & self.is_pure & step.has_diverged, DIVERGED, mood)
 
         is_idle = has_stalled & ~self.contracts
         wait = jnp.maximum(max_steps // _SHARE, _LONG_WAIT)
-        wait = jnp.where(-2 * self.streak > self.patience, _ESCAPE * wait, wait)
+        wait = jnp.where(abs(self.streak) > _QUICK, _ESCAPE * wait, wait)
         is_hopeless = is_idle & (waited > wait) & (self.is_pure | ~resumes)
         is_over = ends_round | ends_plain
         following = Schedule(
