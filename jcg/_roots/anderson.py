@@ -89,7 +89,7 @@ class Secants(NamedTuple):
     def extrapolate(
         self, rounding: Array, is_wanted: Array, is_bold: Array, axis: Axis
     ) -> Vector:
-        """The next x. γ is zero unless it `is_wanted`, and leads along r or `is_bold`."""
+        """The next x. γ counts if it `is_wanted`, and leads along r or `is_bold`."""
         x, r, eps = self.last.x, self.last.r, jnp.finfo(self.gram.dtype).eps
         noise = jnp.minimum(rounding / self.sizes, 1 / eps) ** 2 + FALL * eps
         is_used = is_wanted & (self.sizes > 0)

@@ -28,10 +28,10 @@ from jcg._linear.history import History, empty_history
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
 from jcg._roots.anderson import Image, Secants
-from jcg._roots.schedule import BOLD, CAUTIOUS, Schedule, Step
+from jcg._roots.schedule import BOLD, CAUTIOUS, Ending, Schedule, Step
 
-# A step is refused if it raises the residual by more than these factors: an extrapolated
-# one, the plain step that replaces it, and a whole stretch that does not contract.
+# A step is refused if it raises the residual by more than these factors: one that is
+# extrapolated, the plain one in its place, and a stretch that does not contract.
 _RISE, _PLAIN_RISE, _STRETCH_RISE = 2, 10, 100
 
 
@@ -89,16 +89,17 @@ class _Sizes(NamedTuple):
     def is_near(self, eps: float) -> Array:
         return self.norm <= eps**0.5 * self.length
 
+    def is_rounding(self, eps: float) -> Array:
+        return self.norm <= FALL * eps * self.length
+
     def is_settled(self, eps: float) -> Array:
         """Whether a residual that no step lowers can be put down to rounding."""
-        return self.is_near(eps) & ~self.creeps | (
-            self.norm <= FALL * eps * self.length
-        )
+        return self.is_near(eps) & ~self.creeps | self.is_rounding(eps)
 
     def is_final(self, eps: float) -> Array:
         """Whether x is too good to be given up, or as good as rounding allows."""
         is_right = self.is_near(eps) & (self.error(eps) <= TOLERABLE)
-        return is_right | (self.norm <= FALL * eps * self.length)
+        return is_right | self.is_rounding(eps)
 
     def error(self, eps: float) -> Array:
         """No residual is known to be below the rounding of x."""
@@ -257,9 +258,9 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
         is_astray=is_slow & ~sizes.is_final(eps) & (problem.rank is not None),
         has_stalled=sizes.lowest >= (1 - pace * plan.patience) * sizes.record,
     )
-    plan, *ending = plan.after(step, stopping.max_steps)
+    plan, ending = plan.after(step, stopping.max_steps)
     steps = old.steps + old.is_running
-    status = _status(sizes, marks, plan.is_fresh, *ending, steps, stopping, eps)
+    status = _status(sizes, marks, plan.is_fresh, ending, steps, stopping, eps)
 
     # If plain steps have raised the residual, they are either trusted or given up.
     begins, ends = plan.is_fresh & plan.extrapolates, plan.is_fresh & ~plan.extrapolates
@@ -288,8 +289,7 @@ def _status(
     sizes: _Sizes,
     marks: _Marks,
     is_fresh: Array,
-    is_idle: Array,
-    is_hopeless: Array,
+    ending: Ending,
     steps: Array,
     stopping: Stopping,
     eps: float,
@@ -297,7 +297,7 @@ def _status(
     norm, length, is_settled = sizes.norm, sizes.length, sizes.is_settled(eps)
     size = jnp.maximum(marks.first, marks.start)
     passes = is_done = norm <= jnp.maximum(stopping.rtol * size, stopping.atol)
-    is_stuck = is_idle & is_settled & sizes.is_final(eps) | is_hopeless
+    is_stuck = ending.is_idle & is_settled & sizes.is_final(eps) | ending.is_hopeless
     if stopping.aim is not None:
         # A good guess must be improved on too, or nothing is known of the gain.
         has_fallen = (FALL**2 * norm <= marks.first) | is_fresh & ~sizes.creeps
@@ -306,6 +306,7 @@ def _status(
         _, will_do = rate(error, is_deep | is_settled, is_exact, eps)
         is_zero = verdict.is_zero(length, sizes.gain * norm, marks.start, eps)
         is_enough = is_exact | is_deep & (error <= acceptable(eps) / FALL**2)
+        is_enough |= will_do & is_fresh & sizes.is_rounding(eps) & ~sizes.creeps
         by_error = will_do | is_stuck & is_zero, is_enough
         passes, is_done = choose(stopping.aims, by_error, (passes, is_done))
     is_over = is_done | is_stuck & ~stopping.fixed

@@ -14,6 +14,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jcg._core.arguments import as_scalar
@@ -30,6 +31,7 @@ from jcg._linear.settings import Settings
 from jcg._roots import verdict
 from jcg._roots.newton_step import (
     TENTH,
+    Direction,
     Linearised,
     Point,
     Root,
@@ -95,6 +97,27 @@ class _Scale(NamedTuple):
         return cls(vec.norm(x, axis), load, rounding, vec.max_abs(shares, axis))
 
 
+class _Move(NamedTuple):
+    """A step from x to `new`, which is x + t d.
+
+    Attributes:
+        is_uneven, has_evened: Whether rows in small units were still to be solved, and
+            whether they have gained.
+        is_thorough: Whether the linear solve was asked for all that could be of use.
+        is_deep: Whether it went so far that the length of d can be trusted.
+    """
+
+    found: Direction
+    new: Point
+    t: Array
+    evaluations: Array
+    tries_zero: Array
+    is_uneven: Array
+    has_evened: Array
+    is_thorough: Array
+    is_deep: Array
+
+
 def newton(problem: Root, x0: Vector, stopping: Stopping) -> tuple[Vector, Outcome]:
     """Solve, and say how it went."""
     settings, first, zero = problem.settings, problem.at(x0), jnp.int32(0)
@@ -131,6 +154,11 @@ class _Search:
         return self.problem.settings.eps
 
     @property
+    def allowed(self) -> float:
+        """The error at which to stop. It is that of x before the last step."""
+        return acceptable(self.eps) / FALL
+
+    @property
     def tolerance(self) -> Array:
         given = jnp.maximum(self.stopping.rtol * self.first, self.stopping.atol)
         return choose(self.stopping.aims, 0 * given, given)
@@ -149,9 +177,10 @@ class _Search:
     def _shown(self, norm: Array, gain: Array, scale: _Scale) -> tuple[Array, Array]:
         """The first estimate of ‖x - x*‖, and whether that alone shows x is right."""
         distance = jnp.fmax(gain, scale.length / scale.load) * norm
-        allowed = acceptable(self.eps) / FALL
-        is_shown = (norm <= self._low(scale)) & (distance <= allowed * scale.length)
-        is_shown &= scale.backward_error <= allowed / FALL
+        is_shown = (norm <= self._low(scale)) & (
+            distance <= self.allowed * scale.length
+        )
+        is_shown &= scale.backward_error <= self.allowed / FALL
         # A good guess must be improved on too, or nothing is known of the gain.
         is_shown &= norm <= jnp.maximum(self.first / FALL**2, scale.rounding)
         return distance, self.stopping.aims & is_shown
@@ -159,88 +188,128 @@ class _Search:
     def _least_eta(self, norm: Array, gain: Array, scale: _Scale) -> Array:
         """That with which one step would be enough, if F were linear."""
         target = jnp.minimum(self._low(scale) / FALL, self.first / FALL**2)
-        target = jnp.fmin(target, acceptable(self.eps) / FALL**2 * scale.length / gain)
+        target = jnp.fmin(target, self.allowed / FALL * scale.length / gain)
         target = choose(self.stopping.aims, target, self.tolerance / 2)
         return jnp.clip(target / norm, self.aim, TENTH)
 
     def step(self, old: _State) -> _State:
-        problem, stopping, eps = self.problem, self.stopping, self.eps
-        here, known, is_running = old.here, _Known(*old.known), old.status == RUNNING
+        problem, here, known = self.problem, old.here, _Known(*old.known)
         linear = problem.linearised(here.x, here.F)
-        scale = _Scale.at(here, linear, problem.settings)
-        length, load, rounding, backward_error = scale
+        scale, is_running = (
+            _Scale.at(here, linear, problem.settings),
+            old.status == RUNNING,
+        )
         distance, is_shown = self._shown(here.norm, known.gain, scale)
-        is_taken = is_running & ~is_shown & (old.steps < stopping.max_steps)
+        is_taken = is_running & ~is_shown & (old.steps < self.stopping.max_steps)
+        move = self._move(here, known, linear, scale, is_taken)
+        learnt = self._learnt(here, known, move, scale)
+        status = first_status(
+            (~is_running, old.status),
+            (is_shown, Status.CONVERGED),
+            (~is_taken, Status.MAX_STEPS),
+            (True, self._verdict(here, learnt, move, scale)),
+        )
+        distance = jnp.where(is_running & is_shown, distance, known.distance)
+        known = vec.where(is_taken, learnt, known._replace(distance=distance))
+        steps, (history, evaluations, total), new = (
+            old.steps + is_taken,
+            old.counts,
+            move.new,
+        )
+        counts = verdict.Counts(
+            verdict.noted(history, problem.settings, is_taken, steps, new.x, new.norm),
+            evaluations + is_running + move.evaluations,
+            total + move.found.steps,
+        )
+        return _State(new, packed(known, distance), steps, status, counts)
 
-        least = self._least_eta(here.norm, known.gain, scale)
+    def _move(
+        self,
+        here: Point,
+        known: _Known,
+        linear: Linearised,
+        scale: _Scale,
+        is_taken: Array,
+    ) -> _Move:
+        eps, (length, load, rounding, backward_error) = self.eps, scale
         # A loose solve would leave out the rows in small units.
-        is_uneven = linear.has_unlike_units & (
-            backward_error > acceptable(eps) / FALL**2
-        )
-        least = jnp.where(is_uneven, jnp.minimum(least, eps**0.5), least)
+        is_uneven = linear.has_unlike_units & (backward_error > self.allowed / FALL)
+        least = self._least_eta(here.norm, known.gain, scale)
+        least = jnp.where(is_uneven, least.clip(max=np.float32(eps**0.5)), least)
         eta = jnp.maximum(~is_uneven * known.forcing, least)
-        limit = is_taken * problem.linear_limit
-        negligible = acceptable(eps) / FALL * length
-        found, linear_steps = direction(linear, here, eta, limit, negligible)
-        has_tried_zero = known.has_tried_zero > 0
-        tries_zero = verdict.nears_zero(length, self.start, eps) & ~has_tried_zero
-        new, t, calls = line_search(
-            problem, linear, here, found, length, rounding, tries_zero
+        limit = is_taken * self.problem.linear_limit
+        found = direction(linear, here, eta, limit, self.allowed * length)
+        tries_zero = verdict.nears_zero(length, self.start, eps) & (
+            known.has_tried_zero == 0
+        )
+        new, t, evaluations = line_search(
+            self.problem, linear, here, found, length, rounding, tries_zero
+        )
+        return _Move(
+            found,
+            new,
+            t,
+            evaluations,
+            tries_zero,
+            is_uneven,
+            has_evened=is_uneven & (linear.fall(here, new) < 1 - TENTH),
+            is_thorough=eta <= least,
+            is_deep=found.residual
+            <= jnp.maximum(eps**0.5 * load, NEAR * least * here.norm),
         )
 
-        # Has it made progress?
-        measured = jnp.fmin(found.size + found.error, vec.INFINITY)
+    def _learnt(self, here: Point, known: _Known, move: _Move, scale: _Scale) -> _Known:
+        (found, new, t, *_), (length, load, rounding, _) = move, scale
         has_gained = (new.norm < (1 - _PROGRESS) * known.lowest) & (
             here.norm > rounding
         )
-        has_gained |= (t == 1) & (measured < known.shortest / 2)
-        idle, is_thorough = ~has_gained * (known.idle + 1), eta <= least
-        is_stuck = ~stopping.fixed & is_thorough & ((t == 0) | (idle >= _IDLE_STEPS))
+        has_gained |= move.has_evened | (t == 1) & (found.measured < known.shortest / 2)
+        is_loose, fall = (
+            has_gained & (t == 1) & (new.norm > self._low(scale)),
+            new.norm / here.norm,
+        )
+        gain = jnp.fmax(found.size / here.norm, found.error / found.residual)
+        remains = found.measured * jnp.maximum(fall, rounding / here.norm).clip(max=1)
+        remains *= vec.max_abs([*new.x, *new.F], self.problem.settings.axis) > 0
+        is_solved = move.is_deep | (found.status == Status.CONVERGED)
+        measured = jnp.where(move.is_thorough, found.measured, vec.INFINITY)
+        return _Known(
+            forcing=is_loose * jnp.minimum(0.9 * fall**2, TENTH),
+            gain=verdict.local_gain(known.gain, gain, t * found.size, length),
+            distance=jnp.where(is_solved, remains, vec.INFINITY),
+            lowest=jnp.minimum(known.lowest, new.norm),
+            shortest=jnp.minimum(known.shortest, measured),
+            idle=~has_gained * (known.idle + 1),
+            has_tried_zero=(known.has_tried_zero > 0) | move.tries_zero,
+            is_settled=new.norm <= jnp.maximum(self.eps**0.5 * load, NEAR * rounding),
+        )
 
-        # Does it pass? A residual that has only underflowed is no root.
+    def _verdict(self, here: Point, known: _Known, move: _Move, scale: _Scale) -> Array:
+        """The status after a move, by the second estimate of the error."""
+        (found, new, t, *_), stopping, eps = move, self.stopping, self.eps
+        is_stuck = (
+            ~stopping.fixed
+            & move.is_thorough
+            & ((t == 0) | (known.idle >= _IDLE_STEPS))
+        )
+        is_low = new.norm <= self._low(scale)
+        error = verdict.relative(found.measured, scale.length)
+        is_done = move.is_thorough & ~move.is_uneven & is_low & (error <= self.allowed)
+        _, will_do = rate(error, known.is_settled, is_low, eps)
+        will_do |= verdict.is_zero(scale.length, found.measured, self.start, eps)
+        # A residual that has only underflowed is no root.
         is_real = (self.tolerance > 0) | (here.norm > jnp.finfo(t.dtype).tiny / eps)
-        passes = (new.norm <= self.tolerance) & (is_real | tries_zero)
-        threshold, is_low = eps**0.5 * load, new.norm <= self._low(scale)
-        is_deep = found.residual <= jnp.maximum(threshold, NEAR * least * here.norm)
-        is_settled = new.norm <= jnp.maximum(threshold, NEAR * rounding)
-        _, will_do = rate(verdict.relative(measured, length), is_settled, is_low, eps)
-        will_do |= verdict.is_zero(length, measured, self.start, eps)
-        is_done = is_thorough & is_low & (measured <= negligible) & ~is_uneven
-        passes |= stopping.aims & is_deep & (is_done | is_stuck & will_do)
-        status = first_status(
-            (~is_running, old.status),
-            (is_shown | is_taken & passes, Status.CONVERGED),
-            (~is_taken, Status.MAX_STEPS),
-            (found.status == Status.NONFINITE, Status.NONFINITE),
+        blames_M = found.status == Status.INDEFINITE_PRECONDITIONER
+        return first_status(
             (
-                is_stuck & (found.status == Status.INDEFINITE_PRECONDITIONER),
-                found.status,
+                (new.norm <= self.tolerance) & (is_real | move.tries_zero),
+                Status.CONVERGED,
             ),
-            (is_stuck & (t == 0) & ~is_settled, Status.LINE_SEARCH_FAILED),
+            (
+                stopping.aims & move.is_deep & (is_done | is_stuck & will_do),
+                Status.CONVERGED,
+            ),
+            ((found.status == Status.NONFINITE) | is_stuck & blames_M, found.status),
+            (is_stuck & (t == 0) & ~known.is_settled, Status.LINE_SEARCH_FAILED),
             (is_stuck, Status.STAGNATED),
         )
-
-        fall = new.norm / here.norm
-        gain = jnp.fmax(found.size / here.norm, found.error / found.residual)
-        is_solved = is_deep | (found.status == Status.CONVERGED)
-        remains = measured * jnp.maximum(fall, rounding / here.norm).clip(max=1)
-        remains *= vec.max_abs([*new.x, *new.F], problem.settings.axis) > 0
-        after = _Known(
-            (has_gained & (t == 1) & ~is_low) * jnp.minimum(0.9 * fall**2, TENTH),
-            verdict.local_gain(known.gain, gain, t * found.size, length),
-            jnp.where(is_solved, remains, vec.INFINITY),
-            jnp.minimum(known.lowest, new.norm),
-            jnp.minimum(known.shortest, jnp.where(is_thorough, measured, vec.INFINITY)),
-            idle,
-            has_tried_zero | tries_zero,
-            is_settled,
-        )
-        distance = jnp.where(is_running & is_shown, distance, known.distance)
-        known = vec.where(is_taken, after, known._replace(distance=distance))
-        steps, (history, evaluations, total) = old.steps + is_taken, old.counts
-        counts = verdict.Counts(
-            verdict.noted(history, problem.settings, is_taken, steps, new.x, new.norm),
-            evaluations + is_running + calls,
-            total + linear_steps,
-        )
-        return _State(new, packed(known, t), steps, status, counts)

@@ -51,6 +51,14 @@ class Linearised(NamedTuple):
     def unscaled(self, y: Vector) -> Vector:
         return y if self.scaling is None else vec.multiply(self.scaling.columns, y)
 
+    def fall(self, old: Point, new: Point) -> Array:
+        """The ratio of the residuals, scaled or not, whichever is lower."""
+        if self.scaling is None:
+            return new.norm / old.norm
+        axis = self.system.settings.axis
+        before, after = (vec.norm(self.weighed(point.F), axis) for point in (old, new))
+        return jnp.fmin(new.norm / old.norm, after / before)
+
     @property
     def has_unlike_units(self) -> Array | bool:
         if self.scaling is None:
@@ -90,19 +98,25 @@ class Root(eqx.Module):
 
 
 class Direction(NamedTuple):
-    """A d with J d ≈ -F. Both `size` and `error` are norms, of d and of its error."""
+    """A d with J d ≈ -F, and the norms of d, of its error and of its residual."""
 
     d: Vector
     size: Array
     error: Array
     residual: Array
     status: Array
+    steps: Array
+
+    @property
+    def measured(self) -> Array:
+        """The distance from x to the root, as Newton's method sees it."""
+        return jnp.fmin(self.size + self.error, vec.INFINITY)
 
 
 def direction(
     linear: Linearised, here: Point, eta: Array, limit: Array, negligible: Array
-) -> tuple[Direction, Array]:
-    """Solve to a relative residual of `eta`. It returns the count of steps too.
+) -> Direction:
+    """Solve to a relative residual of `eta`.
 
     If x is free to shift, J is singular, and away from a root F is not quite in its
     range. A solve that tries to remove that part fails, far along the null vector. So
@@ -114,25 +128,25 @@ def direction(
     any_sign = as_scalar(True, bool)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, steps, eta, goes_on = carry
+        best, eta, goes_on = carry
         stopping = Stopping(eta, 0 * eta, goes_on * limit, any_sign)
         y, solved = refine(Problem(linear.system, b, None), stopping)
         size = vec.norm(d := linear.unscaled(y), axis)
         residual = solved.residual_norm / solved.extras.size * here.norm
         assert solved.error is not None
         error = jnp.where(residual == 0, 0, size * solved.error)
-        new = Direction(d, size, error, residual, solved.status)
+        new = Direction(d, size, error, residual, solved.status, best.steps)
         has_failed = solved.status != Status.CONVERGED
-        stands = (steps == 0) | ~has_failed & (FALL**2 * size < best.size)
+        stands = (best.steps == 0) | ~has_failed & (FALL**2 * size < best.size)
         best = vec.where(goes_on & stands, new, best)
         goes_on &= has_failed & (best.size > negligible) & (eta < 1 - TENTH)
         eta = jnp.fmax(jnp.sqrt(eta), jnp.fmin(NEAR * residual / here.norm, TENTH))
-        return best, steps + solved.steps, eta, goes_on
+        return best._replace(steps=best.steps + solved.steps), eta, goes_on
 
     zero, no = 0 * eta, jnp.int32(0)
-    none = Direction(vec.zeros_like(here.F), zero, zero, here.norm, no)
-    start = batched_together((none, no, eta, limit > 0))
-    return repeat(lambda carry: carry[-1], attempt, start)[:2]
+    none = Direction(vec.zeros_like(here.F), zero, zero, here.norm, no, no)
+    start = batched_together((none, eta, limit > 0))
+    return repeat(lambda carry: carry[-1], attempt, start)[0]
 
 
 def line_search(
@@ -147,20 +161,16 @@ def line_search(
     """The point x + t d, with t and the evaluations. If none will do, t is zero.
 
     A whole step need only lower ‖F‖ to within its `rounding`, which can hide the error
-    that the step removes. It is enough to lower the scaled residual. The first try may
-    be of x = 0, which must be exact.
+    that the step removes. The first try may be of x = 0, which must be exact.
     """
-    eps, axis = np.float32(problem.settings.eps), problem.settings.axis
+    eps = np.float32(problem.settings.eps)
     shortest = eps * jnp.clip(length / found.size, eps**2, 1)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, t, count, goes_on = carry
         is_zero = tries_zero & (count == 0)
         trial = problem.at(vec.scale(~is_zero, vec.add(here.x, t, found.d)))
-        fall = trial.norm / here.norm
-        if linear.scaling is not None:
-            new, old = (linear.weighed(point.F) for point in (trial, here))
-            fall = jnp.fmin(fall, vec.norm(new, axis) / vec.norm(old, axis))
+        fall = linear.fall(here, trial)
         most = 1 - _SUFFICIENT * t + (t == 1) * rounding / here.norm
         is_found = goes_on & jnp.where(is_zero, trial.norm == 0, fall < most)
         # The minimum of the parabola through ‖F‖², between a tenth and a half of t.

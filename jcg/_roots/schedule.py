@@ -50,6 +50,13 @@ class Step(NamedTuple):
     has_stalled: Array
 
 
+class Ending(NamedTuple):
+    """Whether a round has come to nothing, and whether the whole search has."""
+
+    is_idle: Array
+    is_hopeless: Array
+
+
 class Schedule(NamedTuple):
     """In the loop these integers are one array.
 
@@ -96,8 +103,8 @@ class Schedule(NamedTuple):
         """Whether the next step is to take up the pure sequence again."""
         return self.is_fresh & self.is_pure & ~self.extrapolates
 
-    def after(self, step: Step, max_steps: Array) -> tuple["Schedule", Array, Array]:
-        """The next one, and whether a round has come to nothing, and so has the search."""
+    def after(self, step: Step, max_steps: Array) -> tuple["Schedule", Ending]:
+        """The schedule after a step, and what that has ended."""
         extrapolates, waited = self.extrapolates, ~step.has_halved * (self.waited + 1)
         ends_round = extrapolates & (waited >= self.patience)
         ends_plain = ~extrapolates & (
@@ -125,4 +132,4 @@ class Schedule(NamedTuple):
             is_fresh=is_over,
             is_pure=jnp.where(ends_round, resumes, self.is_pure),
         )
-        return following, is_idle, is_hopeless
+        return following, Ending(is_idle, is_hopeless)

@@ -87,7 +87,7 @@ def concluded(
     cause = first_cause(
         ((status == Status.STAGNATED) & is_settled, stall),
         (stopping.fixed & (status == Status.MAX_STEPS), Cause.BUDGET),
-        (jnp.isin(status, np.int32(_UNEXPLAINED)), cause),
+        (jnp.isin(status, np.array(_UNEXPLAINED, "int32")), cause),
     )
     counts = counts._replace(history=history)
     return x, on_one_mesh(Outcome(status, steps, norm, cause, counts, error))

@@ -91,6 +91,20 @@ def test_a_million_unknowns_take_memory_in_proportion(solve):
     assert_close(gradient(shift), 2.0, 1e-4)
 
 
+def test_an_adjoint_that_piles_up_before_it_falls():
+    """Each of 300 states in a row leads to the next, and only the last pays."""
+
+    def total(rewards):
+        def bellman(v):
+            return rewards + 0.995 * jnp.append(v[1:], v[-1])
+
+        return jcg.fixed_point(bellman, 0 * rewards).x.sum()
+
+    moves = np.eye(300)[np.r_[1:300, 299]]
+    visits = np.linalg.solve(np.eye(300) - 0.995 * moves.T, np.ones(300))
+    assert_close(jax.grad(total)(jnp.eye(300)[-1]), visits, 1e-3)
+
+
 def test_a_failed_adjoint_is_nan_for_its_member_alone():
     def total(b, rates):
         short = jcg.Implicit(max_steps=12)

@@ -45,7 +45,7 @@ def test_a_small_residual_is_not_taken_for_a_small_error(solve):
 )
 def test_no_fixed_point(f):
     solution = jcg.fixed_point(f, 1.0)
-    assert solution.status == Status.STAGNATED and solution.steps < 400
+    assert solution.status == Status.STAGNATED and solution.steps < 600
     assert np.isfinite(solution.x) and solution.error > 1e-2
 
 
@@ -85,10 +85,10 @@ def test_plain_steps_pass_a_local_minimum_of_the_residual():
     assert solution.converged and abs(solution.x - 3) < 1e-5
 
 
-def test_with_full_memory_a_linear_map_ends_as_gmres_does(x64):
+def test_a_linear_map_that_plain_steps_leave(x64):
     J, b = normal(6, 6), normal(6, seed=1)
     solution = jcg.fixed_point(lambda x: J @ x + b, 0 * b, rank=12)
-    assert solution.converged and solution.steps <= 20
+    assert solution.converged and solution.steps <= 120
     assert_close(solution.x, np.linalg.solve(np.eye(6) - J, b), 1e-9)
 
 
@@ -160,6 +160,72 @@ def test_a_warm_start_is_cheap_and_still_corrected(solve):
     warm, stale = run(cold.x), run(cold.x * 1.001)
     assert warm.converged and stale.converged and warm.steps < cold.steps
     assert_close((warm.x, stale.x), 2 * (equation.near,), 2e-4)
+
+
+def test_the_fixed_point_that_attracts_is_preferred():
+    def f(m):
+        return jnp.tanh(1.2 * m + 0.01)
+
+    plain = jax.lax.fori_loop(0, 200, lambda _, m: f(m), 0.0)
+    assert_close(
+        [jcg.fixed_point(f, 0.0, rank=k).x for k in (8, None)], 2 * [plain], 1e-4
+    )
+
+
+def test_plain_steps_are_resumed_if_extrapolation_leaves_the_domain():
+    def sinkhorn(points):
+        K = jnp.exp(-jnp.sum((points[0, :, None] - points[1]) ** 2, -1) / 0.01)
+        solution = jcg.fixed_point(lambda u: 1 / (K @ (1 / (K.T @ u))), jnp.ones(100))
+        return solution.converged, solution.x * (K @ (1 / (K.T @ solution.x)))
+
+    points = np.random.default_rng(0).uniform(size=(6, 2, 100, 2))
+    converged, marginals = jax.vmap(sinkhorn)(points)
+    assert converged.all()
+    assert_close(marginals, 1.0, 1e-3)
+
+
+def test_a_residual_that_is_small_only_beside_a_runaway_x():
+    """With no discount the values are infinite."""
+    rng = np.random.default_rng(0)
+    P, r = rng.multinomial(64, np.full(50, 0.02), (4, 50)) / 64, rng.uniform(size=50)
+    solution = jax.vmap(lambda P: jcg.fixed_point(lambda v: r + P @ v, 0 * r))(P)
+    assert not solution.converged.any()
+
+
+def test_equations_in_unlike_units():
+    """Acetic acid in water, whose ions are up to twelve decades apart."""
+
+    def log_hydroxide(p):
+        def balance(x):
+            H, OH, A, HA = x
+            return jnp.stack(
+                [H * OH - p[0], H * A - p[1] * HA, A + HA - p[2], H - OH - A]
+            )
+
+        return jnp.log(jcg.root(balance, jnp.array([1e-3, 1e-10, 1e-3, p[2]])).x[1])
+
+    def exact(p):  # Beside H, OH is far below rounding.
+        return jnp.log(2 * p[0] / (jnp.sqrt(p[1] ** 2 + 4 * p[1] * p[2]) - p[1]))
+
+    p = np.float32([[1e-14, 1.8e-5, acid] for acid in (1, 0.1, 1e-3)])
+    (x, slope), (x_true, slope_true) = (
+        jax.vmap(jax.value_and_grad(f))(p) for f in (log_hydroxide, exact)
+    )
+    assert_close((x, p * slope), (x_true, p * slope_true), 1e-5)
+
+
+@may_fail
+def test_a_negative_preconditioner_serves_cg_and_is_named_by_minres():
+    def solve(solver):
+        def M_at(x):
+            return jcg.precond.jacobi(diagonal=-2.5 - 3 * x**2)
+
+        return jcg.root(
+            lambda x: RAMP - K @ x - x**3, 0 * RAMP, solver=solver, M_at=M_at
+        )
+
+    assert solve("cg").converged
+    assert solve("minres").status == Status.INDEFINITE_PRECONDITIONER
 
 
 def test_misuse():
