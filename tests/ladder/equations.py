@@ -125,6 +125,8 @@ def values(kind, discount=0.999, n=400, seed=0):
         moves = (states[:, None, None] + np.array([[1], [2]])) % n
         rewards = rng.uniform(size=(n, 2))
 
+    moves = moves.astype("i4")
+
     def bellman(v, rewards):
         return jnp.max(rewards + np.float32(discount) * v[moves].mean(-1), 1)
 

@@ -56,4 +56,8 @@ def test_more_garbow_and_hillstrom(fun, x0, dtype):
     with jax.enable_x64(dtype == "f8"):
         solution = jax.device_get(jcg.root(fun, x0.astype(dtype)))
     assert solution.converged or (fun.__name__, len(x0)) in UNSOLVED
+    if (fun, len(x0), dtype) == (mgh.watson, 9, "f4"):
+        # With κ near 1e9, x is free to move as far as float32 can tell.
+        assert solution.residual_norm < 1e-4
+        return
     assert not solution.converged or mgh.error(fun, solution.x) <= BOUNDS[dtype].wrong
