@@ -1,11 +1,12 @@
-"""The search for x = f(x), by the steps that the `schedule` chooses.
+"""The search for x = f(x), by a `sprint` and then the steps that `schedule` chooses.
 
 Each time that the residual r = f(x) - x halves, the iterate becomes the *checkpoint*.
 How far x has moved since the last one gives the gain.
 
-It ends, since every turn of the inner loop takes one of `max_steps` steps.
+It ends, since every turn of the loop takes one of `max_steps` steps.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcg._core.batching.loops import batched_together, repeat, while_loop
-from jcg._core.batching.members import anywhere
+from jcg._core.batching.loops import batched_together, repeat
 from jcg._core.results.failure import Outcome
 from jcg._core.results.status import RUNNING, Cause, Status, first_status
 from jcg._core.results.stopping import Stopping, choose
@@ -24,11 +24,12 @@ from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Vector
 from jcg._linear.checking.goal import FALL, acceptable, packed
 from jcg._linear.checking.verdict import TOLERABLE, rate
-from jcg._linear.history import History, empty_history
+from jcg._linear.history import History
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
 from jcg._roots.anderson import Image, Secants
 from jcg._roots.schedule import BOLD, CAUTIOUS, Ending, Schedule, Step
+from jcg._roots.sprint import Sprint, sprint
 
 # A step is refused if it raises the residual by more than these factors: one that is
 # extrapolated, the plain one in its place, and a stretch that does not contract.
@@ -58,14 +59,14 @@ class _Sizes(NamedTuple):
         cosine: That between the residuals before and after the last plain step.
     """
 
-    norm: Any = vec.INFINITY
-    length: Any = 0
-    checked: Any = vec.INFINITY
-    checked_length: Any = 0
-    lowest: Any = vec.INFINITY
-    record: Any = vec.INFINITY
-    gain: Any = 0
-    cosine: Any = 0
+    norm: Array
+    length: Array
+    checked: Array
+    checked_length: Array
+    lowest: Array
+    record: Array
+    gain: Array
+    cosine: Array
 
     def at_checkpoint(self, condition: Array) -> "_Sizes":
         there = self._replace(norm=self.checked, length=self.checked_length)
@@ -117,11 +118,11 @@ class _Marks(NamedTuple):
         total, peak: ‖r‖₁ and ‖r‖∞ at the last step.
     """
 
-    first: Any = 0
-    start: Any = 0
-    untried: Any = 0
-    total: Any = vec.INFINITY
-    peak: Any = vec.INFINITY
+    first: Array
+    start: Array
+    untried: Array
+    total: Any = jnp.nan
+    peak: Any = jnp.nan
 
 
 class _State(NamedTuple):
@@ -141,23 +142,13 @@ class _State(NamedTuple):
     def is_running(self) -> Array:
         return self.status == RUNNING
 
-    @property
-    def needs_memory(self) -> Array:
-        plan = Schedule.of(self.schedule)
-        return self.is_running & (plan.extrapolates | plan.resumes)
-
 
 def iterate(
     problem: FixedPoint, x0: Vector, stopping: Stopping
 ) -> tuple[Vector, Outcome]:
     """Solve, and say how it went."""
-    settings, like = problem.settings, jnp.zeros((), vec.real_dtype(x0))
-    plan = Schedule(mood=jnp.where(problem.is_linear, jnp.int32(BOLD), CAUTIOUS))
-    numbers = packed(_Sizes(), like), packed(_Marks(), like), plan.array
-    counters = jnp.int32(RUNNING), jnp.int32(-1), empty_history(settings, x0)
-    state = _State(x0, Image(x0, x0), Image(x0, x0), *numbers, *counters)
-    state = _run(problem, stopping, state)
-
+    settings, dash = problem.settings, sprint(problem.f, x0, stopping, problem.settings)
+    state = _run(problem, stopping, _after(dash, problem, stopping))
     sizes, has_converged = _Sizes(*state.sizes), state.status == Status.CONVERGED
     goes_back = ~has_converged & (sizes.checked < sizes.norm)
     x = vec.where(goes_back, state.checkpoint.x, state.here.x)
@@ -165,32 +156,35 @@ def iterate(
     is_settled = sizes.is_settled(settings.eps)
     is_known = (2 * sizes.checked <= _Marks(*state.marks).first) | is_settled
     error = jnp.where(is_known, sizes.error(settings.eps), vec.INFINITY)
-    counts = verdict.Counts(state.history, steps + 1, 0 * steps)
+    counts = verdict.Counts(state.history, steps + dash.other_calls, 0 * steps)
     cause = jnp.int32(Cause.NO_FIXED_POINT)
     outcome = Outcome(state.status, steps, sizes.norm, cause, counts, error)
     return verdict.concluded(x, outcome, is_settled, stopping, settings)
 
 
+def _after(dash: Sprint, problem: FixedPoint, stopping: Stopping) -> _State:
+    """The state in which the first plain steps have left the search."""
+    norm, length = dash.norm, dash.length
+    sizes = _Sizes(norm, length, norm, length, norm, norm, dash.gain, 1 + 0 * norm)
+    marks = _Marks(dash.first, dash.start, dash.start)
+    plan = Schedule(mood=jnp.where(problem.is_linear, jnp.int32(BOLD), CAUTIOUS))
+    no, eps = jnp.bool(False), problem.settings.eps
+    status = _status(sizes, marks, no, Ending(no, no), dash.steps, stopping, eps)
+    numbers = packed(sizes, norm), packed(marks, norm), plan.array, status, dash.steps
+    return _State(dash.here.fx, dash.here, dash.here, *numbers, dash.history)
+
+
 def _run(problem: FixedPoint, stopping: Stopping, state: _State) -> _State:
-    """f is called at one place, in an inner loop that never touches the memory.
-
-    That is left only when some member of a batch needs the memory, which is the secants
-    and the next x of the pure sequence.
-    """
+    """The loop. Its memory is the secants, and the next x of the pure sequence."""
     eps, axis = problem.settings.eps, problem.settings.axis
-
-    def step(state: _State) -> _State:
-        return _step(problem, stopping, state)
+    step = functools.partial(_step, problem, stopping)
+    if problem.rank is None:
+        return repeat(lambda state: state.is_running, step, batched_together(state))
 
     def advance(
         carry: tuple[_State, Vector, Secants],
     ) -> tuple[_State, Vector, Secants]:
-        state, pure, secants = carry
-        state, _ = while_loop(
-            lambda c: c[1] | anywhere(c[0].is_running) & ~anywhere(c[0].needs_memory),
-            lambda c: (step(c[0]), jnp.bool(False)),
-            (state, jnp.bool(True)),
-        )
+        state, pure, secants = step(carry[0]), *carry[1:]
         plan, rounding = Schedule.of(state.schedule), eps * _Sizes(*state.sizes).length
         begins = plan.is_fresh & plan.extrapolates
         pure = vec.where(begins & plan.is_pure, state.trial, pure)
@@ -203,8 +197,6 @@ def _run(problem: FixedPoint, stopping: Stopping, state: _State) -> _State:
         trial = vec.where(plan.extrapolates, ahead, trial)
         return state._replace(trial=trial), pure, secants
 
-    if problem.rank is None:
-        return repeat(lambda state: state.is_running, step, batched_together(state))
     *memory, turn = Secants.none(problem.rank, state.trial)
     state, memory = batched_together((state, memory))
     start = state, state.trial, Secants._make([*memory, turn])
@@ -243,9 +235,7 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
     )
     sizes = vec.where(stands, there, known).as_checkpoint(has_halved)
     fall = jnp.fmin(ratio, jnp.fmin(total / marks.total, peak / marks.peak))
-    later = marks.first, marks.start, ~tries_zero * marks.untried
-    first, start, untried = vec.where(old.steps < 0, (norm, length, length), later)
-    marks = _Marks(first, start, untried, total, peak)
+    marks = marks._replace(untried=~tries_zero * marks.untried, total=total, peak=peak)
 
     # What comes next? At this pace, all the steps would gain only a factor of e.
     pace = 1 / stopping.max_steps.astype(norm.dtype)
@@ -254,7 +244,8 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
         was_refused=~stands & ~tries_zero,
         has_halved=has_halved,
         trend=(fall < 1 - pace).astype("int32") - (fall > 1 + pace),
-        has_diverged=~tries_zero & ~(eps * norm <= jnp.maximum(first, start)),
+        has_diverged=~tries_zero
+        & ~(eps * norm <= jnp.maximum(marks.first, marks.start)),
         is_astray=is_slow & ~sizes.is_final(eps) & (problem.rank is not None),
         has_stalled=sizes.lowest >= (1 - pace * plan.patience) * sizes.record,
     )

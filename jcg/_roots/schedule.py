@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # The patience of the first round, and that of its plain steps.
-_PATIENCE, _QUICK = 16, 4
+_PATIENCE, QUICK = 16, 4
 # A round that stalls is the last if it waited so many steps, or for a limit above the
 # default, that share of it.
 _LONG_WAIT, _SHARE = 50, 2000
@@ -87,7 +87,7 @@ class Schedule(NamedTuple):
 
     @property
     def plain_patience(self) -> Array:
-        return jnp.where(self.patience == _PATIENCE, _QUICK, self.patience)
+        return jnp.where(self.patience == _PATIENCE, QUICK, self.patience)
 
     @property
     def contracts(self) -> Array:
@@ -119,7 +119,7 @@ class Schedule(NamedTuple):
 
         is_idle = has_stalled & ~self.contracts
         wait = jnp.maximum(max_steps // _SHARE, _LONG_WAIT)
-        wait = jnp.where(abs(self.streak) > _QUICK, _ESCAPE * wait, wait)
+        wait = jnp.where(abs(self.streak) > QUICK, _ESCAPE * wait, wait)
         is_hopeless = is_idle & (waited > wait) & (self.is_pure | ~resumes)
         is_over = ends_round | ends_plain
         following = Schedule(
