@@ -1,9 +1,10 @@
 """The gradient of an equilibrium layer, beside optimistix and jaxopt.
 
-Each setting of each library runs at the loosest tolerance that gets the gradient right.
+Each setting of each library runs at about the loosest tolerance that will do.
 """
 
 import functools
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,7 +20,7 @@ import jcg
 from benchmarks.harness import Entrant, compiled, duration, race, table, times
 
 BATCH, WIDTH, STEPS = 128, 256, 3000
-ACCURACY, TOLERANCES = 1e-4, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+ACCURACY = 1e-4
 Solve = Callable[..., Any]
 
 
@@ -102,14 +103,17 @@ def posed(is_slow: bool) -> tuple[tuple[Any, ...], np.ndarray]:
 def accurate(
     solve: Solve, is_joint: bool, args: Any, truth: np.ndarray
 ) -> Entrant | None:
-    for tol in TOLERANCES:
+    """The tolerance falls in proportion to the error, until that is small enough."""
+    tol = 1e-3
+    while tol > 1e-8:
         entrant = compiled(gradient(solve, tol, is_joint), *args)
         try:
-            error = np.linalg.norm(entrant.run() - truth)
+            error = np.linalg.norm(entrant.run() - truth) / np.linalg.norm(truth)
         except RuntimeError:  # lineax has broken down.
-            continue
-        if error <= ACCURACY * np.linalg.norm(truth):
+            return None
+        if error <= ACCURACY:
             return entrant
+        tol *= float(np.fmax(0.7 * ACCURACY / error, 0.03))
     return None
 
 
@@ -127,7 +131,7 @@ def speed_rows() -> Iterator[list[str]]:
                 if not (is_joint and setting == "LU")  # Its matrix would take 4 GB.
                 and (entrant := accurate(solve, is_joint, args, truth))
             }
-            race([ours, default, *peers.values()], rounds=7)
+            race([ours, default, *peers.values()], rounds=5)
             best = [
                 min(
                     (ours.speedup_over(e), s) for (k, s), e in peers.items() if k == own
@@ -175,5 +179,6 @@ def compiling() -> None:
 
 
 if __name__ == "__main__":
+    logging.disable()  # JAX logs each breakdown of a peer at length.
     for part in sys.argv[1:] or ["speed", "compiling"]:
         globals()[part]()

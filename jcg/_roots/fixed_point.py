@@ -24,7 +24,7 @@ def fixed_point(
     x0: Any,
     args: tuple[Any, ...] = (),
     *,
-    rank: int | None = 8,
+    rank: int | None = 12,
     has_aux: bool = False,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,

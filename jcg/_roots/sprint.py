@@ -50,6 +50,8 @@ class _Stride(NamedTuple):
     """A step stands if its residual is under the `bar`, which falls at the rate."""
 
     here: Image
+    first: Array
+    start: Array
     bar: Array
     ratio: Array
     norm: Array
@@ -60,48 +62,52 @@ class _Stride(NamedTuple):
 
 
 def sprint(f: Operator, x0: Vector, stopping: Stopping, settings: Settings) -> Sprint:
-    eps, axis, zero = settings.eps, settings.axis, jnp.int32(0)
-    x0 = representable(x0, settings.dtypes)
-    origin = Image(x0, f(x0))
-    first, start = vec.norms(origin.r, x0, axis=axis)
-    unit = vec.power_of_two(size := jnp.maximum(first, start))
+    """The first turn evaluates f at x0.
 
-    def has_more_to_do(norm: Array, length: Array, steps: Array) -> Array:
-        target = jnp.maximum(stopping.rtol * size, stopping.atol)
+    Nothing is scaled, so the loop ends before squares underflow or overflow.
+    """
+    eps, axis, info = settings.eps, settings.axis, jnp.finfo(vec.real_dtype(x0))
+
+    def stride(old: _Stride) -> _Stride:
+        x, is_first = representable(old.here.fx, settings.dtypes), old.calls == 0
+        new = Image(x, f(x))
+        norm, length = map(jnp.sqrt, vec.dots([(new.r, new.r), (x, x)], axis))
+        first, start = vec.where(is_first, (norm, length), (old.first, old.start))
+        stands = is_first | old.goes_on & (norm <= old.bar)
+        steps = old.steps + (stands & ~is_first)
+
+        target = jnp.maximum(stopping.rtol * jnp.maximum(first, start), stopping.atol)
         if stopping.aim is not None:
             aim = jnp.minimum(stopping.aim * length, first / FALL**2)
             target = choose(stopping.aims, jnp.maximum(aim, eps * length), target)
-        # Far below the unit, squares would underflow.
-        is_in_range = ~verdict.nears_zero(length, start, eps) & (norm > eps**2 * size)
-        return (norm > target) & is_in_range & (steps < stopping.max_steps)
-
-    def stride(old: _Stride) -> _Stride:
-        x = representable(old.here.fx, settings.dtypes)
-        new = Image(x, f(x))
-        pairs = [2 * (vec.divide(v, unit),) for v in (new.r, x)]
-        norm, length = (unit * jnp.sqrt(square) for square in vec.dots(pairs, axis))
-        stands = old.goes_on & (norm <= old.bar)
-        steps = old.steps + stands
+        goes_on = stands & (norm > target) & (steps < stopping.max_steps)
+        goes_on &= (info.eps * norm > np.sqrt(info.tiny)) & jnp.isfinite(norm + length)
         return _Stride(
-            vec.where(stands, new, old.here),
-            _RATE * jnp.minimum(old.bar, 2 * norm),
-            jnp.where(stands, norm / old.norm, old.ratio),
-            norm,
-            steps,
-            old.calls + old.goes_on,
-            stands & has_more_to_do(norm, length, steps),
-            verdict.noted(old.history, settings, stands, steps, x, norm),
+            here=vec.where(stands, new, old.here),
+            first=first,
+            start=start,
+            bar=_RATE * jnp.fmin(old.bar, 2 * norm),
+            ratio=jnp.where(stands, norm / old.norm, old.ratio),
+            norm=norm,
+            steps=steps,
+            calls=old.calls + old.goes_on,
+            goes_on=goes_on & ~verdict.nears_zero(length, start, eps),
+            history=verdict.noted(old.history, settings, stands, steps, x, norm),
         )
 
-    history = verdict.noted(
-        empty_history(settings, x0), settings, zero == 0, zero, x0, first
-    )
-    goes_on = has_more_to_do(first, start, zero)
-    begun = _Stride(
-        origin, 2 * _RATE * first, 0 * first, first, zero, zero + 1, goes_on, history
-    )
-    last = repeat(lambda stride: stride.goes_on, stride, batched_together(begun))
+    unknown, zero = jnp.full((), jnp.inf, info.dtype), jnp.int32(0)
+    begun = [
+        Image(x0, x0),
+        *5 * [unknown],
+        zero,
+        zero,
+        zero == 0,
+        empty_history(settings, x0),
+    ]
+    last = repeat(lambda s: s.goes_on, stride, batched_together(_Stride._make(begun)))
     norm, length = vec.norms(last.here.r, last.here.x, axis=axis)
-    gain = (last.steps > 0) / (1 - jnp.minimum(last.ratio, _RATE))
+    has_moved = last.steps > 0
+    first, start = vec.where(has_moved, (last.first, last.start), (norm, length))
+    gain = has_moved / (1 - jnp.fmin(last.ratio, _RATE))
     counts = last.steps, last.calls - last.steps, last.history
     return Sprint(last.here, norm, length, first, start, gain, *counts)
