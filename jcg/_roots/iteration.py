@@ -7,27 +7,26 @@ It ends, since every turn of the loop takes one of `max_steps` steps.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jcg._core.batching.loops import batched_together, repeat
 from jcg._core.results.failure import Outcome
-from jcg._core.results.status import RUNNING, Cause, Status, first_status
-from jcg._core.results.stopping import Stopping, choose
+from jcg._core.results.status import RUNNING, Cause, Status
+from jcg._core.results.stopping import Stopping
 from jcg._core.tracing.staging import Staged
 from jcg._core.vectors import vec
 from jcg._core.vectors.space import representable
 from jcg._core.vectors.vec import Vector
-from jcg._linear.checking.goal import FALL, acceptable, packed
-from jcg._linear.checking.verdict import TOLERABLE, rate
+from jcg._linear.checking.goal import FALL, packed
 from jcg._linear.history import History
 from jcg._linear.settings import Settings
 from jcg._roots import verdict
 from jcg._roots.anderson import Image, Secants
+from jcg._roots.evidence import Marks, Sizes, judge
 from jcg._roots.schedule import BOLD, CAUTIOUS, Ending, Schedule, Step
 from jcg._roots.sprint import Sprint, sprint
 
@@ -47,82 +46,6 @@ class FixedPoint(eqx.Module):
     is_linear: Array
     rank: int | None = eqx.field(static=True)
     settings: Settings = eqx.field(static=True)
-
-
-class _Sizes(NamedTuple):
-    """What the steps have shown. In the loop these numbers are `packed`.
-
-    Attributes:
-        norm, length: ‖r‖ and ‖x‖.
-        checked, checked_length: The same at the checkpoint.
-        lowest, record: The lowest ‖r‖ since then, and before this round.
-        cosine: That between the residuals before and after the last plain step.
-    """
-
-    norm: Array
-    length: Array
-    checked: Array
-    checked_length: Array
-    lowest: Array
-    record: Array
-    gain: Array
-    cosine: Array
-
-    def at_checkpoint(self, condition: Array) -> "_Sizes":
-        there = self._replace(norm=self.checked, length=self.checked_length)
-        return vec.where(condition, there, self)
-
-    def as_checkpoint(self, condition: Array) -> "_Sizes":
-        norm, length = self.norm, self.length
-        new = self._replace(
-            checked=norm, checked_length=length, lowest=norm, record=norm
-        )
-        return vec.where(condition, new, self)
-
-    @property
-    def creeps(self) -> Array:
-        """Whether plain steps keep their direction, as rounding would not.
-
-        If they do so and make no progress, there is a gain that has not been seen.
-        """
-        return ~(self.cosine < 1 / 2)
-
-    def is_near(self, eps: float) -> Array:
-        return self.norm <= eps**0.5 * self.length
-
-    def is_rounding(self, eps: float) -> Array:
-        return self.norm <= FALL * eps * self.length
-
-    def is_settled(self, eps: float) -> Array:
-        """Whether a residual that no step lowers can be put down to rounding."""
-        return self.is_near(eps) & ~self.creeps | self.is_rounding(eps)
-
-    def is_final(self, eps: float) -> Array:
-        """Whether x is too good to be given up, or as good as rounding allows."""
-        is_right = self.is_near(eps) & (self.error(eps) <= TOLERABLE)
-        return is_right | self.is_rounding(eps)
-
-    def error(self, eps: float) -> Array:
-        """No residual is known to be below the rounding of x."""
-        norm = jnp.maximum(self.norm, eps / 2 * self.length)
-        gain = jnp.maximum(self.gain, np.float32(1 / 2))
-        return verdict.relative(gain * norm, self.length)
-
-
-class _Marks(NamedTuple):
-    """More numbers that are `packed`.
-
-    Attributes:
-        first, start: ‖r‖ and ‖x‖ at the start.
-        untried: That ‖x‖ again, until x = 0 has been tried.
-        total, peak: ‖r‖₁ and ‖r‖∞ at the last step.
-    """
-
-    first: Array
-    start: Array
-    untried: Array
-    total: Any = jnp.nan
-    peak: Any = jnp.nan
 
 
 class _State(NamedTuple):
@@ -149,12 +72,12 @@ def iterate(
     """Solve, and say how it went."""
     settings, dash = problem.settings, sprint(problem.f, x0, stopping, problem.settings)
     state = _run(problem, stopping, _after(dash, problem, stopping))
-    sizes, has_converged = _Sizes(*state.sizes), state.status == Status.CONVERGED
+    sizes, has_converged = Sizes(*state.sizes), state.status == Status.CONVERGED
     goes_back = ~has_converged & (sizes.checked < sizes.norm)
     x = vec.where(goes_back, state.checkpoint.x, state.here.x)
     sizes, steps = sizes.at_checkpoint(goes_back), state.steps
     is_settled = sizes.is_settled(settings.eps)
-    is_known = (2 * sizes.checked <= _Marks(*state.marks).first) | is_settled
+    is_known = (2 * sizes.checked <= Marks(*state.marks).first) | is_settled
     error = jnp.where(is_known, sizes.error(settings.eps), vec.INFINITY)
     counts = verdict.Counts(state.history, steps + dash.other_calls, 0 * steps)
     cause = jnp.int32(Cause.NO_FIXED_POINT)
@@ -165,11 +88,11 @@ def iterate(
 def _after(dash: Sprint, problem: FixedPoint, stopping: Stopping) -> _State:
     """The state in which the first plain steps have left the search."""
     norm, length = dash.norm, dash.length
-    sizes = _Sizes(norm, length, norm, length, norm, norm, dash.gain, 1 + 0 * norm)
-    marks = _Marks(dash.first, dash.start, dash.start)
+    sizes = Sizes(norm, length, norm, length, norm, norm, dash.gain, 1 + 0 * norm)
+    marks = Marks(dash.first, dash.start, dash.start)
     plan = Schedule(mood=jnp.where(problem.is_linear, jnp.int32(BOLD), CAUTIOUS))
     no, eps = jnp.bool(False), problem.settings.eps
-    status = _status(sizes, marks, no, Ending(no, no), dash.steps, stopping, eps)
+    status = judge(sizes, marks, no, Ending(no, no), dash.steps, stopping, eps)
     numbers = packed(sizes, norm), packed(marks, norm), plan.array, status, dash.steps
     return _State(dash.here.fx, dash.here, dash.here, *numbers, dash.history)
 
@@ -185,7 +108,7 @@ def _run(problem: FixedPoint, stopping: Stopping, state: _State) -> _State:
         carry: tuple[_State, Vector, Secants],
     ) -> tuple[_State, Vector, Secants]:
         state, pure, secants = step(carry[0]), *carry[1:]
-        plan, rounding = Schedule.of(state.schedule), eps * _Sizes(*state.sizes).length
+        plan, rounding = Schedule.of(state.schedule), eps * Sizes(*state.sizes).length
         begins = plan.is_fresh & plan.extrapolates
         pure = vec.where(begins & plan.is_pure, state.trial, pure)
         secants = secants.restarted(begins, state.checkpoint)
@@ -206,11 +129,8 @@ def _run(problem: FixedPoint, stopping: Stopping, state: _State) -> _State:
 def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
     """Evaluate f at the trial point, and decide what follows from it."""
     settings, plan = problem.settings, Schedule.of(old.schedule)
-    known, marks, (eps, axis) = (
-        _Sizes(*old.sizes),
-        _Marks(*old.marks),
-        (settings.eps, settings.axis),
-    )
+    known, marks = Sizes(*old.sizes), Marks(*old.marks)
+    eps, axis = settings.eps, settings.axis
     tries_zero = verdict.nears_zero(known.length, marks.untried, eps)
     x = vec.scale(~tries_zero, representable(old.trial, settings.dtypes))
     new = Image(x, problem.f(x))
@@ -244,14 +164,13 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
         was_refused=~stands & ~tries_zero,
         has_halved=has_halved,
         trend=(fall < 1 - pace).astype("int32") - (fall > 1 + pace),
-        has_diverged=~tries_zero
-        & ~(eps * norm <= jnp.maximum(marks.first, marks.start)),
+        has_diverged=~tries_zero & ~(eps * norm <= marks.size),
         is_astray=is_slow & ~sizes.is_final(eps) & (problem.rank is not None),
         has_stalled=sizes.lowest >= (1 - pace * plan.patience) * sizes.record,
     )
     plan, ending = plan.after(step, stopping.max_steps)
     steps = old.steps + old.is_running
-    status = _status(sizes, marks, plan.is_fresh, ending, steps, stopping, eps)
+    status = judge(sizes, marks, plan.is_fresh, ending, steps, stopping, eps)
 
     # If plain steps have raised the residual, they are either trusted or given up.
     begins, ends = plan.is_fresh & plan.extrapolates, plan.is_fresh & ~plan.extrapolates
@@ -274,37 +193,3 @@ def _step(problem: FixedPoint, stopping: Stopping, old: _State) -> _State:
         old.history, settings, old.is_running, steps, here.x, sizes.norm
     )
     return _State(reached.fx, here, checkpoint, *numbers, steps, history)
-
-
-def _status(
-    sizes: _Sizes,
-    marks: _Marks,
-    is_fresh: Array,
-    ending: Ending,
-    steps: Array,
-    stopping: Stopping,
-    eps: float,
-) -> Array:
-    norm, length, is_settled = sizes.norm, sizes.length, sizes.is_settled(eps)
-    size = jnp.maximum(marks.first, marks.start)
-    passes = is_done = norm <= jnp.maximum(stopping.rtol * size, stopping.atol)
-    is_stuck = ending.is_idle & is_settled & sizes.is_final(eps) | ending.is_hopeless
-    if stopping.aim is not None:
-        # A good guess must be improved on too, or nothing is known of the gain.
-        has_fallen = (FALL**2 * norm <= marks.first) | is_fresh & ~sizes.creeps
-        is_deep = has_fallen & (norm <= stopping.aim * length)
-        error, is_exact = sizes.error(eps), norm <= eps * length
-        _, will_do = rate(error, is_deep | is_settled, is_exact, eps)
-        is_zero = verdict.is_zero(length, sizes.gain * norm, marks.start, eps)
-        is_enough = is_exact | is_deep & (error <= acceptable(eps) / FALL**2)
-        is_enough |= will_do & is_fresh & sizes.is_rounding(eps) & ~sizes.creeps
-        by_error = will_do | is_stuck & is_zero, is_enough
-        passes, is_done = choose(stopping.aims, by_error, (passes, is_done))
-    is_over = is_done | is_stuck & ~stopping.fixed
-    return first_status(
-        (~jnp.isfinite(norm), Status.NONFINITE),
-        ((steps < stopping.max_steps) & ~is_over, RUNNING),
-        (passes, Status.CONVERGED),
-        (is_over, Status.STAGNATED),
-        (True, Status.MAX_STEPS),
-    )

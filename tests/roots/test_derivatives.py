@@ -91,6 +91,7 @@ def test_a_million_unknowns_take_memory_in_proportion(solve):
     assert_close(gradient(shift), 2.0, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_adjoint_that_piles_up_before_it_falls():
     """Each of 300 states in a row leads to the next, and only the last pays."""
 
@@ -105,6 +106,7 @@ def test_an_adjoint_that_piles_up_before_it_falls():
     assert_close(jax.grad(total)(jnp.eye(300)[-1]), visits, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_failed_adjoint_is_nan_for_its_member_alone():
     def total(b, rates):
         short = jcg.Implicit(max_steps=12)

@@ -140,6 +140,7 @@ def test_a_preconditioner_that_follows_x(solver):
     assert solve(M=np.diag(1 / weights)).linear_steps < 120
 
 
+@pytest.mark.slow
 def test_a_residual_that_rounding_keeps_above_the_load():
     n, t = 3000, np.arange(1, 3001) / 3001
 
@@ -172,6 +173,7 @@ def test_the_fixed_point_that_attracts_is_preferred():
     )
 
 
+@pytest.mark.slow
 def test_plain_steps_are_resumed_if_extrapolation_leaves_the_domain():
     def sinkhorn(points):
         K = jnp.exp(-jnp.sum((points[0, :, None] - points[1]) ** 2, -1) / 0.01)
@@ -184,6 +186,7 @@ def test_plain_steps_are_resumed_if_extrapolation_leaves_the_domain():
     assert_close(marginals, 1.0, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_residual_that_is_small_only_beside_a_runaway_x():
     """With no discount the values are infinite."""
     rng = np.random.default_rng(0)
@@ -215,6 +218,7 @@ def test_equations_in_unlike_units():
 
 
 @may_fail
+@pytest.mark.slow
 def test_a_negative_preconditioner_serves_cg_and_is_named_by_minres():
     def solve(solver):
         def M_at(x):

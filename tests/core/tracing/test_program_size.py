@@ -37,6 +37,8 @@ MOST = {
     "toy": (2200, 9, 16),
     "nonlinear_cg": (3100, 14, 7),
     "nonlinear_cg in a box": (3850, 17, 9),
+    "root": (3800, 15, 5),
+    "fixed_point": (2350, 6, 4),
     "cg to a tolerance": (1600, 10, 13),
 }
 CALLS = solvers() | {"cg to a tolerance": lambda A, b: jcg.cg(A, b, rtol=1e-4)}
