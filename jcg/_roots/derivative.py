@@ -14,7 +14,7 @@ from jax import Array
 
 from jcg._core.arguments import as_scalar
 from jcg._core.batching.tiles import tiled
-from jcg._core.differentiation.linear_map import as_unsymmetric_map
+from jcg._core.differentiation.linear_map import as_unsymmetric_map, with_transpose
 from jcg._core.differentiation.policy import Policy
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solved, push_forward, with_tangent
@@ -46,8 +46,16 @@ def _drift(function: Staged, change: Staged, x: Vector) -> Vector:
     """The tangent of the function's value, with x held still."""
 
     def jvp(f: Callable[[Any], Vector], primals: Any, tangents: Any) -> Vector:
-        # Unlike `jax.jvp`, this can be batched if f has only a reverse rule.
-        return jacobian_product(f, *primals)(*tangents)
+        product = stage(jax.linearize(f, *primals)[1], *primals)
+        if not product.program.is_reverse_only:
+            return product(*tangents)
+        # JAX cannot batch that product, though a vmap may enclose this rule.
+        return with_transpose(
+            jacobian_product(f, *primals),
+            lambda u: jax.vjp(f, *primals)[1](u),
+            tangents[0],
+            x,
+        )
 
     return push_forward(lambda function: function(x), function, change, jvp)
 

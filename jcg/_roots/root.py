@@ -1,5 +1,6 @@
 """Roots, by the Newton-Krylov method."""
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
@@ -7,10 +8,12 @@ from jax.typing import ArrayLike
 
 from jcg._core.arguments import as_count, check_choice
 from jcg._core.differentiation.modes import Implicit
+from jcg._core.differentiation.rules import Rules
 from jcg._core.operators.kinds import as_function, definite, for_solve
 from jcg._core.results.failure import OnFailure
 from jcg._core.results.progress import Progress
-from jcg._core.tracing.placement import is_symbolic
+from jcg._core.results.stopping import Stopping
+from jcg._core.tracing.placement import is_symbolic, is_traced
 from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors.vec import Vector
 from jcg._linear.method import Method
@@ -18,7 +21,7 @@ from jcg._linear.methods.bicgstab import Bicgstab
 from jcg._linear.methods.cg import Standard
 from jcg._linear.methods.gmres import EFFORT, gmres_for
 from jcg._linear.methods.minres import Minres
-from jcg._linear.options import DEFAULTS
+from jcg._linear.options import DEFAULTS, Options
 from jcg._linear.request import Request
 from jcg._roots.derivative import find_root
 from jcg._roots.equation import Equation, RootSolution
@@ -110,7 +113,18 @@ def root(
     is_scaled = maker is None and not is_symbolic(request.b)
     is_scaled = is_scaled and (method.traits.period or 0) >= request.unknowns
     problem = Root(request.A, maker, method, limit, is_scaled, request.settings)
-    return equation.solve(find_root, problem)
+    request = dataclasses.replace(request, rules=_rules(request, options))
+    return equation._replace(request=request).solve(find_root, problem)
+
+
+def _rules(request: Request, options: Options) -> Rules:
+    """A limit on Newton steps says nothing of the linear steps of a derivative."""
+    space, n, rtol = request.space, request.unknowns, options["rtol"]
+    if not is_traced(rtol) and rtol == 0:
+        rtol = None
+    linear = Stopping.of(space, rtol, 0, None, EFFORT * n)
+    rules = Rules.of(linear, options["derivative"], space, n, rtol, any_sign=True)
+    return rules._replace(primal=request.rules.primal)
 
 
 def _method(solver: LinearSolver, restart: int | None, request: Request) -> Method:

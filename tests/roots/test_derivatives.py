@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.ode import odeint
 
 import jcg
-from tests.problems import RAMP, assert_close, normal
+from tests.problems import RAMP, assert_close, normal, tridiagonal
 from tests.roots.test_search import both
 
 
@@ -57,6 +58,31 @@ def test_a_free_shift_has_a_gradient_only_if_the_loss_ignores_it(solve):
     assert_close(slopes[0], np.linalg.pinv(np.eye(20) - P, 1e-5) @ weights[0], 1e-4)
 
 
+def test_a_budget_of_newton_steps_does_not_cut_the_adjoint_short():
+    A = tridiagonal(50)
+
+    def total(b):
+        return jcg.root(lambda x: A @ x - b, 0 * b, rtol=0, max_steps=3).x.sum()
+
+    ones = np.ones(50, "f4")
+    assert_close(jax.grad(total)(ones), np.linalg.solve(A, ones), 1e-4)
+
+
+@pytest.mark.slow
+@both
+def test_forward_mode_through_a_while_loop(solve):
+    def x(a):
+        def f(x):
+            twice = lax.while_loop(
+                lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] / 2 + a), (0, x)
+            )
+            return twice[1]
+
+        return solve(f, 0.0).x
+
+    assert jax.jacfwd(x)(1.0) == pytest.approx(2, rel=1e-4)
+
+
 @jax.custom_vjp
 def squash(x):
     return jnp.tanh(x)
@@ -77,6 +103,23 @@ def test_a_function_with_only_a_reverse_rule(solve):
         lambda W, x: lax.fori_loop(0, 60, lambda _, z: jnp.tanh(W @ z + x), 0 * x)
     )
     assert_close(ours, unrolled, 1e-4)
+
+
+@pytest.mark.slow
+@both
+def test_a_periodic_orbit_through_odeint(solve):
+    """y' = u - a y returns to y = u / a."""
+
+    def orbit(a, u):
+        def period(y):
+            return odeint(lambda y, _, a, u: u - a * y, y, jnp.arange(2.0), a, u)[1]
+
+        return solve(period, 0.0).x
+
+    def total(a):
+        return jax.vmap(orbit, (None, 0))(a, jnp.array([1.0, 3.0])).sum()
+
+    assert_close(jax.value_and_grad(total)(2.0), (2.0, -1.0), 1e-3)
 
 
 @pytest.mark.slow

@@ -4,13 +4,14 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jcg._core.operators.kinds import CANNOT_TRANSPOSE
 from jcg._core.tracing.placement import explicit_sharding, vary, varying_axes
-from jcg._core.tracing.staging import Staged
+from jcg._core.tracing.staging import Staged, stage
 from jcg._core.vectors import vec
 from jcg._core.vectors.vec import Vector
 
@@ -48,8 +49,41 @@ def as_unsymmetric_map(
         with contextlib.suppress(*CANNOT_TRANSPOSE):
             # JAX can transpose loops and custom rules only once it has linearised them.
             _, product = jax.linearize(lambda v: A(v), vec.zeros_like(rhs))
-            return as_linear_map(product, rhs, solve, transposed, symmetric=False)
+            if not stage(product, rhs).program.is_reverse_only:
+                return as_linear_map(product, rhs, solve, transposed, symmetric=False)
     return as_linear_map(lambda v: vec.scale(jnp.nan, A(v)), rhs, solve, transposed)
+
+
+def with_transpose(
+    forward: Staged, backward: Callable[[Vector], Any], v: Any, like: Vector
+) -> Vector:
+    """`forward(v)`, for a linear map that JAX can transpose only if it is told how.
+
+    It is posed as a solve on pairs of an argument and a result, since that is the one
+    such rule which can be batched. A second derivative is NaN.
+    """
+    with contextlib.suppress(*CANNOT_TRANSPOSE):
+        jax.eval_shape(jax.linear_transpose(lambda v: forward(v), v), like)
+        return forward(v)
+    leaves, tree = jax.tree.flatten(v)
+    count, zeros = len(leaves), vec.zeros_like([*leaves, *like])
+    spoilt = jnp.nan * sum(
+        jnp.sum(x).real for x in forward.captured if eqx.is_inexact_array(x)
+    )
+    pair = lax.custom_linear_solve(
+        lambda u: _tie(vec.scale(spoilt, u)),
+        _tie([*leaves, *zeros[count:]]),
+        solve=lambda _, u: [
+            *zeros[:count],
+            *forward(jax.tree.unflatten(tree, u[:count])),
+        ],
+        transpose_solve=lambda _, u: [
+            *jax.tree.leaves(backward(u[count:])),
+            *zeros[count:],
+        ],
+        symmetric=False,
+    )
+    return pair[count:]
 
 
 def types_of(tree: Any) -> Any:
