@@ -29,7 +29,7 @@ def probed_norms(
     def add_probe(carry: tuple[Vector, Vector, Vector, Array]) -> tuple[Any, ...]:
         probes, products, norms, k = carry
         v = vec.where(k < count, probe_like(like, 2 * k), vec.scale(-1, probes))
-        sizes = map(abs, vec.scale((k < count) * count**-0.5, Fv := F(v)))
+        sizes = map(abs, vec.scale(vec.either(k < count, count**-0.5, 0), Fv := F(v)))
         norms = list(map(jnp.hypot, norms, sizes))
         return vec.add(probes, 1, v), vec.add(products, 1, Fv), norms, k + 1
 

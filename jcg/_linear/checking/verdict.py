@@ -171,7 +171,7 @@ def judge(
         is_exact |= is_deep & (error == 0)
     error /= length
     error = jnp.where(is_exact, 0, jnp.where(error > 0, error, vec.INFINITY))
-    rounding = goal.looks_back * goal.rounding(length, found.steps, eps)
+    rounding = choose(goal.looks_back, goal.rounding(length, found.steps, eps), 0)
     is_deep |= known.is_deep > 0
 
     # Does it pass, and is there more to do?
