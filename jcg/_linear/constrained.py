@@ -64,7 +64,10 @@ class ConstrainedSystem(System):
         strict = jnp.maximum(stopping.rtol * felt, stopping.atol / unit)
         tolerance = jnp.where(stopping.aims, strict, tolerance)
         goal = Goal.of(stopping, unit, tolerance, origin, guess, self.rows(b, stopping))
-        negligible = stopping.aims * stopping.rtol * eps * size / unit
+        # If b is nearly all across the set, its rounding is all that is left to solve.
+        # Otherwise so small a residual may be that of rows in small units.
+        is_across = stopping.aims & (origin.norm <= eps**0.5 * size / unit)
+        negligible = is_across * stopping.rtol * eps * size / unit
         target = jnp.maximum(jnp.minimum(goal.target, strict), negligible)
         goal = goal._replace(target=target, negligible=negligible)
         forecast = affine.forecast(origin.x, data)

@@ -171,7 +171,9 @@ def judge(
         is_exact |= is_deep & (error == 0)
     error /= length
     error = jnp.where(is_exact, 0, jnp.where(error > 0, error, vec.INFINITY))
-    rounding = choose(goal.looks_back, goal.rounding(length, found.steps, eps), 0)
+    rounding = jnp.zeros_like(length)
+    if goal.rows is not None:  # Without rows the length can overflow.
+        rounding = goal.looks_back * goal.rounding(length, found.steps, eps)
     is_deep |= known.is_deep > 0
 
     # Does it pass, and is there more to do?

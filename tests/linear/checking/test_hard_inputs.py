@@ -107,7 +107,7 @@ def test_entries_of_very_different_size():
 @every_solver_with("Krylov")
 def test_iterating_past_the_solution(solve):
     budget = {"rtol": 0, "atol": 0, "on_failure": "nan"}
-    assert_close(solve(4 * np.eye(20), ONES, max_steps=5, **budget).x, 0.25, 1e-7)
+    assert_close(solve(4 * np.eye(20), ONES, max_steps=5, **budget).x, 0.25, 2**-23)
     for scale in (1.0, 1e-15):
         solution = solve(scale * K, RAMP, max_steps=500, **budget)
         assert_close(solution.x, np.linalg.solve(K, RAMP) / scale, 1e-5)
