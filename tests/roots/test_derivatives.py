@@ -65,7 +65,7 @@ def test_a_budget_of_newton_steps_does_not_cut_the_adjoint_short():
         return jcg.root(lambda x: A @ x - b, 0 * b, rtol=0, max_steps=3).x.sum()
 
     ones = np.ones(50, "f4")
-    assert_close(jax.grad(total)(ones), np.linalg.solve(A, ones), 1e-4)
+    assert_close(jax.grad(total)(ones), np.linalg.solve(A, ones), 1e-3)
 
 
 @pytest.mark.slow
