@@ -15,7 +15,15 @@ from examples.topology import Cantilever
 from jcg import Status
 from jcg.precond import multigrid, rigid_body_modes
 from tests.precond.dense import as_matrix, assert_definite
-from tests.problems import K, assert_close, divergence, may_fail, normal, poisson
+from tests.problems import (
+    K,
+    assert_close,
+    divergence,
+    may_fail,
+    normal,
+    poisson,
+    tridiagonal,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -41,6 +49,115 @@ def steps_of_pyamg(solver, rtol=1e-8):
     A, residuals = solver.levels[0].A, []
     solver.solve(A @ normal(A.shape[0]), tol=rtol, accel="cg", residuals=residuals)
     return len(residuals) - 1
+
+
+def dense_cycle(A, prolongators):
+    """The V-cycle as a matrix, from the error that each of its parts leaves."""
+    identity = np.eye(A.shape[0])
+    inverse = np.linalg.inv(A.toarray())
+    if not prolongators:
+        return inverse
+    P, root = prolongators[0], np.sqrt(A.diagonal().real)
+    X = A.toarray() / (root * (abs(A) @ (1 / root)))[:, None]
+    smooth = identity - 4 * X + 16 / 5 * X @ X
+    coarse = dense_cycle(P.conj().T @ A @ P, prolongators[1:])
+    correct = identity - P @ coarse @ P.conj().T @ A
+    return (identity - smooth @ correct @ smooth) @ inverse
+
+
+def rescaled(A):
+    """The same pattern, with other values."""
+    A, scaling = A.tocoo(copy=True), np.exp(normal(A.shape[0]) / 3)
+    A.data *= scaling[A.row] * scaling[A.col]
+    return A
+
+
+def hierarchy_of(kind):
+    if kind == "elasticity":
+        A, modes = pyamg.gallery.linear_elasticity((16, 16))
+        return pyamg.smoothed_aggregation_solver(A, modes, max_coarse=5)
+    if kind == "complex":
+        phases = scipy.sparse.diags_array(np.exp(0.1j * normal(N)))
+        A = phases @ FIRST @ phases.conj()
+        return pyamg.smoothed_aggregation_solver(A, max_coarse=10)
+    if kind == "hub":  # A last node is joined to all, and has an aggregate to itself.
+        solver = pyamg.ruge_stuben_solver(FIRST, max_levels=2)
+        fine, links = solver.levels[0], np.full((1, N), -1e-3)
+        fine.A = scipy.sparse.block_array([[FIRST, links.T], [links, np.eye(1)]])
+        fine.P = scipy.sparse.block_diag([fine.P, np.eye(1)], "csr")
+        return solver
+    A = pyamg.gallery.poisson((9, 8, 7), format="csr")
+    return pyamg.ruge_stuben_solver(A, max_coarse=10)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("kind", ["cube", "elasticity", "complex", "hub"])
+def test_the_cycle_is_that_of_the_galerkin_products_of_scipy(kind):
+    solver = hierarchy_of(kind)
+    first, prolongators = solver.levels[0].A, [each.P for each in solver.levels[:-1]]
+    M, later = multigrid(solver), rescaled(first)
+    r = normal(first.shape[0], dtype=first.dtype)
+    assert_close(M(r), dense_cycle(first, prolongators) @ r, 1e-10)
+    assert_close(M.refresh(later)(r), dense_cycle(later, prolongators) @ r, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["cube", "complex"])
+def test_the_cycle_is_differentiable_in_the_matrix(kind):
+    solver = hierarchy_of(kind)
+    first = solver.levels[0].A.tocoo()
+    prolongators = [each.P for each in solver.levels[:-1]]
+    A, change, r = jcg.sparse_operator(first), rescaled(first), normal(first.shape[0])
+
+    def ours(t, M):
+        return (r @ M.refresh(A.with_values(A.values + t * change.data))(r)).real
+
+    def exact(t):
+        return (r @ dense_cycle(first + t * change, prolongators) @ r).real
+
+    slope = jax.jit(jax.grad(ours))(0.5, multigrid(solver))
+    assert_close(slope, (exact(0.5 + 1e-5) - exact(0.5 - 1e-5)) / 2e-5, 1e-7)
+
+
+def test_the_program_of_refresh_does_not_grow_with_the_levels():
+    def loops(levels):
+        solver = pyamg.ruge_stuben_solver(FIRST, max_levels=levels, max_coarse=1)
+        refresh = jax.jit(lambda M, A: M.refresh(A))
+        program = refresh.lower(multigrid(solver), jcg.sparse_operator(FIRST))
+        return program.as_text().count("stablehlo.while")
+
+    assert loops(5) == loops(2)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("dtype", "noise", "across", "near_null"),
+    [
+        ("f8", 1e-15, 1e-3, None),
+        ("f8", 0, 1e-3, None),
+        ("f4", 2e-7, 1e-3, None),
+        ("f4", 3e-5, 1e-3, None),
+        ("f8", 3e-5, 1e-3, None),
+        ("f8", 1e-15, 0, np.ones(3600)),
+        ("f4", -2e-7, 0, np.ones(3600)),
+    ],
+)
+def test_rounding_does_not_choose_the_coarsening(dtype, noise, across, near_null):
+    line = scipy.sparse.csr_array(tridiagonal(60).astype("f8"))
+    clean = scipy.sparse.kronsum(across * line, line, format="csr")
+    corners = scipy.sparse.eye_array(3600, k=61) + scipy.sparse.eye_array(3600, k=-61)
+    places = (abs(clean) + corners).nonzero()
+    noisy = scipy.sparse.coo_array(((clean + noise * corners).tocsr()[places], places))
+    expected, steps = (
+        steps_of(A, multigrid(A.astype(dtype), near_null=near_null), 1e-5)
+        for A in (clean, noisy)
+    )
+    assert steps <= expected + 1 <= 10
+
+
+def test_truly_positive_entries_are_coarsened_by_aggregation():
+    A = poisson(20) @ poisson(20)
+    assert repr(multigrid(A)) == repr(multigrid(A, near_null=np.ones(400)))
 
 
 @pytest.mark.slow
@@ -83,10 +200,7 @@ def test_a_refreshed_cycle_is_that_of_the_galerkin_matrices(kind):
     first, later, modes = FIRST, LATER, None
     if kind == "elasticity":
         first, modes = pyamg.gallery.linear_elasticity((14, 14))
-        rows = first.tocoo(copy=True)
-        scaling = np.exp(normal(first.shape[0]) / 3)
-        rows.data *= scaling[rows.row] * scaling[rows.col]
-        later = rows.tobsr((2, 2))
+        later = rescaled(first).tobsr((2, 2))
     if kind == "complex":
         phases = scipy.sparse.diags_array(np.exp(0.1j * normal(N)))
         first, later = (phases @ A @ phases.conj() for A in (FIRST, LATER))

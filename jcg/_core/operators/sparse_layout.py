@@ -49,13 +49,21 @@ class Layout(NamedTuple):
 
 
 def plan(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], widest: int = WIDEST
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shape: tuple[int, int],
+    widest: int = WIDEST,
+    price: float = 0,
 ) -> Layout:
-    """Lay out entries given in any order. Repeated ones each get a slot."""
+    """Lay out entries given in any order. Repeated ones each get a slot.
+
+    Bands and a tail each take kernels of their own. `price` is the time that they must
+    save to be worth compiling.
+    """
     m, n = shape
     position = np.empty(len(rows), np.int64)
 
-    offsets, banded, slots = _find_bands(rows, columns, shape)
+    offsets, banded, slots = _find_bands(rows, columns, shape, price)
     band_mask = np.zeros((len(offsets), m), bool)
     band_mask.flat[slots] = True
     position[banded] = slots
@@ -66,7 +74,7 @@ def plan(
     lengths = np.bincount(row, minlength=m)
     place = np.arange(len(rest)) - (np.cumsum(lengths) - lengths)[row]
 
-    head, tail = _choose_widths(lengths, widest)
+    head, tail = _choose_widths(lengths, widest, price)
     chunks = chunks_of(lengths, head, tail)
     count = chunks.sum()
     chunk, slot = np.divmod(place - head, tail)
@@ -107,7 +115,7 @@ def cost_of(bands: Any, head: Any, tail: Any) -> float:
 
 
 def _find_bands(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], price: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The offsets worth a band, the entries that go there, and their slots."""
     m, n = shape
@@ -115,6 +123,8 @@ def _find_bands(
     counts = np.bincount(diagonal, minlength=m + n)
     full = np.flatnonzero(counts > _BAND_COST * m)
     chosen = np.sort(full[np.argsort(-counts[full], kind="stable")[:_MAX_BANDS]])
+    if np.sum(counts[chosen] - _BAND_COST * m) < price:
+        chosen = chosen[:0]
     band = np.full(m + n, -1)
     band[chosen] = np.arange(len(chosen))
     entries = np.flatnonzero(band[diagonal] >= 0)
@@ -126,13 +136,14 @@ def _find_bands(
     return chosen - m, entries[owns], slots[owns]
 
 
-def _choose_widths(lengths: np.ndarray, widest: int) -> tuple[int, int]:
+def _choose_widths(lengths: np.ndarray, widest: int, price: float) -> tuple[int, int]:
     distinct, repeats = np.unique(lengths, return_counts=True)
 
     widths = [width for width in _TAIL_WIDTHS if width <= widest]
     head, tail = np.meshgrid(np.arange(_MAX_HEAD + 1), widths)
     chunks = chunks_of(distinct, head[..., None], tail[..., None]) @ repeats
-    best = np.argmin(head * len(lengths) + chunks * (tail + SCATTER_COST))
+    costs = head * len(lengths) + chunks * (tail + SCATTER_COST)
+    best = np.argmin(costs + price * (chunks > 0))
     return int(head.flat[best]), int(tail.flat[best])
 
 

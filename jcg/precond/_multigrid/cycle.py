@@ -1,17 +1,19 @@
 """The V-cycle, and what it needs of the matrix of each level.
 
-The set-up functions take matrices of SciPy on the host, or our own on the device.
+The set-up functions take arrays of NumPy on the host, or of JAX on the device.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcg._core.operators.sparse_entries import magnitudes
 from jcg._core.operators.sparse_repeated import Repeated
 from jcg._core.vectors.vec import matmul
+from jcg.precond._multigrid.packed import Packed
 
 # A smoother takes Jacobi steps of these lengths. They are the inverse roots of the
 # Chebyshev polynomial of the fourth kind (Lottes, Numer. Linear Algebra Appl., 2023).
@@ -22,65 +24,88 @@ _LENGTHS = np.sin(np.arange(1, _SWEEPS + 1) * np.pi / (2 * _SWEEPS + 1)) ** -2
 _NULL_ENTRY, _NULL_EIGENVALUE = 16, 100
 
 
+class Cycle(eqx.Module):
+    """The levels, from the finest to the coarsest.
+
+    Attributes:
+        fine: The matrix of the first.
+        coarse: Those of the others.
+        transfers: For each level but the last, the P that leads to it, and its adjoint.
+        weights: For each in turn, a diagonal W that keeps the eigenvalues of W A to 1.
+        inverse: That of the last matrix, or None if that level is only smoothed.
+    """
+
+    fine: Repeated
+    coarse: Packed
+    transfers: Packed
+    weights: Array
+    inverse: Array | None
+
+    @property
+    def sizes(self) -> list[int]:
+        return [self.fine.matrix.shape[0], *(at.shape[0] for at in self.coarse.places)]
+
+    def __call__(self, b: Array, k: int = 0) -> Array:
+        """An approximate solution for level k."""
+        is_last, start = k == len(self.coarse.places), sum(self.sizes[:k])
+        if is_last and self.inverse is not None:
+            return matmul(self.inverse, b)
+
+        def smoothed(r: Array, length: Any) -> Array:
+            return length * r * self.weights[start : start + len(r)]
+
+        def correction(r: Array) -> Array:
+            if is_last:
+                return jnp.zeros_like(r)
+            restricted = self.transfers.product(2 * k + 1, r)
+            return self.transfers.product(2 * k, self(restricted, k + 1))
+
+        # A step of no length stands for the coarse correction. With both smoothers in
+        # one loop, the program has each matrix once.
+        def step(x: Array, length: Array) -> tuple[Array, None]:
+            r = b - (self.coarse.product(k - 1, x) if k else self.fine(x))
+            branches = lambda: x + smoothed(r, length), lambda: x + correction(r)
+            return lax.cond(length > 0, *branches), None
+
+        first, *others = np.array([*_LENGTHS, 0, *_LENGTHS], self.weights.dtype)
+        return lax.scan(step, smoothed(b, first), jnp.array(others))[0]
+
+
+def smoother(
+    diagonal: Any, bulk: Any, magnitudes: Callable[[Any], Any], eps: float
+) -> tuple[Any, Any]:
+    """The weights of a level, and the scaling that gives its matrix a unit diagonal.
+
+    A coarse diagonal is a sum that cancels. `bulk` is what it would be if it did not.
+    `magnitudes` multiplies by the absolute values of the matrix.
+    """
+    xp = diagonal.__array_namespace__()
+    largest = xp.where(bulk.max() > 0, bulk.max(), 1)
+    is_null = diagonal <= _NULL_ENTRY * eps * bulk
+    scaling = 1 / xp.sqrt(xp.where(is_null, largest, diagonal))
+    # Gershgorin's bound after diagonal scaling, row by row.
+    return 1 / xp.where(is_null, largest, magnitudes(scaling) / scaling), scaling
+
+
+def definite_inverse(A: Any, scaling: Any, eps: float) -> Any:
+    """The inverse of the last matrix, with its null vectors left small."""
+    xp = scaling.__array_namespace__()
+    values, vectors = xp.linalg.eigh(scaling[:, None] * A * scaling)
+    values, vectors = abs(values), scaling[:, None] * vectors
+    highest = xp.maximum(values.max(), 1)
+    values = xp.where(values < _NULL_EIGENVALUE * eps * highest, highest, values)
+    return (vectors / values) @ vectors.conj().T
+
+
 class Level(NamedTuple):
-    """`weights` is a diagonal W for which the eigenvalues of W A are at most 1."""
+    """A level as pickles of format 2 have it. They look for it here."""
 
     A: Repeated
     weights: Array
 
 
 class Transfer(NamedTuple):
-    """The way from a level to the next, with P and its adjoint."""
+    """The same for the way from a level to the next."""
 
     prolong: Repeated
     restrict: Repeated
-
-
-def v_cycle(
-    levels: list[Level], transfers: list[Transfer], inverse: Array | None, r: Array
-) -> Array:
-    """An approximate solution for the first level. `inverse` is that of the last."""
-    level, *coarser = levels
-    if not coarser and inverse is not None:
-        return matmul(inverse, r)
-    lengths = jnp.asarray(_LENGTHS, level.weights.dtype)
-
-    def sweep(state: tuple[Array, ...], length: Array) -> tuple[Any, None]:
-        x, r, step = state
-        r = r - level.A(step)
-        return (x + step, r, length * level.weights * r), None
-
-    # Loops keep the number of products in the program, and its compile time, small.
-    start = jnp.zeros_like(r), r, lengths[0] * level.weights * r
-    (x, r, _), _ = lax.scan(sweep, start, jnp.roll(lengths, -1))
-    correction = jnp.zeros_like(r)
-    if coarser:
-        (prolong, restrict), *further = transfers
-        correction = prolong(v_cycle(coarser, further, inverse, restrict(r)))
-    (x, _, step), _ = lax.scan(sweep, (x, r, correction), lengths)
-    return x + step
-
-
-def smoothers(
-    matrices: list[Any], restrictions: list[Any], is_direct: bool, eps: float
-) -> tuple[list[Any], Any]:
-    """The weights of each level, and the inverse of the last if it `is_direct`."""
-    diagonals = [A.diagonal().real for A in matrices]
-    xp = diagonals[0].__array_namespace__()
-    # A coarse diagonal is a sum that cancels. `bulk` is what it would be if it did not.
-    bulk, weights = diagonals[0], []
-    for A, diagonal, R in zip(matrices, diagonals, [None, *restrictions], strict=True):
-        bulk = bulk if R is None else (magnitudes(R, 2) @ bulk).real
-        largest = xp.where(bulk.max() > 0, bulk.max(), 1)
-        is_null = diagonal <= _NULL_ENTRY * eps * bulk
-        scaling = xp.where(is_null, largest, diagonal) ** -0.5
-        # Gershgorin's bound after diagonal scaling, row by row.
-        sums = (magnitudes(A, 1) @ scaling).real / scaling
-        weights.append(1 / xp.where(is_null, largest, sums))
-    if not is_direct:
-        return weights, None
-    values, vectors = xp.linalg.eigh(scaling[:, None] * A.todense() * scaling)
-    values, vectors = abs(values), scaling[:, None] * vectors
-    highest = xp.maximum(values.max(), 1)
-    values = xp.where(values < _NULL_EIGENVALUE * eps * highest, highest, values)
-    return weights, (vectors / values) @ vectors.conj().T

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jcg.precond._multigrid.galerkin import node_graph
-
 # A level this small is solved directly. A larger one that cannot be coarsened is
 # smoothed.
 COARSEST = 300
+# Where element matrices cancel, they leave a few roundings of √(aᵢᵢ aⱼⱼ) in aᵢⱼ.
+_ROUNDINGS = 16
+# Rounded coordinates leave far more, and a mesh may be in float32 though A is not. Half
+# of those digits is still well below the 1/4 at which Ruge-Stüben heeds an entry.
+_NEGLIGIBLE = np.finfo(np.float32).eps ** 0.5
 
 
 class Stage(NamedTuple):
@@ -23,17 +26,19 @@ class Stage(NamedTuple):
     block: int
 
 
-def coarsen(pyamg: Any, A: Any, near_null: np.ndarray | None, block: int) -> list[Any]:
+def coarsen(
+    pyamg: Any, A: Any, near_null: np.ndarray | None, block: int, eps: float
+) -> list[Any]:
     """pyamg's prolongators for a CSR matrix, with a block for each pair of nodes."""
     if A.shape[0] <= COARSEST:
         return []
-    # pyamg takes a stored zero for a connection, and divides by the diagonal.
+    # pyamg divides by the diagonal, and takes any stored entry for a connection.
     diagonal = A.diagonal().real
     A = A + scipy.sparse.diags_array((diagonal <= 0) * (diagonal.max() or 1.0))
+    A.data[abs(_with_unit_diagonal(A).data) <= _ROUNDINGS * eps] = 0
     A.eliminate_zeros()
     A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
-    is_scalar = near_null is None and block == 1
-    if is_scalar and A.dtype.kind == "f" and np.sum(A.data > 0) == A.shape[0]:
+    if near_null is None and block == 1 and _is_nearly_m_matrix(A):
         return prolongators(pyamg.ruge_stuben_solver(A, max_coarse=COARSEST))
     modes = block if near_null is None else near_null.shape[1]
     A = A if block == 1 else A.tobsr((block, block))
@@ -57,8 +62,8 @@ def stages(A: Any, prolongators: list[Any]) -> list[Stage]:
         P.eliminate_zeros()
         if not P.nnz:
             break
-        reach = _graph(P, fine, coarse)
-        graph = reach.T @ (_graph(A, fine, fine) @ reach)
+        reach = node_graph(P, fine, coarse)
+        graph = reach.T @ (node_graph(A, fine, fine) @ reach)
         pattern = scipy.sparse.kron(graph, np.ones((coarse, coarse)), format="csr")
         pattern.sort_indices()
         values = _galerkin(A, P, fine, coarse)[pattern.nonzero()]
@@ -69,9 +74,26 @@ def stages(A: Any, prolongators: list[Any]) -> list[Stage]:
     return result
 
 
-def _graph(A: Any, *block: int) -> Any:
+def node_graph(A: Any, height: int, width: int) -> Any:
+    """The pattern of a matrix, with one true entry for each block that it touches."""
     rows, columns = A.tocoo().coords
-    return node_graph(rows, columns, A.shape, block)
+    nodes = rows // height, columns // width
+    shape = A.shape[0] // height, A.shape[1] // width
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), nodes), shape)
+
+
+def _is_nearly_m_matrix(A: Any) -> bool:
+    """Whether the positive entries off the diagonal are negligible in every row."""
+    if A.dtype.kind == "c":
+        return False
+    return _with_unit_diagonal(A).maximum(0).sum(1).max() <= 1 + _NEGLIGIBLE
+
+
+def _with_unit_diagonal(A: Any) -> Any:
+    """aᵢⱼ / √(aᵢᵢ aⱼⱼ), with the entries in the order of A's."""
+    root, scaled = np.sqrt(abs(A.diagonal())), A.tocoo(copy=True)
+    scaled.data /= root[scaled.row] * root[scaled.col]
+    return scaled
 
 
 def _galerkin(A: Any, P: Any, fine: int, coarse: int) -> Any:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,14 @@ from jax.typing import ArrayLike
 
 from jcg._core.arguments import check_size
 from jcg._core.operators.sparse import SparseOperator, sparse_operator
-from jcg._core.operators.sparse_repeated import Repeated, repeated_product
+from jcg._core.operators.sparse_repeated import repeated_product
 from jcg._core.optional import require
-from jcg._core.tracing.placement import is_traced
+from jcg._core.tracing.placement import (
+    automatically,
+    explicit_sharding,
+    is_traced,
+    replicated,
+)
 from jcg._core.tracing.promotion import usual_promotion
 from jcg.precond._base import OnEntries
 from jcg.precond._checks import (
@@ -24,20 +28,22 @@ from jcg.precond._checks import (
     require_entries,
     require_semidefinite,
 )
-from jcg.precond._multigrid import hierarchy
-from jcg.precond._multigrid.cycle import Level, Transfer, smoothers, v_cycle
-from jcg.precond._multigrid.galerkin import coarsened
+from jcg.precond._multigrid import galerkin, hierarchy
+from jcg.precond._multigrid.cycle import Cycle, definite_inverse, smoother
 from jcg.precond._multigrid.matching import OTHER_PATTERN, on_pattern_of
+from jcg.precond._multigrid.packed import packed
+
+# A part of a layout has kernels to compile, so it must save this share of the time of a
+# product with the finest matrix.
+_WORTH_A_KERNEL = 1 / 32
 
 
 class Multigrid(OnEntries):
     """One symmetric V-cycle. Make it with `multigrid`."""
 
-    _levels: list[Level]
-    _transfers: list[Transfer]
-    _inverse: Array | None
+    _cycle: Cycle
     _is_masked: Array
-    _blocks: tuple[int, ...] = eqx.field(static=True)
+    _galerkin: galerkin.Galerkin
 
     def refresh(self, A: Any) -> "Multigrid":
         """The same hierarchy for new values of A. It works under jit, scan and vmap.
@@ -50,30 +56,31 @@ class Multigrid(OnEntries):
             A: A matrix with the stored entries of the first, in any order. Any other
                 pattern is an error, or makes the solve fail if it is traced.
         """
-        A, fits = on_pattern_of(self._levels[0].A.matrix, A)
-        valid = require_semidefinite(diagonal := A.diagonal())
-        products, factors = _refreshed(self, A)
-        factors = checked(fits, factors, OTHER_PATTERN)
-        weights, inverse = checked(valid, factors, NOT_DEFINITE)
-        levels = list(map(Level, products, weights))
-        return dataclasses.replace(
-            self, _levels=levels, _inverse=inverse, _is_masked=diagonal == 0
-        )
+        old = self._cycle
+        A, fits = on_pattern_of(old.fine.matrix, A)
+        diagonal, values, *factors = galerkin.refreshed(self._galerkin, A)
+        valid = require_semidefinite(diagonal)
+        factors = checked(valid, checked(fits, factors, OTHER_PATTERN), NOT_DEFINITE)
+        coarse = dataclasses.replace(old.coarse, values=values)
+        cycle = Cycle(old.fine.with_matrix(A), coarse, old.transfers, *factors)
+        return dataclasses.replace(self, _cycle=cycle, _is_masked=diagonal == 0)
 
     @usual_promotion()
     def _multiply(self, v: Array) -> Array:
-        v = v.astype(jnp.result_type(v, self._levels[0].A.matrix.dtype))
-        # P may reach unknowns that were masked later, and A would not correct them.
-        live = jnp.where(self._is_masked, 0, v)
-        z = _v_cycle(self._levels, self._transfers, self._inverse, live)
-        return jnp.where(self._is_masked, self._levels[0].weights * v, z)
+        v = v.astype(jnp.result_type(v, self._cycle.fine.matrix.dtype))
+        return _applied(self._cycle, self._is_masked, v)
 
     def __repr__(self) -> str:
-        return f"Multigrid(sizes={[len(level.weights) for level in self._levels]})"
+        return f"Multigrid(sizes={self._cycle.sizes})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "levels" in state:
-            state = vars(_from_format_1(state["levels"], state["coarsest"]))
+            levels = state["levels"]
+            A = levels[0].A if levels else np.linalg.inv(state["coarsest"])
+            state = _restored(A, [level.prolong for level in levels if level.prolong])
+        elif "_levels" in state:
+            prolongators = [each.prolong.matrix for each in state["_transfers"]]
+            state = _restored(state["_levels"][0].A.matrix, prolongators)
         vars(self).update(state)
 
 
@@ -88,9 +95,9 @@ def multigrid(
 
     Args:
         A: A sparse or dense matrix with known values. It may be semidefinite, and have
-            empty rows. A scalar problem with no positive entries off the diagonal is
-            coarsened by Ruge-Stüben, any other by smoothed aggregation. For other
-            choices, pass a pyamg `MultilevelSolver`.
+            empty rows. A scalar problem with no positive entries off the diagonal,
+            but for rounding, is coarsened by Ruge-Stüben, any other by smoothed
+            aggregation. For other choices, pass a pyamg `MultilevelSolver`.
         near_null: A column for each vector that A would send to zero but for its
             boundary conditions, such as the `rigid_body_modes`. By default, a constant
             for each unknown of a node.
@@ -129,9 +136,9 @@ def multigrid(
             stages = hierarchy.stages(first, hierarchy.prolongators(solver))
             last, block = stages[-1][1:] if stages else (last, block)
             near_null = getattr(solver.levels[len(stages)], "B", None)
-        stages += hierarchy.stages(
-            last, hierarchy.coarsen(pyamg, last, near_null, block)
-        )
+        eps = float(jnp.finfo(fine.dtype).eps)
+        prolongators = hierarchy.coarsen(pyamg, last, near_null, block, eps)
+        stages += hierarchy.stages(last, prolongators)
         return _assembled(fine, first, stages)
 
 
@@ -187,27 +194,24 @@ def _checked_modes(near_null: Any, n: int, dtype: np.dtype) -> np.ndarray | None
 
 
 def _assembled(fine: SparseOperator, host: Any, stages: list[Any]) -> Multigrid:
-    matrices = [host, *(stage.A for stage in stages)]
-    restrictions = [stage.P.conj().T.tocsr() for stage in stages]
-    info, is_direct = jnp.finfo(fine.dtype), matrices[-1].shape[0] <= hierarchy.COARSEST
-    weights, inverse = smoothers(matrices, restrictions, is_direct, float(info.eps))
+    info, matrices = jnp.finfo(fine.dtype), [host, *(stage.A for stage in stages)]
+    bulk, weights, eps = host.diagonal().real, [], float(info.eps)
+    for A, P in zip(matrices, [None, *(stage.P for stage in stages)], strict=True):
+        bulk = bulk if P is None else bulk @ abs(P).power(2)
+        W, scaling = smoother(A.diagonal().real, bulk, abs(A).dot, eps)
+        weights.append(W)
+    inverse = None
+    if is_direct := A.shape[0] <= hierarchy.COARSEST:
+        inverse = jnp.asarray(definite_inverse(A.toarray(), scaling, eps), fine.dtype)
 
-    def convert(matrix: Any) -> Any:
-        return repeated_product(sparse_operator(matrix.astype(fine.dtype)))
-
-    products = [repeated_product(fine), *map(convert, matrices[1:])]
-    levels = [
-        Level(A, jnp.asarray(W, info.dtype))
-        for A, W in zip(products, weights, strict=True)
-    ]
-    transfers = [
-        Transfer(convert(stage.P), convert(R))
-        for stage, R in zip(stages, restrictions, strict=True)
-    ]
-    inverse = jnp.asarray(inverse, fine.dtype) if is_direct else None
-    blocks = tuple(stage.block for stage in stages)
-    is_masked = jnp.asarray(host.diagonal() == 0)
-    return Multigrid(fine.shape[0], levels, transfers, inverse, is_masked, blocks)
+    price = _WORTH_A_KERNEL * host.nnz
+    coarse, sources = packed(matrices[1:], fine.dtype, price)
+    both_ways = [P for stage in stages for P in (stage.P, stage.P.conj().T.tocsr())]
+    transfers, _ = packed(both_ways, fine.dtype, price)
+    joined = jnp.asarray(np.concatenate(weights), info.dtype)
+    cycle = Cycle(repeated_product(fine), coarse, transfers, joined, inverse)
+    plan = galerkin.plan(fine, stages, sources, is_direct)
+    return Multigrid(fine.shape[0], cycle, jnp.asarray(host.diagonal() == 0), plan)
 
 
 class PickledLevel(NamedTuple):
@@ -219,29 +223,19 @@ class PickledLevel(NamedTuple):
     restrict: SparseOperator | None
 
 
-def _from_format_1(levels: list[PickledLevel], inverse: Array) -> Multigrid:
-    fine, host = _on_both_sides(levels[0].A if levels else np.linalg.inv(inverse))
-    prolongators = [_on_host(level.prolong) for level in levels if level.prolong]
-    return _assembled(fine, host, hierarchy.stages(host, prolongators))
-
-
-_v_cycle = jax.jit(v_cycle)
+def _restored(A: Any, prolongators: list[SparseOperator]) -> dict[str, Any]:
+    """The fields for a pickle of an earlier format."""
+    fine, host = _on_both_sides(A)
+    stages = hierarchy.stages(host, list(map(_on_host, prolongators)))
+    return vars(_assembled(fine, host, stages))
 
 
 @jax.jit
-@jax.checkpoint
-@usual_promotion()
-def _refreshed(M: Multigrid, A: SparseOperator) -> tuple[list[Repeated], Any]:
-    """The matrix of each level, and their `smoothers`."""
-    products = [M._levels[0].A.with_matrix(A)]
-    for (old, _), transfer, block in zip(
-        M._levels[1:], M._transfers, M._blocks, strict=True
-    ):
-        products.append(
-            old.with_matrix(coarsened(products[-1], transfer, old.matrix, block))
-        )
-    matrices = [product.matrix for product in products]
-    restrictions = [transfer.restrict.matrix for transfer in M._transfers]
-    is_direct, eps = M._inverse is not None, float(jnp.finfo(A.dtype).eps)
-    with jax.default_matmul_precision("highest"):
-        return products, smoothers(matrices, restrictions, is_direct, eps)
+def _applied(cycle: Cycle, is_masked: Array, v: Array) -> Array:
+    def apply(cycle: Cycle, is_masked: Array, v: Array) -> Array:
+        # P may reach unknowns that were masked later, and A would not correct them.
+        z = cycle(jnp.where(is_masked, 0, v))
+        return jnp.where(is_masked, cycle.weights[: len(v)] * v, z)
+
+    out = explicit_sharding(v) or replicated(cycle)
+    return automatically(apply, out, cycle, is_masked, v)
