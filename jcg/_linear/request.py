@@ -6,17 +6,25 @@ from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
+from jax import Array
 
 from jcg._core.arguments import as_scalar, check_choice
 from jcg._core.differentiation.modes import Unrolled
 from jcg._core.differentiation.policy import Policy, run
 from jcg._core.differentiation.rules import Rules
 from jcg._core.differentiation.tangents import Solver
-from jcg._core.operators.kinds import SelfAdjoint, definite, for_solve, has_entries
+from jcg._core.operators.kinds import (
+    ReadFromA,
+    SelfAdjoint,
+    definite,
+    for_solve,
+    has_entries,
+)
 from jcg._core.operators.problem import stage_problem
 from jcg._core.results.failure import Outcome
 from jcg._core.results.progress import check_progress
 from jcg._core.results.solution import Solution, with_error
+from jcg._core.results.status import Cause, first_cause
 from jcg._core.results.stopping import MOST_RECORDED, Stopping, static_steps
 from jcg._core.tracing.placement import (
     agreed,
@@ -55,6 +63,7 @@ class Request:
     settings: Settings
     rules: Rules
     policy: Policy
+    is_misread: Array | None = None
 
     @classmethod
     def of(
@@ -105,7 +114,7 @@ class Request:
         linear: bool = True,
     ) -> "Request":
         """The request for a problem that is already on packed vectors."""
-        (space, _, _, b, _), axis = staged, options["axis_name"]
+        (space, _, _, b, _), axis, M = staged, options["axis_name"], options["M"]
         derivative, history = options["derivative"], options["history"]
         policy = Policy.of(name, options["on_failure"], derivative)
         unrolled = isinstance(derivative, Unrolled)
@@ -124,7 +133,7 @@ class Request:
             space.dtypes,
             axis,
             linear,
-            doubts_M=not isinstance(options["M"], SelfAdjoint | None),
+            doubts_M=not isinstance(M, SelfAdjoint | None),
             history=_history_steps(history, stopping, b),
             iterates=history == "iterates",
             unrolled=bound,
@@ -132,7 +141,8 @@ class Request:
         )
         unknowns, rtol = space.size * check_axis(axis), options["rtol"]
         rules = Rules.of(stopping, derivative, space, unknowns, rtol, any_sign=True)
-        return cls(*staged, settings, rules, policy)
+        is_misread = M._is_misread if isinstance(M, ReadFromA) else None
+        return cls(*staged, settings, rules, policy, is_misread)
 
     @property
     def unknowns(self) -> int:
@@ -180,6 +190,9 @@ class Request:
             unpack = jax.vmap(self.space.without_passengers().unpack)
             vectors = [v and unpack(v) for v in (history.x, history.direction)]
             history = History(*agreed(numbers(history), axis), *vectors)
+        if self.is_misread is not None:
+            cause = first_cause((self.is_misread, Cause.MISREAD), (True, outcome.cause))
+            outcome = outcome._replace(cause=cause)
         status, steps, norm, cause = agreed(outcome[:4], axis)
         cause = with_error(cause, agreed(outcome.error, axis))
         x = self.space.unpack(x)

@@ -13,6 +13,7 @@ from jcg.precond._low_rank import nystrom, pivoted_cholesky
 from jcg.precond._multigrid.modes import rigid_body_modes
 from jcg.precond._multigrid.multigrid import multigrid
 from jcg.precond._remember import remember
+from jcg.precond._stencil.multigrid import stencil_multigrid
 
 __all__ = [
     "block_jacobi",
@@ -24,4 +25,5 @@ __all__ = [
     "pivoted_cholesky",
     "remember",
     "rigid_body_modes",
+    "stencil_multigrid",
 ]

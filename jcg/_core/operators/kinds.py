@@ -50,6 +50,12 @@ class AsDefiniteAsA(SelfAdjoint):
         """Itself, for a solver that needs it to be definite. That is checked."""
 
 
+class ReadFromA(AsDefiniteAsA):
+    """A preconditioner that has read the entries of a function, and checked them."""
+
+    _is_misread: eqx.AbstractVar[Array]
+
+
 def definite(M: Any) -> Any:
     return M._definite() if isinstance(M, AsDefiniteAsA) else M
 

@@ -72,6 +72,7 @@ class Cause(enum.IntEnum):
     NO_FIXED_POINT = 25
     NO_ROOT = 26
     ILL_CONDITIONED_ROOT = 27
+    MISREAD = 28
 
 
 def explain(status: int, cause: int) -> str:
@@ -115,7 +116,8 @@ _MESSAGES = {
     Status.INDEFINITE_PRECONDITIONER: (
         "A residual r with r'Mr <= 0 was found, so M is not positive definite. M must "
         "be a symmetric positive definite approximation of the inverse of A. "
-        "jcg.diagnostics.check_operator(M) tests that."
+        "jcg.diagnostics.check_operator(M) tests that. If M is a stencil_multigrid, "
+        "its reach may be too small."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity went in, or a value overflowed. Check the inputs and "
@@ -227,6 +229,11 @@ _CAUSES = {
     Cause.UNSYMMETRIC_M: (
         "The preconditioner M is not symmetric, or not linear, and this method needs "
         'it to be both. Use jcg.cg(..., variant="flexible"), or make M symmetric.'
+    ),
+    Cause.MISREAD: (
+        "A is not the stencil that stencil_multigrid read from it, so M may be poor or "
+        "indefinite. Raise its reach to the distance of the furthest neighbour. No "
+        "reach will do if A is affine, or has a term such as a mean over the grid."
     ),
     Cause.CROSSED_BOUNDS: (
         "Some unknown has no value within its bounds: its lower bound is above its "

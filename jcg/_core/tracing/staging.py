@@ -57,6 +57,11 @@ class Program:
         return _vmap_axes(self.jaxpr)
 
     @property
+    def mesh_axes(self) -> set[Hashable]:
+        """The axes of an enclosing `shard_map` along which it communicates."""
+        return _named_axes(self.jaxpr) - _vmap_axes(self.jaxpr)
+
+    @property
     def result_bytes(self) -> int:
         return sum(nbytes(result.aval) for result in self.jaxpr.outvars)
 
@@ -155,9 +160,12 @@ def _trace(
     return jaxpr, captured, jax.tree.structure(out)
 
 
+def _named_axes(code: core.Jaxpr | core.JaxprEqn) -> set[Hashable]:
+    return {effect.name for effect in code.effects if hasattr(effect, "name")}
+
+
 def _vmap_axes(code: core.Jaxpr | core.JaxprEqn) -> set[Hashable]:
-    axes = {effect.name for effect in code.effects if hasattr(effect, "name")}
-    return axes - set(jax.sharding.get_abstract_mesh().manual_axes)
+    return _named_axes(code) - set(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def programs_in(tree: Any) -> list[Program]:
