@@ -15,6 +15,7 @@ from jax import P, lax
 from jax.sharding import AxisType
 
 import jcg
+from tests.grids import Diffusion, inclusion, source
 from tests.problems import assert_close, conditioned, normal
 
 N = 4000
@@ -463,3 +464,29 @@ def test_minimisation_with_no_tolerance(kind):
         x, converged = compiled(*args)
     assert_close(x, B / SPECTRUM, 1e-5)
     assert converged and "all-gather" not in compiled.as_text()
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_stencil_multigrid_on_a_split_grid(kind):
+    shape, mesh = (64, 24), mesh_of(kind)
+    A = Diffusion.of(inclusion(shape, 100).astype("f4"), ("fixed", "periodic"))
+    b = source(shape).astype("f4")
+
+    def energy(b):
+        def product(u):  # Under explicit axes, a roll must be left to the compiler.
+            if kind == AxisType.Auto:
+                return A(u)
+            return jax.sharding.auto_axes(lambda u: A(u), out_sharding=P("i"))(u)
+
+        M = jcg.precond.stencil_multigrid(product, like=b)
+        solution = jcg.cg(product, b, M=M)
+        return jnp.sum(b * solution.x) / 2, solution
+
+    with jax.set_mesh(mesh):
+        split = jax.device_put(b, P("i"))
+        run = jax.jit(jax.grad(energy, has_aux=True)).lower(split).compile()
+        gradient, solution = run(split)
+    assert_close(gradient, A.solved(b), 1e-4)
+    assert solution.steps < 15 and solution.x.sharding.spec[0] == "i"
+    gathered = [shape for found in collectives(run.as_text()) for shape, _ in found]
+    assert not any("64,24]" in shape for shape in gathered)

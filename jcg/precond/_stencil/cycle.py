@@ -17,7 +17,7 @@ from jcg.precond._stencil.constants import Constants
 from jcg.precond._stencil.elimination import inverse
 from jcg.precond._stencil.fields import add_up, apart, identity, own, times
 from jcg.precond._stencil.reading import Reader, Rows, wrapping
-from jcg.precond._stencil.stencil import Product, Stencil
+from jcg.precond._stencil.stencil import Product
 from jcg.precond._stencil.transfer import Transfer
 
 # The coarsest level is inverted in n³ operations. With this many for each entry of the
@@ -38,6 +38,9 @@ class Hierarchy(NamedTuple):
     levels: list[Level]
     inverse: Array
     constants: Constants
+
+    def with_finest(self, A: Any) -> "Hierarchy":
+        return self._replace(levels=[self.levels[0]._replace(A=A), *self.levels[1:]])
 
     def solve(self, b: Array, is_adjoint: bool) -> Array:
         """An approximation of A⁻¹ b, or the product with its adjoint."""
@@ -78,10 +81,10 @@ def _cycle(levels: list[Level], last: Array, is_adjoint: bool, b: Array) -> Arra
 
 
 def build(
-    A: Product, like: Array, reach: int, spacing: Sequence[float], eps: float
+    A: Product, like: Array, reach: int, spacing: Sequence[float]
 ) -> tuple[Hierarchy, Array]:
     """The hierarchy for A, and whether A is other than the stencil that was read."""
-    product = functools.partial(apart, A)
+    product, eps = functools.partial(apart, A), float(jnp.finfo(like.dtype).eps)
     wraps = wrapping(product, like, reach)
     rows, is_misread = Reader(product, like, reach, wraps).rows(eps)
     constants = Constants.of(product, rows, _signs(rows), eps)

@@ -13,28 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jcg._core.arguments import check_size
-from jcg._core.differentiation.linear_map import as_linear_map
+from jcg._core.differentiation.linear_map import Solve, as_linear_map
 from jcg._core.operators.kinds import ReadFromA, as_function, for_solve
 from jcg._core.operators.lifted import Lifted
 from jcg._core.results.status import Cause, Status, explain
-from jcg._core.tracing.placement import is_traced, vary, varying_axes
+from jcg._core.tracing.placement import explicit_sharding, is_traced, vary, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
-from jcg._core.tracing.staging import Staged
 from jcg.precond._stencil.cycle import Hierarchy, build
 from jcg.precond._stencil.fields import own
+from jcg.precond._stencil.function import OnFields, cast, left_to_xla
 from jcg.precond._stencil.grid import Grid
-
-
-class OnFields(eqx.Module):
-    """The user's function, as one of fields."""
-
-    function: Staged
-    grid: Grid = eqx.field(static=True)
-
-    def __call__(self, u: Array) -> Array:
-        pairs = zip(self.grid.arrays(u), self.function.out_types, strict=True)
-        arrays = [_cast(array, like.dtype) for array, like in pairs]
-        return self.grid.field(self.function(arrays)).astype(u.dtype)
 
 
 class StencilMultigrid(ReadFromA):
@@ -53,7 +41,7 @@ class StencilMultigrid(ReadFromA):
                 f"This stencil_multigrid was made for arrays of shapes {shapes}; got "
                 f"{eqx.tree_pformat(r)}. Use jax.vmap for a batch of vectors."
             )
-        result = _apply(self._hierarchy, leaves, self._is_definite)
+        result = _applied(self._hierarchy, leaves, self._is_definite)
         return eqx.combine(jax.tree.unflatten(treedef, result), rest)
 
     def _definite(self) -> "StencilMultigrid":
@@ -118,60 +106,51 @@ def stencil_multigrid(
     hierarchy, is_misread = _set_up(on_fields, reach, widths)
     if not is_traced(is_misread) and is_misread:
         warnings.warn(explain(Status.CONVERGED, Cause.MISREAD), stacklevel=2)
-    finest = hierarchy.levels[0]._replace(A=on_fields)
-    hierarchy = hierarchy._replace(levels=[finest, *hierarchy.levels[1:]])
-    return StencilMultigrid(hierarchy, is_misread)
+    return StencilMultigrid(hierarchy.with_finest(on_fields), is_misread)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @usual_promotion()
-def _set_up(
-    A: OnFields, reach: int, spacing: tuple[float, ...]
-) -> tuple[Hierarchy, Array]:
-    types = A.function.out_types
-    like = A.grid.field([jnp.zeros(t.shape, t.dtype) for t in types])
-    like = vary(
-        like.astype(jnp.promote_types(like.dtype, "float32")), A.function.varying_axes
-    )
-    hierarchy, is_misread = build(
-        A, like, reach, spacing, float(jnp.finfo(like.dtype).eps)
-    )
-    # To return A would copy its arrays.
-    hierarchy.levels[0] = hierarchy.levels[0]._replace(A=None)
-    return hierarchy, is_misread
+def _set_up(A: OnFields, reach: int, spacing: tuple[float, ...]) -> Any:
+    def built(A: OnFields) -> tuple[Hierarchy, Array]:
+        like = A.grid.field([jnp.zeros(t.shape, t.dtype) for t in A.function.out_types])
+        dtype = jnp.promote_types(like.dtype, "float32")
+        like = vary(like.astype(dtype), A.function.varying_axes)
+        hierarchy, is_misread = build(A, like, reach, spacing)
+        return hierarchy.with_finest(None), is_misread  # To return A would copy it.
+
+    return A.placed(built)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @usual_promotion()
-def _apply(hierarchy: Hierarchy, arrays: list[Array], is_definite: bool) -> list[Array]:
-    hierarchy = lax.stop_gradient(hierarchy)
+def _applied(hierarchy: Hierarchy, r: list[Array], is_definite: bool) -> list[Array]:
+    apply = functools.partial(_on_arrays, is_definite)
+    out = [explicit_sharding(array) for array in r]
+    return left_to_xla(apply, out, lax.stop_gradient(hierarchy), r)
+
+
+def _on_arrays(is_definite: bool, hierarchy: Hierarchy, arrays: list[Array]) -> Any:
     finest, dtype = hierarchy.levels[0], hierarchy.inverse.dtype
     r = vary(finest.A.grid.field(arrays), varying_axes(hierarchy))
     if is_definite:
         r = jnp.where(own(finest.weights).real < 0, -r, r)
 
+    def solver(is_adjoint: bool) -> Solve:
+        return lambda v: ([_solve(hierarchy, *v, is_adjoint)], None)
+
     def cycle(r: Array) -> Array:
         """JAX cannot transpose a loop of unknown length, so it is told the adjoint."""
-        forward, backward = (
-            lambda v, flag=flag: ([_cycle(hierarchy, *v, flag)], None)
-            for flag in (False, not is_definite)
-        )
-        return as_linear_map(list, [r.astype(dtype)], forward, backward, is_definite)[
-            0
-        ][0]
+        both = solver(False), solver(not is_definite)
+        (z,), _ = as_linear_map(list, [r.astype(dtype)], *both, is_definite)
+        return z
 
-    is_wider = jnp.iscomplexobj(r) and dtype.kind != "c"
-    z = (
-        lax.complex(*jax.vmap(cycle)(jnp.stack([r.real, r.imag])))
-        if is_wider
-        else cycle(r)
-    )
+    if jnp.iscomplexobj(r) and dtype.kind != "c":
+        z = lax.complex(*jax.vmap(cycle)(jnp.stack([r.real, r.imag])))
+    else:
+        z = cycle(r)
     pairs = zip(finest.A.grid.arrays(z), arrays, strict=True)
-    return [_cast(z, r.dtype) for z, r in pairs]
+    return [cast(z, r.dtype) for z, r in pairs]
 
 
-_cycle = jax.jit(Hierarchy.solve, static_argnums=2)
-
-
-def _cast(x: Array, dtype: Any) -> Array:
-    return (x if jnp.issubdtype(dtype, jnp.complexfloating) else x.real).astype(dtype)
+_solve = jax.jit(Hierarchy.solve, static_argnums=2)

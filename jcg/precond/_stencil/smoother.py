@@ -44,10 +44,10 @@ def degree(faces: dict[int, Array], depth: int) -> Array:
     """That which damps all that the coarse grid cannot hold.
 
     A field that alternates along one axis alone has the eigenvalue λ = 2 (before +
-    after) + leak. It takes a degree near (mean λ / least λ)^½, which is about the aspect
-    ratio of a cell. Deep levels are cheap and the least exact, so they get more. But if
-    a share β of a link is unsymmetric, the polynomial grows as exp(β·degree) off the
-    real line.
+    after) + leak. It takes a degree near (mean λ / least λ)^½, which is about the
+    aspect ratio of a cell. Deep levels are cheap and the least exact, so they get more.
+    But if a share β of a link is unsymmetric, the polynomial grows as exp(β·degree) off
+    the real line.
     """
     eigenvalues, skews = [], []
     for axis, parts in faces.items():
