@@ -22,6 +22,7 @@ SUITES = [
     "no_tolerance",
     "equilibrium",
     "preconditioners",
+    "stencil",
     "design",
     "recycling",
     "many",

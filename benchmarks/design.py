@@ -14,10 +14,10 @@ import numpy as np
 import pyamg
 
 import jcg
-from benchmarks.cantilever import on_host, optimise_directly
+from benchmarks.cantilever import Cantilever, on_host, optimise_directly
 from benchmarks.direct import cholmod, for_cholmod
 from benchmarks.harness import Entrant, compiled, duration, race, table, times
-from examples.topology import VOLUME, Cantilever, optimise
+from examples.topology import VOLUME, compliance, optimise
 
 RTOL = 1e-6
 
@@ -55,7 +55,7 @@ def numeric_cholmod(A: Any, b: np.ndarray) -> Entrant:
     return Entrant(run)
 
 
-def compliance(density: Any, beam: Cantilever, M: Any) -> tuple[Any, Any]:
+def refreshed(density: Any, beam: Cantilever, M: Any) -> tuple[Any, Any]:
     A = beam.matrix(density)
     u = jcg.cg(A, beam.load, M=M.refresh(A), rtol=RTOL, on_failure="nan")
     return beam.load @ u.x, u.steps
@@ -64,28 +64,32 @@ def compliance(density: Any, beam: Cantilever, M: Any) -> tuple[Any, Any]:
 def last_design_rows() -> Iterator[list[Any]]:
     for shape in ((240, 80), (40, 20, 16)):
         beam = Cantilever(*shape)
-        density, M = optimise(beam)[0], beam.multigrid()
+        density, M = optimise(shape)[0], beam.multigrid()
         A, args = on_host(beam, density), (density, jax.device_put(beam), M)
-        ours = compiled(jax.value_and_grad(compliance, has_aux=True), *args)
+        ours = {
+            "stencil": compiled(jax.value_and_grad(compliance, has_aux=True), density),
+            "algebraic": compiled(jax.value_and_grad(refreshed, has_aux=True), *args),
+        }
         exact = numeric_cholmod(A, beam.load)
         amg = Entrant(functools.partial(with_pyamg, in_blocks(A, beam), beam))
-        race([ours, exact, amg], rounds=3, pause=0.2)
-        (value, steps), _ = ours.result
-        np.testing.assert_allclose(value, beam.load @ exact.result, rtol=1e-6)
-        cells = map(duration, (ours.compile_seconds or 0, ours.seconds))
-        gains = (times(ours.speedup_over(peer)) for peer in (exact, amg))
-        yield [name_of(shape), steps, amg.result, *cells, *gains]
+        race([*ours.values(), exact, amg], rounds=5, pause=0.2)
+        for kind, each in ours.items():
+            (value, steps), _ = each.result
+            np.testing.assert_allclose(value, beam.load @ exact.result, rtol=1e-6)
+            cells = map(duration, (each.compile_seconds or 0, each.seconds))
+            gains = (times(each.speedup_over(peer)) for peer in (exact, amg))
+            yield [name_of(shape), kind, steps, amg.result, *cells, *gains]
 
 
 def last_design() -> None:
-    header = ["elements", "steps", "pyamg's", "compile", "time"]
+    header = ["elements", "multigrid", "steps", "pyamg's", "compile", "time"]
     header += ["vs CHOLMOD", "vs pyamg"]
     table("The last design", header, last_design_rows())
 
 
 def whole_loop() -> None:
     beam = Cantilever(240, 80)
-    ours = optimise(beam)[1][-1]
+    ours = optimise(beam.shape)[1][-1]
     exact = optimise_directly(beam, lambda A, b: cholmod(for_cholmod(A), b))[-1]
     row = [f"{ours:.4f}", f"{exact:.4f}"]
     table("The compliance after 25 rounds, on 240 × 80", ["jcg", "CHOLMOD"], [row])

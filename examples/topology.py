@@ -1,25 +1,21 @@
 """Find the stiffest cantilever that a given amount of material can make.
 
-The whole optimisation is one jitted loop. Each round assembles the stiffness matrix of
-the present design, refreshes a multigrid preconditioner, solves for the displacements,
-and takes the sensitivities from `jax.grad`. Give the numbers of elements as arguments,
-two or three of them: `python examples/topology.py 40 20 16`.
+The whole optimisation is one jitted loop. Each round makes a multigrid preconditioner
+for the present design, solves for the displacements, and takes the sensitivities from
+`jax.grad`. No matrix is assembled. Give the numbers of elements as arguments, two or
+three of them: `python examples/topology.py 40 20 16`.
 
 The method is that of Sigmund, A 99 line topology optimization code written in Matlab,
 Struct. Multidiscip. Optim. 21 (2001), 120-127.
 """
 
-import itertools
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
-import scipy.sparse
 from jax import Array, lax
 from matplotlib.figure import Figure
 from tqdm.auto import tqdm
@@ -44,59 +40,31 @@ def element_matrix(corners: np.ndarray) -> np.ndarray:
     return K.reshape(corners.size, corners.size)
 
 
-class Cantilever(eqx.Module):
-    """A block of elements, clamped at its left end and loaded at its lower right.
+def compliance(density: Array) -> tuple[Array, Array]:
+    """The work done by the load, and the steps of CG.
 
-    Attributes:
-        pattern: The stored entries of the stiffness matrix.
-        entry: The one to which each entry of each element matrix is added.
-        is_fixed: Whether its row or its column belongs to a clamped node.
+    The block of elements is clamped at its left end and loaded at its lower right. A
+    displacement has shape (dimension, *nodes).
     """
+    d, stiffness = density.ndim, VOID + density**3
+    corners = np.argwhere(np.ones(d * (2,)))
+    K, nodes = element_matrix(corners), (d, *np.add(density.shape, 1))
+    is_free = jnp.ones(nodes, bool).at[:, 0].set(False)
+    load = jnp.zeros(nodes).at[1, -1, 0].set(-1)
 
-    nodes: np.ndarray
-    load: np.ndarray
-    element: np.ndarray
-    pattern: jcg.SparseOperator
-    entry: np.ndarray
-    is_fixed: np.ndarray
-    shape: tuple[int, ...] = eqx.field(static=True)
-
-    def __init__(self, *shape: int) -> None:
-        d, grid = len(shape), np.add(shape, 1)
-        self.shape, self.nodes = shape, np.argwhere(np.ones(grid))
-        corners = np.array(list(itertools.product((0, 1), repeat=d)))
-        self.element = element_matrix(corners)
-
-        cells = np.argwhere(np.ones(shape))[:, None] + corners
-        nodes = np.ravel_multi_index(tuple(cells.T), grid).T
-        unknowns = (d * nodes[:, :, None] + np.arange(d)).reshape(len(cells), -1)
-        n = self.nodes.size
-        pairs = n * unknowns[:, :, None] + unknowns[:, None, :]
-        distinct, entry = np.unique(pairs.ravel(), return_inverse=True)
-        rows, columns = np.divmod(distinct, n)
-        identity = scipy.sparse.coo_array((1.0 * (rows == columns), (rows, columns)))
-        self.pattern, self.entry = jcg.sparse_operator(identity), entry.astype("int32")
-
-        x, y = self.nodes.T[:2]
-        clamped = np.repeat(x == 0, d)
-        self.is_fixed = clamped[rows] | clamped[columns]
-        self.load = -np.outer((x == shape[0]) & (y == 0), np.eye(d)[1]).ravel()
-
-    def matrix(self, density: Array) -> jcg.SparseOperator:
-        """The stiffness matrix, with the identity for the clamped unknowns."""
-        elements = jnp.outer(VOID + density**3, self.element).ravel()
-        values = jax.ops.segment_sum(elements, self.entry, len(self.is_fixed))
-        return self.pattern.with_values(
-            jnp.where(self.is_fixed, self.pattern.values, values)
+    def A(u: Array) -> Array:
+        free = jnp.where(is_free, u, 0)
+        at_corners = [free[:, *map(slice, c, c + density.shape)] for c in corners]
+        forces = jnp.tensordot(K, jnp.concatenate(at_corners), 1)
+        at_nodes = (
+            jnp.pad(stiffness * force, np.c_[[0, *c], [0, *1 - c]])
+            for force, c in zip(jnp.split(forces, 2**d), corners, strict=True)
         )
+        return jnp.where(is_free, sum(at_nodes), u)
 
-    def multigrid(self) -> Callable[[Array], Array]:
-        """A preconditioner for the first design, which is uniform."""
-        return jcg.precond.multigrid(
-            self.matrix(jnp.full(self.shape, VOLUME)),
-            near_null=jcg.precond.rigid_body_modes(self.nodes),
-            block_size=len(self.shape),
-        )
+    M = jcg.precond.stencil_multigrid(A, like=load)
+    u = jcg.cg(A, load, M=M, rtol=1e-6, on_failure="nan")
+    return jnp.vdot(load, u.x), u.steps
 
 
 def filtered(design: Array) -> Array:
@@ -121,33 +89,23 @@ def improved(design: Array, sensitivity: Array) -> Array:
     return at(lax.fori_loop(0, 50, bisect, 0.0))
 
 
-def optimise(beam: Cantilever, rounds: int = 25) -> tuple[Array, Array, Array]:
+def optimise(shape: tuple[int, ...], rounds: int = 25) -> tuple[Array, Array, Array]:
     """The last density, and the compliance and the steps of CG in each round."""
     bar = tqdm(total=rounds, unit=" rounds")
+    judged = jax.value_and_grad(lambda x: compliance(filtered(x)), has_aux=True)
 
-    def report(compliance: float, steps: int) -> None:
-        bar.set_postfix_str(f"compliance {compliance:.1f}, {steps} steps", False)
+    def report(work: float, steps: int) -> None:
+        bar.set_postfix_str(f"compliance {work:.1f}, {steps} steps", False)
         bar.update()
 
-    @jax.jit
-    def run(beam: Cantilever, M: Callable[[Array], Array]) -> tuple:
-        def compliance(design: Array) -> tuple[Array, Array]:
-            A = beam.matrix(filtered(design))
-            u = jcg.cg(A, beam.load, M=M.refresh(A), rtol=1e-6, on_failure="nan")
-            return beam.load @ u.x, u.steps
-
-        def one_round(design: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            results, sensitivity = jax.value_and_grad(compliance, has_aux=True)(design)
-            jax.debug.callback(report, *results)
-            return improved(design, sensitivity), results
-
-        design, results = lax.scan(
-            one_round, jnp.full(beam.shape, VOLUME), None, rounds
-        )
-        return filtered(design), *results
+    def one_round(design: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        results, sensitivity = judged(design)
+        jax.debug.callback(report, *results)
+        return improved(design, sensitivity), results
 
     with bar:
-        return jax.block_until_ready(run(beam, beam.multigrid()))
+        design, results = lax.scan(one_round, jnp.full(shape, VOLUME), None, rounds)
+        return jax.block_until_ready((filtered(design), *results))
 
 
 def draw(density: Array, path: Path | str) -> None:
@@ -162,7 +120,7 @@ def draw(density: Array, path: Path | str) -> None:
 def main(shape: tuple[int, ...], path: Path | str = "topology.png") -> Array:
     """Optimise, draw the design, and return the compliance of each round."""
     with jax.enable_x64():
-        density, compliances, _ = optimise(Cantilever(*shape))
+        density, compliances, _ = optimise(shape)
     draw(density, path)
     print(f"The design is drawn in {path}.")
     return compliances

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from benchmarks.cantilever import optimise_directly
+from benchmarks.cantilever import Cantilever, optimise_directly
 from examples import (
+    bubble,
     conservation,
     deblur,
     equilibrium,
@@ -109,5 +110,12 @@ def test_gaussian_process(tmp_path):
 @pytest.mark.optimised
 def test_topology(tmp_path, x64):
     compliances = topology.main((30, 10), tmp_path / "design.png")
-    assert_close(compliances / optimise_directly(topology.Cantilever(30, 10)), 1, 1e-3)
+    assert_close(compliances / optimise_directly(Cantilever(30, 10)), 1, 1e-3)
     assert compliances[-1] < compliances[0] / 3 and (tmp_path / "design.png").exists()
+
+
+@pytest.mark.slow
+def test_bubble(tmp_path):
+    slope, difference = bubble.main(24, tmp_path / "picture.png")
+    assert slope == pytest.approx(difference, rel=0.01) and slope > 0.05
+    assert (tmp_path / "picture.png").exists()

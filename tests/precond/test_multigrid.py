@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jcg
-from examples.topology import Cantilever
+from benchmarks.cantilever import Cantilever
 from jcg import Status
 from jcg.precond import multigrid, rigid_body_modes
 from tests.precond.dense import as_matrix, assert_definite

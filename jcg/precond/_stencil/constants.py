@@ -11,7 +11,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jcg.precond._stencil.fields import add_up, along, own
+from jcg._core.batching.loops import when
+from jcg._core.tracing.placement import vary, varying_axes
+from jcg.precond._stencil.fields import add_up, along, apart, own
 from jcg.precond._stencil.reading import Rows
 from jcg.precond._stencil.stencil import Product, Stencil
 
@@ -19,9 +21,14 @@ _ROUNDINGS = 4
 
 
 class Constants(NamedTuple):
-    """For each unknown of a node: whether it `is_free`, and the weight of its mean."""
+    """One entry for each unknown of a node.
 
-    is_free: Array
+    Attributes:
+        share: That of a cell in the mean, or 0 if A does not leave the constant free.
+        weight: What the mean is multiplied by.
+    """
+
+    share: Array
     weight: Array
 
     @classmethod
@@ -34,24 +41,31 @@ class Constants(NamedTuple):
             return jnp.all(abs(A(ones.astype(rows.diagonal.dtype))) <= noise)
 
         largest = (signs * own(rows.diagonal).real).max(_grid(signs), keepdims=True)
-        weight = jnp.where(largest > 0, 1 / largest, 0)
-        return cls(lax.map(is_free, unknowns).reshape(weight.shape), weight)
+        count = abs(signs).sum(_grid(signs), keepdims=True).clip(min=1)
+        share = lax.map(is_free, unknowns).reshape(count.shape) / count
+        return cls(share, jnp.where(largest > 0, 1 / largest, 0))
 
     def kept_by(self, A: Stencil) -> Stencil:
         """A coarse stencil, without the rounding in the sums of its rows."""
         is_sum = along(~A.offsets.any(1), -A.blocks.ndim)
-        blocks = jnp.where(is_sum & self.is_free, 0, A.blocks)
+        blocks = jnp.where(is_sum & (self.share > 0), 0, A.blocks)
         return eqx.tree_at(lambda A: A.blocks, A, blocks)
 
     def around(self, cycle: Product, signs: Array, r: Array) -> Array:
-        cells = abs(signs)
-        share = self.is_free / cells.sum(_grid(r), keepdims=True).clip(min=1)
+        """The cycle for r less its mean, with a mean of its own."""
 
         def mean(u: Array) -> Array:
-            return share * jnp.sum(cells * u, _grid(u), keepdims=True)
+            def found() -> Array:
+                sums = lax.collapse(apart(jnp.multiply, abs(signs), u), 1).sum(1)
+                return self.share * sums.reshape(self.share.shape)
 
-        z = cycle(r - cells * mean(r))
-        return z - cells * mean(z) + signs * self.weight * mean(r)
+            nothing = vary(jnp.zeros(self.share.shape, u.dtype), varying_axes(u))
+            return when(self.share.any(), found, nothing)
+
+        before = mean(r)
+        z = cycle(r - abs(signs) * before)
+        wanted = self.weight * before
+        return apart(lambda z, got: z - abs(signs) * got + signs * wanted, z, mean(z))
 
 
 def _grid(u: Array) -> tuple[int, ...]:

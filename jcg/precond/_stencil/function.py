@@ -31,13 +31,13 @@ class OnFields(eqx.Module):
         if not (axes := self.function.out_types[0].sharding.mesh.explicit_axes):
             return self.function(arrays)
         leaves, tree = jax.tree.flatten((self.function, arrays))
-        traced = (var.aval.sharding for var in self.function.program.jaxpr.invars)
-        specs = {j: at.spec for j, at in enumerate(traced) if not at.mesh.empty}
+        types: list[Any] = [var.aval for var in self.function.program.jaxpr.invars]
+        traced = enumerate(like.sharding for like in types)
+        specs = {j: at.spec for j, at in traced if not at.mesh.empty}
 
         def call(placed: dict[int, Array]) -> list[Array]:
-            function, v = tree.unflatten(
-                placed.get(*each) for each in enumerate(leaves)
-            )
+            merged = (placed.get(j, leaf) for j, leaf in enumerate(leaves))
+            function, v = jax.tree.unflatten(tree, merged)
             return function(v)
 
         within = jax.sharding.explicit_axes(call, axes=axes, in_sharding=(specs,))

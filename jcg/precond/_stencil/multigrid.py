@@ -19,10 +19,11 @@ from jcg._core.operators.lifted import Lifted
 from jcg._core.results.status import Cause, Status, explain
 from jcg._core.tracing.placement import explicit_sharding, is_traced, vary, varying_axes
 from jcg._core.tracing.promotion import usual_promotion
-from jcg.precond._stencil.cycle import Hierarchy, build
+from jcg.precond._stencil.cycle import Hierarchy
 from jcg.precond._stencil.fields import own
 from jcg.precond._stencil.function import OnFields, cast, left_to_xla
 from jcg.precond._stencil.grid import Grid
+from jcg.precond._stencil.set_up import build
 
 
 class StencilMultigrid(ReadFromA):

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core.operators.sparse_kernels import total
@@ -40,32 +41,32 @@ def _product(W: Array, blocks: Array) -> Array:
     )
 
 
-def degree(faces: dict[int, Array], depth: int) -> Array:
-    """That which damps all that the coarse grid cannot hold.
+def aspect(faces: dict[int, Array]) -> Array:
+    """The degree that damps all that the coarse grid cannot hold.
 
     A field that alternates along one axis alone has the eigenvalue λ = 2 (before +
     after) + leak. It takes a degree near (mean λ / least λ)^½, which is about the
-    aspect ratio of a cell. Deep levels are cheap and the least exact, so they get more.
-    But if a share β of a link is unsymmetric, the polynomial grows as exp(β·degree) off
-    the real line.
+    aspect ratio of a cell.
     """
-    eigenvalues, skews = [], []
-    for axis, parts in faces.items():
-        leak, before, after = _sample(parts)
-        eigenvalues.append(2 * (before + after) + leak)
-        skews.append(abs(after - _sample(parts, axis)[1]))
-    top, least = total(eigenvalues), functools.reduce(jnp.minimum, eigenvalues)
-    aspect = jnp.sqrt(top / len(faces) / least).clip(max=max(parts.shape))
+    sides = next(iter(faces.values())).shape[2:]
+    count = round(_SAMPLE ** (1 / len(sides)))
+    cells = [slice(None, None, -(-n // count)) for n in sides]
+    samples = (parts[..., *cells] for parts in faces.values())
+    eigenvalues = [2 * (before + after) + leak for leak, before, after in samples]
+    least = functools.reduce(jnp.minimum, eigenvalues)
+    mean = total(eigenvalues) / len(faces)
+    ratios = jnp.where(mean > 0, jnp.sqrt(mean / least).clip(max=max(sides)), 1)
     # The mean of the roots lets CG deal with a few cells that are far from the rest.
-    wanted = jnp.sqrt(jnp.where(top > 0, aspect, 1)).mean() ** 2 + depth
-    allowed = 1 / jnp.where(top > 0, total(skews) / top, 0).mean()
+    return jnp.sqrt(ratios).mean() ** 2
+
+
+def degrees(aspects: list[Array], coarsest: Array) -> Array:
+    """For each level. The deep ones are cheap and the least exact, so they get more.
+
+    If a share β of a row is unsymmetric, the polynomial grows as exp(β·degree) off the
+    real line. Convection makes β largest on the coarsest level.
+    """
+    skew, size = abs(coarsest - coarsest.conj().T).sum(1), abs(coarsest).sum(1)
+    allowed = 1 / jnp.where(size > 0, skew / size, 0).max()
+    wanted = jnp.stack(aspects) + np.arange(len(aspects), dtype="float32")
     return jnp.round(jnp.fmin(wanted, allowed)).clip(min=1).astype("int32")
-
-
-def _sample(parts: Array, ahead: int | None = None) -> Array:
-    """Some cells from all over the grid, or the next ones along the axis `ahead`."""
-    sides, cells = parts.shape[2:], []
-    for axis, n in enumerate(sides, -len(sides)):
-        stride, first = -(-n // round(_SAMPLE ** (1 / len(sides)))), int(axis == ahead)
-        cells.append(slice(first, first + max(n - 1, 1), stride))
-    return parts[..., *cells]
