@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -51,24 +50,24 @@ class Cycle(eqx.Module):
         if is_last and self.inverse is not None:
             return matmul(self.inverse, b)
 
-        def smoothed(r: Array, length: Any) -> Array:
+        def step(r: Array, length: Any) -> Array:
             return length * r * self.weights[start : start + len(r)]
 
-        def correction(r: Array) -> Array:
-            if is_last:
-                return jnp.zeros_like(r)
-            restricted = self.transfers.product(2 * k + 1, r)
-            return self.transfers.product(2 * k, self(restricted, k + 1))
-
-        # A step of no length stands for the coarse correction. With both smoothers in
-        # one loop, the program has each matrix once.
-        def step(x: Array, length: Array) -> tuple[Array, None]:
+        def sweep(state: tuple[Array, Array], length: Array) -> tuple[Any, None]:
+            x, _ = state
             r = b - (self.coarse.product(k - 1, x) if k else self.fine(x))
-            branches = lambda: x + smoothed(r, length), lambda: x + correction(r)
-            return lax.cond(length > 0, *branches), None
+            return (x + step(r, length), r), None
 
-        first, *others = np.array([*_LENGTHS, 0, *_LENGTHS], self.weights.dtype)
-        return lax.scan(step, smoothed(b, first), jnp.array(others))[0]
+        # Loops keep the number of products in the program small. The next level stays
+        # outside them, since XLA can take minutes to compile deeply nested loops.
+        lengths = np.array([*_LENGTHS, 0], self.weights.dtype)  # The 0 is to get r.
+        first = step(b, lengths[0])
+        (x, r), _ = lax.scan(sweep, (first, first), lengths[1:])
+        if not is_last:
+            restricted = self.transfers.product(2 * k + 1, r)
+            x += self.transfers.product(2 * k, self(restricted, k + 1))
+        (x, _), _ = lax.scan(sweep, (x, r), lengths[:-1])
+        return x
 
 
 def smoother(
