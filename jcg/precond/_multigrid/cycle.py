@@ -53,7 +53,7 @@ class Cycle(eqx.Module):
         def step(r: Array, length: Any) -> Array:
             return length * r * self.weights[start : start + len(r)]
 
-        def sweep(state: tuple[Array, Array], length: Array) -> tuple[Any, None]:
+        def sweep(state: tuple[Array, Array], length: Any) -> tuple[Any, None]:
             x, _ = state
             r = b - (self.coarse.product(k - 1, x) if k else self.fine(x))
             return (x + step(r, length), r), None
