@@ -74,6 +74,7 @@ nav:
       - statuses.md
       - derivatives.md
       - preconditioners.md
+      - stencils.md
       - multigrid.md
       - recycling.md
       - many.md

@@ -16,7 +16,7 @@ from benchmarks.direct import sine_transform
 from benchmarks.harness import Entrant, compiled, duration, race, table, times
 from tests.grids import WALLS, Diffusion, inclusion, laplacian, source
 
-CONTRAST, RTOL = 1e3, 1e-5
+CONTRAST, ERROR = 1e3, 1e-5
 Solve = Callable[[Any, Array], Array]
 
 
@@ -70,17 +70,29 @@ def links_of(k: Array) -> list[Array]:
     return result
 
 
-def with_jacobi(links: Any, diagonal: Array, b: Array) -> Array:
+@jax.jit
+def with_jacobi(links: Any, diagonal: Array, b: Array, rtol: float) -> Array:
     A = between_walls(links)
-    return jax.scipy.sparse.linalg.cg(A, b, tol=RTOL, M=lambda r: r / diagonal)[0]
+    return jax.scipy.sparse.linalg.cg(A, b, tol=rtol, M=lambda r: r / diagonal)[0]
 
 
-def with_pyamg(A: Any, b: np.ndarray, rtol: float = RTOL) -> np.ndarray:
+def with_pyamg(A: Any, b: np.ndarray, rtol: float) -> np.ndarray:
     return pyamg.ruge_stuben_solver(A).solve(b.ravel(), tol=rtol, accel="cg")
 
 
-def error(x: Any, exact: np.ndarray) -> str:
-    return f"{np.linalg.norm(np.ravel(x) - exact) / np.linalg.norm(exact):.0e}"
+def error(x: Any, exact: np.ndarray) -> Any:
+    return np.linalg.norm(np.ravel(x) - exact) / np.linalg.norm(exact)
+
+
+def loosest(solve: Callable[[float], Any], exact: np.ndarray) -> Entrant:
+    """A peer at the loosest tolerance that is accurate enough, or else at its best."""
+    errors = {}
+    for rtol in 3e-5, 1e-5, 3e-6, 1e-6, 3e-7:
+        errors[rtol] = error(solve(rtol), exact)
+        if errors[rtol] <= ERROR:
+            break
+    rtol = next(rtol for rtol in errors if errors[rtol] <= 1.1 * min(errors.values()))
+    return Entrant(lambda: jax.block_until_ready(solve(rtol)))
 
 
 def speed_rows() -> Iterator[list[Any]]:
@@ -90,15 +102,16 @@ def speed_rows() -> Iterator[list[Any]]:
         A.indices, A.indptr = A.indices.astype("int32"), A.indptr.astype("int32")
         links, single = links_of(jnp.asarray(k)), jnp.asarray(b)
         diagonal = jnp.asarray(A.diagonal().reshape(shape))
+        exact = with_pyamg(A, b, 1e-10)
         entrants = ours, jacobi, amg = (
             compiled(lambda k, b: with_multigrid(between_walls(k), b), links, single),
-            compiled(with_jacobi, links, diagonal, single),
-            Entrant(functools.partial(with_pyamg, A, b)),
+            loosest(functools.partial(with_jacobi, links, diagonal, single), exact),
+            loosest(functools.partial(with_pyamg, A, b), exact),
         )
         race(entrants, rounds=5 if b.size < 1e6 else 3, pause=0.2)
         assert ours.result.converged
-        exact = with_pyamg(A, b, 1e-10)
-        errors = (error(x, exact) for x in (ours.result.x, jacobi.result, amg.result))
+        answers = ours.result.x, jacobi.result, amg.result
+        errors = (f"{error(x, exact):.0e}" for x in answers)
         seconds = map(duration, (ours.compile_seconds or 0, ours.seconds))
         gains = (times(ours.speedup_over(peer)) for peer in (jacobi, amg))
         yield [name_of(shape), ours.result.steps, *seconds, *gains, ", ".join(errors)]

@@ -50,7 +50,7 @@ def _cycle(hierarchy: Hierarchy, depth: int, is_adjoint: bool, b: Array) -> Arra
         A, W = _adjoint(A, b), W.conj().swapaxes(0, 1)
 
     def correction(r: Array) -> Array:
-        r = apart(Transfer.restrict, transfer, signs * r if is_adjoint else r)
+        r = transfer.restrict(signs * r if is_adjoint else r)
         u = _cycle(hierarchy, depth + 1, is_adjoint, r)
         u = apart(Transfer.prolong, transfer, u)
         return signs * u if is_adjoint else u
@@ -58,7 +58,7 @@ def _cycle(hierarchy: Hierarchy, depth: int, is_adjoint: bool, b: Array) -> Arra
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Chebyshev's recurrence of the fourth kind (Lottes, arXiv:2202.08830)."""
         x, r, d, j = state
-        r, k = r - apart(A, d), j.astype(signs.dtype)
+        r, k = apart(lambda r, d: r - A(d), r, d), j.astype(signs.dtype)
         turn = (2 * k - 1).clip(min=0) / (2 * k + 3) * d
         return x + d, r, turn + (8 * k + 4) / (2 * k + 3) * times(W, r), j + 1
 

@@ -177,14 +177,17 @@ class Reader:
 def wrapping(A: Product, like: Array, reach: int) -> Array:
     """Whether, along each axis, the last cells feel a field on the first."""
     (u,) = vec.irregular([like])
-    cells = [lax.broadcasted_iota("int32", u.shape, axis) for axis in range(1, u.ndim)]
+    sides = dict(enumerate(u.shape[1:], 1 - u.ndim))
 
     def wraps(axis: Array) -> Array:
-        cell, n = lax.select_n(axis, *cells), jnp.asarray(u.shape[1:], "int32")[axis]
-        image = A(jnp.where(cell < reach, u, 0))
-        return jnp.any((cell >= n - reach) & (image != 0))
+        is_first = is_last = jnp.bool_(False)
+        for other, n in sides.items():
+            cell = along(np.arange(n), other)
+            is_first |= (axis == other) & (cell < reach)
+            is_last |= (axis == other) & (cell >= n - reach)
+        return jnp.any(is_last & (A(jnp.where(is_first, u, 0)) != 0))
 
-    return lax.map(wraps, jnp.arange(len(cells), dtype="int32"))
+    return lax.map(wraps, np.array(list(sides), "int32"))
 
 
 def _offsets(n: int, reach: int) -> np.ndarray:

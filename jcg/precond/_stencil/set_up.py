@@ -76,5 +76,4 @@ def _together(faces: Array, signs: Array) -> Array:
 
 
 def _galerkin(A: Product, transfer: Transfer, u: Array) -> Array:
-    u = apart(A, apart(Transfer.prolong, transfer, u))
-    return apart(Transfer.restrict, transfer, u)
+    return transfer.restrict(apart(A, apart(Transfer.prolong, transfer, u)))

@@ -5,13 +5,14 @@ field that varies along that axis alone. So the flux is continuous across a jump
 nothing passes through a wall. This is done for one axis after another.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcg.precond._stencil.fields import add_up, along, rolled
+from jcg.precond._stencil.fields import add_up, along, apart, rolled
 
 # Shares are multiples of 1 / this, the root of float32's eps. They then add up to 1
 # exactly, and none is so small that its coarse unknown would be made of rounding.
@@ -59,9 +60,10 @@ class Transfer(NamedTuple):
 
     def restrict(self, r: Array) -> Array:
         """P'r, once the rows of A are turned to have a positive diagonal."""
-        r = self.signs * r
-        for axis in sorted(self.shares):
-            r = _restrict(r, self.shares[axis], axis)
+        first, *others = sorted(self.shares)
+        r = apart(lambda r: _restrict(self.signs * r, self.shares[first], first), r)
+        for axis in others:
+            r = apart(functools.partial(_restrict, axis=axis), r, self.shares[axis])
         return r
 
 
