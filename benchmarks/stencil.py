@@ -17,7 +17,7 @@ from benchmarks.harness import Entrant, compiled, duration, race, table, times
 from tests.grids import WALLS, Diffusion, inclusion, laplacian, source
 
 CONTRAST, ERROR = 1e3, 1e-5
-Solve = Callable[[Any, Array], Array]
+Solve = Callable[..., Array]
 
 
 def name_of(shape: tuple[int, ...]) -> str:
@@ -142,29 +142,39 @@ def through_time(solve: Solve, count: int) -> Callable[..., Array]:
 
     def loss(k: Array, b: Array, *args: Any) -> Array:
         def step(k: Array, _: None) -> tuple[Array, None]:
-            return k * (1 + 1e-3 * jnp.tanh(solve(links_of(k), b, *args))), None
+            return k * (1 + 1e-3 * jnp.tanh(solve(k, b, *args))), None
 
         return lax.scan(step, k, length=count)[0].sum()
 
     return jax.grad(loss)
 
 
-def plain(links: Any, b: Array) -> Array:
-    return jax.scipy.sparse.linalg.cg(between_walls(links), b)[0]
+def algebraic(k: Array, b: Array, uniform: Any, M: Any) -> Array:
+    i, j, k = uniform.rows, uniform.columns, k.ravel()
+    links = jnp.where(i == j, 0, 2 / (1 / k[i] + 1 / k[j]))
+    diagonal = jax.ops.segment_sum(links, i, k.size) + k * (uniform @ jnp.ones_like(k))
+    A = uniform.with_values(jnp.where(i == j, diagonal[i], -links))
+    return jcg.cg(A, b.ravel(), M=M.refresh(A)).x.reshape(b.shape)
 
 
 def training_rows() -> Iterator[list[Any]]:
-    solves: dict[str, Solve] = {
-        "jax.scipy": plain,
-        "no M": lambda links, b: jcg.cg(between_walls(links), b).x,
-        "stencil": lambda links, b: with_multigrid(between_walls(links), b).x,
+    def on_grid(solver: Callable[..., Any]) -> Solve:
+        return lambda k, b, *_: solver(between_walls(links_of(k)), b)
+
+    solves = {
+        "jax.scipy": on_grid(lambda A, b: jax.scipy.sparse.linalg.cg(A, b)[0]),
+        "no M": on_grid(lambda A, b: jcg.cg(A, b).x),
+        "stencil": on_grid(lambda A, b: with_multigrid(A, b).x),
+        "algebraic": algebraic,
     }
     for shape in (512, 512), (64, 64, 64):
-        args = jnp.asarray(inclusion(shape, CONTRAST)), jnp.asarray(source(shape))
+        k, b = jnp.asarray(inclusion(shape, CONTRAST)), jnp.asarray(source(shape))
+        uniform = jcg.sparse_operator(Diffusion.of(np.ones(shape), "fixed").matrix())
+        args = k, b, uniform, jcg.precond.multigrid(uniform)
         for name, solve in solves.items():
             ten, twenty = (compiled(through_time(solve, n), *args) for n in (10, 20))
             seconds = min(ten.compile_seconds or 0, twenty.compile_seconds or 0)
-            kept = ((twenty.peak_bytes or 0) - (ten.peak_bytes or 0)) / args[1].nbytes
+            kept = ((twenty.peak_bytes or 0) - (ten.peak_bytes or 0)) / b.nbytes
             yield [name_of(shape), name, duration(seconds), f"{kept / 10:.1f}"]
 
 
