@@ -56,6 +56,7 @@ def projected(velocity: Pair, density: Array) -> tuple[Pair, Array]:
         return divergence(push(p))
 
     b = -divergence(velocity)
+    b -= b.mean()  # It is zero but for rounding, which may be all that b is.
     p = jcg.cg(A, b, M=jcg.precond.stencil_multigrid(A, like=b), on_failure="nan")
     return jax.tree.map(jnp.add, velocity, push(p.x)), p.steps
 

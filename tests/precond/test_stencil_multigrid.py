@@ -159,6 +159,17 @@ def rows_of_the_identity(u):
     return u.at[1:-1, 1:-1].set(-400 * laplacian(u)[1:-1, 1:-1])
 
 
+def free_walls_as_rows(u):
+    """In other units than the rest. The last column is fixed."""
+    out = u.at[1:-1, 1:-1].set(1e4 * laplacian(u)[1:-1, 1:-1])
+    out = out.at[0, 1:-1].add(-u[1, 1:-1]).at[-1, 1:-1].add(-u[-2, 1:-1])
+    return out.at[1:-1, 0].add(-u[1:-1, 1])
+
+
+def scaled_rows(u):
+    return inclusion(u.shape, 1e3) * laplacian(u)
+
+
 B = source((25, 20))
 STENCILS = {
     "staggered": (staggered_elasticity, (B[1:], B[:, 1:]), 25, jcg.cg, 1),
@@ -168,6 +179,8 @@ STENCILS = {
     "complex": (laplacian, B + 1j * B[::-1], 15, jcg.cg, 1),
     "negative": (lambda u: -laplacian(u), B, 15, jcg.minres, 1),
     "upwind": (upwind, B, 20, jcg.gmres, 1),
+    "free walls as rows": (free_walls_as_rows, B, 25, jcg.gmres, 1),
+    "scaled rows": (scaled_rows, B, 20, jcg.gmres, 1),
     "identity rows": (rows_of_the_identity, B, 20, jcg.gmres, 1),
 }
 
@@ -238,6 +251,8 @@ def test_bad_arguments():
         stencil_multigrid(laplacian, like=B, reach=0)
     with pytest.raises(ValueError, match="spacing"):
         stencil_multigrid(laplacian, like=B, spacing=(1, 2, 3))
+    with pytest.raises(TypeError, match="not a shape"):
+        stencil_multigrid(laplacian, like=B.shape)
     with pytest.raises(ValueError, match="one grid"):
         stencil_multigrid(lambda u: u, like=(B, B[0]))
     with pytest.raises(ValueError, match="made for arrays of shapes"):

@@ -167,7 +167,8 @@ _CAUSES = {
     ),
     Cause.DIVERGED: (
         "The iteration diverged or stalled, which it cannot do if A is symmetric (or "
-        "Hermitian) and b is in its range. Look for a missing transpose or conj. "
+        "Hermitian) and b is in its range. Look for a missing transpose or conj. If A "
+        "is singular, take from b its part along the null space, such as its mean. "
         f"{_UNSYMMETRIC}"
     ),
     Cause.GMRES_STALLED: (
@@ -232,8 +233,9 @@ _CAUSES = {
     ),
     Cause.MISREAD: (
         "A is not the stencil that stencil_multigrid read from it, so M may be poor or "
-        "indefinite. Raise its reach to the distance of the furthest neighbour. No "
-        "reach will do if A is affine, or has a term such as a mean over the grid."
+        "indefinite. Raise its reach to the distance of the furthest neighbour, and "
+        "give like the shape of the grid if it is flat. No reach will do if A is "
+        "affine, or has a term such as a mean over the grid."
     ),
     Cause.CROSSED_BOUNDS: (
         "Some unknown has no value within its bounds: its lower bound is above its "

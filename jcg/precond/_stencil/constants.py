@@ -17,6 +17,7 @@ from jcg.precond._stencil.fields import add_up, along, apart, own
 from jcg.precond._stencil.reading import Rows
 from jcg.precond._stencil.stencil import Product, Stencil
 
+# A row whose sum is within this many roundings of its entries adds up to zero.
 _ROUNDINGS = 4
 
 
@@ -51,21 +52,26 @@ class Constants(NamedTuple):
         blocks = jnp.where(is_sum & (self.share > 0), 0, A.blocks)
         return eqx.tree_at(lambda A: A.blocks, A, blocks)
 
-    def around(self, cycle: Product, signs: Array, r: Array) -> Array:
+    def around(self, cycle: Product, scales: Array, r: Array) -> Array:
         """The cycle for r less its mean, with a mean of its own."""
+
+        def cells(u: Array) -> Array:
+            return jnp.where(scales != 0, u, 0)
 
         def mean(u: Array) -> Array:
             def found() -> Array:
-                sums = lax.collapse(apart(jnp.multiply, abs(signs), u), 1).sum(1)
+                sums = lax.collapse(apart(cells, u), 1).sum(1)
                 return self.share * sums.reshape(self.share.shape)
 
             nothing = vary(jnp.zeros(self.share.shape, u.dtype), varying_axes(u))
             return when(self.share.any(), found, nothing)
 
         before = mean(r)
-        z = cycle(r - abs(signs) * before)
+        z = cycle(r - cells(before))
         wanted = self.weight * before
-        return apart(lambda z, got: z - abs(signs) * got + signs * wanted, z, mean(z))
+        return apart(
+            lambda z, got: z - cells(got) + jnp.sign(scales) * wanted, z, mean(z)
+        )
 
 
 def _grid(u: Array) -> tuple[int, ...]:

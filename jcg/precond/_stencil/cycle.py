@@ -18,7 +18,7 @@ from jcg.precond._stencil.transfer import Transfer
 
 
 class Level(NamedTuple):
-    """The finest A is the user's function, which is quicker than its stencil."""
+    """A is a `Stencil`, or on the finest level the user's own, quicker function."""
 
     A: Any
     weights: Array
@@ -37,28 +37,26 @@ class Hierarchy(NamedTuple):
     def solve(self, b: Array, is_adjoint: bool) -> Array:
         """An approximation of A⁻¹ b, or the product with its adjoint."""
         cycle = functools.partial(_cycle, self, 0, is_adjoint)
-        return self.constants.around(cycle, self.levels[0].transfer.signs, b)
+        return self.constants.around(cycle, self.levels[0].transfer.scales, b)
 
 
 def _cycle(hierarchy: Hierarchy, depth: int, is_adjoint: bool, b: Array) -> Array:
     levels, degrees, last, _ = hierarchy
     if depth == len(levels):
         return matmul(last.conj().T if is_adjoint else last, b.ravel()).reshape(b.shape)
-    A, W, transfer = levels[depth]
-    degree, signs = degrees[depth], transfer.signs
+    (A, W, transfer), degree = levels[depth], degrees[depth]
     if is_adjoint:
         A, W = _adjoint(A, b), W.conj().swapaxes(0, 1)
 
     def correction(r: Array) -> Array:
-        r = transfer.restrict(signs * r if is_adjoint else r)
+        r = transfer.restrict(r, is_scaled=not is_adjoint)
         u = _cycle(hierarchy, depth + 1, is_adjoint, r)
-        u = apart(Transfer.prolong, transfer, u)
-        return signs * u if is_adjoint else u
+        return apart(functools.partial(transfer.prolong, is_scaled=is_adjoint), u)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Chebyshev's recurrence of the fourth kind (Lottes, arXiv:2202.08830)."""
         x, r, d, j = state
-        r, k = apart(lambda r, d: r - A(d), r, d), j.astype(signs.dtype)
+        r, k = apart(lambda r, d: r - A(d), r, d), j.astype(transfer.scales.dtype)
         turn = (2 * k - 1).clip(min=0) / (2 * k + 3) * d
         return x + d, r, turn + (8 * k + 4) / (2 * k + 3) * times(W, r), j + 1
 

@@ -57,9 +57,8 @@ class Grid:
         for shape, axes in zip(self.shapes, self.axes, strict=True):
             extents = [shape[axis] for axis in axes]
             node = [n for axis, n in enumerate(shape) if axis not in axes]
-            part = field[
-                start : (start := start + math.prod(node)), *map(slice, extents)
-            ]
+            end = start + math.prod(node)
+            part, start = field[start:end, *map(slice, extents)], end
             part = part.reshape(*node, *extents)
             result.append(jnp.moveaxis(part, range(-len(axes), 0), axes))
         return result

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jcg._core.arguments import check_size
@@ -27,7 +27,10 @@ from jcg.precond._stencil.set_up import build
 
 
 class StencilMultigrid(ReadFromA):
-    """One V-cycle. Make it with `stencil_multigrid`."""
+    """One V-cycle. Make it with `stencil_multigrid`.
+
+    It has the sign of A, until a solver that needs a positive M asks for `_definite`.
+    """
 
     _hierarchy: Hierarchy
     _is_misread: Array
@@ -49,7 +52,7 @@ class StencilMultigrid(ReadFromA):
         return dataclasses.replace(self, _is_definite=True)
 
     def __repr__(self) -> str:
-        shapes = [level.transfer.signs.shape for level in self._hierarchy.levels]
+        shapes = [level.transfer.scales.shape for level in self._hierarchy.levels]
         return f"StencilMultigrid(shapes={shapes})"
 
 
@@ -90,6 +93,8 @@ def stencil_multigrid(
         Dendy, Black box multigrid, J. Comput. Phys. 48 (1982), 366-386.
     """
     reach = check_size(reach, "reach")
+    if any(isinstance(leaf, int) for leaf in jax.tree.leaves(like)):
+        raise TypeError(f"like must be an array such as b, not a shape; got {like}.")
     function = Lifted.of(as_function(for_solve(A, "A"), "A"), like).function
     if function.program.mesh_axes:
         raise TypeError(
@@ -97,17 +102,26 @@ def stencil_multigrid(
             "shard_map. Call it outside, on sharded arrays."
         )
     grid = Grid.of(function.out_types)
-    widths = (1.0,) * len(grid.sides) if spacing is None else tuple(map(float, spacing))
-    if len(widths) != len(grid.sides) or not all(0 < w < math.inf for w in widths):
+    on_fields = lax.stop_gradient(OnFields(function, grid))
+    hierarchy, is_misread = _set_up(on_fields, reach, _widths(spacing, grid))
+    if not is_traced(is_misread) and is_misread:
+        warnings.warn(explain(Status.CONVERGED, Cause.MISREAD), stacklevel=2)
+    return StencilMultigrid(hierarchy.with_finest(on_fields), is_misread)
+
+
+def _widths(spacing: Any, grid: Grid) -> tuple[float, ...]:
+    if is_traced(spacing):
+        raise TypeError("spacing shapes the coarse grids, so it cannot be traced.")
+    widths = np.array(1 if spacing is None else spacing, float)
+    count = len(grid.sides)
+    if widths.shape not in ((), (count,)) or not np.all(
+        (widths > 0) & (widths < np.inf)
+    ):
         raise ValueError(
             f"spacing must have a positive number for each axis of the grid, whose "
             f"sides are {grid.sides}; got {spacing}."
         )
-    on_fields = lax.stop_gradient(OnFields(function, grid))
-    hierarchy, is_misread = _set_up(on_fields, reach, widths)
-    if not is_traced(is_misread) and is_misread:
-        warnings.warn(explain(Status.CONVERGED, Cause.MISREAD), stacklevel=2)
-    return StencilMultigrid(hierarchy.with_finest(on_fields), is_misread)
+    return tuple(np.broadcast_to(widths, count).tolist())
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -31,7 +31,8 @@ class Rows(NamedTuple):
 
     Attributes:
         size: The sum of the magnitudes of the other blocks in a row.
-        faces: For each axis, three blocks: the `_moments` of the row.
+        faces: For each axis, the blocks `leak`, `before` and `after`. A linear field
+            along it meets leak·u[i] + before·(u[i] - u[i-1]) + after·(u[i] - u[i+1]).
     """
 
     diagonal: Array
@@ -41,6 +42,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, stencil: Stencil) -> "Rows":
         blocks, is_own = stencil.blocks, ~stencil.offsets.any(1)
+        # Each row of the table weighs the blocks: for the diagonal, then for the faces.
         table: list[Any] = [2.0 * is_own - 1]
         for offsets in stencil.offsets.T:
             table += [is_own, *(-(side * offsets).clip(min=0) for side in (-1, 1))]
@@ -78,8 +80,12 @@ class Reader:
 
         return Stencil(self._sum(blocks), self.reach)
 
-    def rows(self, eps: float) -> tuple[Rows, Array]:
-        """The rows, with no stencil kept, and whether one more product belies them."""
+    def rows(self, eps: float) -> tuple[Rows, Array, Array]:
+        """The rows, with no stencil kept, and what one more product A u shows.
+
+        That is whether they are misread, and whether 1'A u is other than (A 1)'u, as
+        it cannot be for a symmetric A.
+        """
         real, axes = self.like.real.dtype, range(1 - self.like.ndim, 0)
         of_unknown, *factors = vec.irregular(
             [jnp.zeros(n, real) for n in self.like.shape]
@@ -113,9 +119,12 @@ class Reader:
         rows, predicted = self._sum(terms)
         of_unknown = along(of_unknown, -self.like.ndim)
         u = of_unknown * irregular([0] * len(axes))
-        gap = self.A(u.astype(self.like.dtype)) - add_up(predicted * of_unknown, 1)
+        image = self.A(u.astype(self.like.dtype))
+        gap = image - add_up(predicted * of_unknown, 1)
         scale = add_up(rows.size + abs(rows.diagonal), 1)
-        return rows, jnp.any(abs(gap) > eps**0.5 * scale + eps * scale.max())
+        is_misread = jnp.any(abs(gap) > eps**0.5 * scale + eps * scale.max())
+        skew = jnp.sum(image - add_up(rows.faces[0][0], 1).conj() * u)
+        return rows, is_misread, abs(skew) > (eps * u.size) ** 0.5 * scale.max()
 
     def _sum(self, term: Callable[[list[Array], Array, Array], Any]) -> Any:
         """The sum of term(offsets, image, is_sum) over the products with the colours.
@@ -197,7 +206,8 @@ def _offsets(n: int, reach: int) -> np.ndarray:
     """
     cells, width = np.arange(n), 2 * reach + 1
     runs = max(n // width, 1)
-    ring = cells + (cells * runs // n * n) // -runs
+    run = cells * runs // n
+    ring = cells - np.searchsorted(run, run)  # The place of a cell in its run.
     table = np.full((2, max(ring.max() + 1, width), n), _UNSEEN, "int8")
     # On a small ring two offsets can lead to one cell. The shorter is written last.
     for offset in sorted(range(-reach, reach + 1), key=abs, reverse=True):

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcg.precond._stencil import smoother
+from jcg._core.batching.loops import when
+from jcg.precond._stencil import row_scales, smoother
 from jcg.precond._stencil.constants import Constants
 from jcg.precond._stencil.cycle import Hierarchy, Level
 from jcg.precond._stencil.elimination import inverse
-from jcg.precond._stencil.fields import add_up, apart, identity, own
+from jcg.precond._stencil.fields import apart
 from jcg.precond._stencil.reading import Reader, Rows, wrapping
 from jcg.precond._stencil.stencil import Product
 from jcg.precond._stencil.transfer import Transfer
@@ -29,20 +30,21 @@ def build(
     """The hierarchy for A, and whether A is other than the stencil that was read."""
     product, eps = functools.partial(apart, A), float(jnp.finfo(like.dtype).eps)
     wraps = wrapping(product, like, reach)
-    rows, is_misread = Reader(product, like, reach, wraps).rows(eps)
-    constants = Constants.of(product, rows, _signs(rows), eps)
+    rows, is_misread, is_skew = Reader(product, like, reach, wraps).rows(eps)
+    signs = row_scales.signs(rows)
+    constants = Constants.of(product, rows, signs, eps)
+    scales = when(is_skew, functools.partial(row_scales.equilibrated, rows), signs)
     levels, aspects = [], []
     for axes in _coarsened_axes(like.shape, spacing):
-        signs = _signs(rows)
-        faces = {axis: _together(rows.faces[axis], signs) for axis in axes}
-        transfer = Transfer.of(signs, faces, wraps)
+        faces = {axis: row_scales.faces(rows, scales, axis) for axis in axes}
+        transfer = Transfer.of(scales, faces, wraps)
         levels.append(Level(A, smoother.weights(A, rows, eps), transfer))
         aspects.append(smoother.aspect(faces))
 
         like = jnp.zeros_like(like, shape=jax.eval_shape(transfer.restrict, like).shape)
         reader = Reader(functools.partial(_galerkin, A, transfer), like, reach, wraps)
         A = coarse = constants.kept_by(reader.stencil())
-        rows = Rows.of(coarse)
+        scales = row_scales.signs(rows := Rows.of(coarse))
     matrix = coarse.dense()
     degrees = smoother.degrees(aspects, matrix)
     return Hierarchy(levels, degrees, inverse(matrix, eps), constants), is_misread
@@ -61,18 +63,6 @@ def _coarsened_axes(shape: tuple[int, ...], spacing: Sequence[float]) -> Iterato
             sides[axis], widths[axis] = (sides[axis] + 1) // 2, 2 * widths[axis]
         if k * math.prod(sides) <= most:
             return
-
-
-def _signs(rows: Rows) -> Array:
-    """An unknown that depends on no other is masked or fixed, and has no sign."""
-    others = rows.size + (1 - identity(rows.size)) * abs(rows.diagonal)
-    signs = (add_up(others, 1) > 0).astype(others.dtype)
-    return jnp.where(own(rows.diagonal).real < 0, -signs, signs)
-
-
-def _together(faces: Array, signs: Array) -> Array:
-    """The faces for a field whose unknowns all move together, a row for each."""
-    return (signs * add_up(faces + faces.swapaxes(1, 2), 2).real / 2).clip(min=0)
 
 
 def _galerkin(A: Product, transfer: Transfer, u: Array) -> Array:

@@ -23,20 +23,20 @@ class Transfer(NamedTuple):
     """P, and its transpose. Axes are counted from the end.
 
     Attributes:
-        signs: That of each row's diagonal, or 0 for an unknown that is left out of P.
+        scales: The factor for each row of A, or 0 for an unknown that P leaves out.
         shares: For each axis and each dropped cell: the share of its value that leaks
             away, and the share of the cell after it. The one before has the rest.
     """
 
-    signs: Array
+    scales: Array
     shares: dict[int, Array]
 
     @classmethod
-    def of(cls, signs: Array, faces: dict[int, Array], wraps: Array) -> "Transfer":
+    def of(cls, scales: Array, faces: dict[int, Array], wraps: Array) -> "Transfer":
         """From the rows leak·u[i] + before·(u[i] - u[i-1]) + after·(u[i] - u[i+1])."""
         shares: dict[int, Array] = {}
         for axis, parts in sorted(faces.items()):
-            parts, n = _every_second(parts, 1, axis), signs.shape[axis]
+            parts, n = _every_second(parts, 1, axis), scales.shape[axis]
             for other, earlier in shares.items():
                 parts = _restrict(
                     parts, _every_second(earlier, 1, axis)[:, None], other
@@ -47,24 +47,30 @@ class Transfer(NamedTuple):
             mean = (part == 1) | (part == 2) & has_next
             parts = jnp.where(add_up(parts) == 0, mean, parts)
             shares[axis] = jnp.round(_PARTS * parts[::2] / add_up(parts)) / _PARTS
-        return cls(signs, shares)
+        return cls(scales, shares)
 
-    def prolong(self, u: Array) -> Array:
+    def prolong(self, u: Array, is_scaled: bool = False) -> Array:
         for axis in sorted(self.shares, reverse=True):
             leak, after = _padded(self.shares[axis], u.shape[axis], axis)
             between = u - leak * u + after * (rolled(u, -1, axis) - u)
             pairs = jnp.stack([u, between], axis)
             u = lax.collapse(pairs, u.ndim + axis, u.ndim + axis + 2)
-            u = lax.slice_in_dim(u, 0, self.signs.shape[axis], axis=axis)
-        return u * abs(self.signs)
+            u = lax.slice_in_dim(u, 0, self.scales.shape[axis], axis=axis)
+        return self._factors(is_scaled) * u
 
-    def restrict(self, r: Array) -> Array:
-        """P'r, once the rows of A are turned to have a positive diagonal."""
+    def restrict(self, r: Array, is_scaled: bool = True) -> Array:
         first, *others = sorted(self.shares)
-        r = apart(lambda r: _restrict(self.signs * r, self.shares[first], first), r)
+
+        def scaled(r: Array) -> Array:
+            return _restrict(self._factors(is_scaled) * r, self.shares[first], first)
+
+        r = apart(scaled, r)
         for axis in others:
             r = apart(functools.partial(_restrict, axis=axis), r, self.shares[axis])
         return r
+
+    def _factors(self, is_scaled: bool) -> Array:
+        return self.scales if is_scaled else self.scales != 0
 
 
 def _restrict(r: Array, shares: Array, axis: int) -> Array:
