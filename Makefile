@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all test-oldest stress lint docs notebooks bench
+.PHONY: demo test test-all test-oldest stress lint docs notebooks bench libraries device
 
 demo: $(VENV)/.with-core
 	$(BIN)/python examples/plate.py
@@ -38,6 +38,16 @@ notebooks: $(VENV)/.with-notebooks
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# These libraries limit the version of JAX, so they get an environment of their own.
+libraries:
+	$(MAKE) .venv-libraries/.with-libraries VENV=.venv-libraries
+	.venv-libraries/bin/python -m pytest tests/compat/with_libraries.py
+
+# Give JAX=cuda12, JAX=cuda13 or JAX=tpu to install JAX's support for that device.
+device: $(VENV)/.with-test
+	$(if $(JAX),$(BIN)/python -m pip install --quiet "jax[$(JAX)]")
+	$(BIN)/python -m benchmarks.device $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -65,6 +65,7 @@ nav:
       - jobs/second_order.md
       - jobs/image.md
       - jobs/flax.md
+      - jobs/libraries.md
       - jobs/from_jax_scipy.md
   - Help:
       - troubleshooting.md

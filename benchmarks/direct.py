@@ -4,15 +4,9 @@ from typing import Any
 
 import cvxopt
 import cvxopt.cholmod
-import jax
 import numpy as np
 import scipy.fft
 import scipy.sparse
-from jax import Array
-
-
-def cholesky(A: Array, b: Array) -> Array:
-    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(A), b)
 
 
 def for_cholmod(A: Any) -> Any:

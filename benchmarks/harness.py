@@ -1,6 +1,7 @@
 """Timing that survives a noisy machine, and the tables it is reported in."""
 
 import dataclasses
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -29,6 +30,10 @@ class Entrant:
     @property
     def seconds(self) -> float:
         return statistics.median(self.times)
+
+    @property
+    def first_seconds(self) -> float:
+        return (self.compile_seconds or 0) + self.seconds
 
     def speedup_over(self, other: "Entrant") -> float:
         """The median over the rounds of the ratio within a round."""
@@ -87,6 +92,13 @@ def products_alone(apply: Callable[[Any, Any], Any], data: Any, v: Any) -> Entra
 def over_limit(entrant: Entrant, limit: Entrant, products: Any) -> str:
     """An entrant's time over that of its `products`, at the pace of `limit`."""
     return f"{limit.speedup_over(entrant) * PRODUCTS / float(products):.1f}"
+
+
+def repaid(ours: Entrant, peer: Entrant) -> str:
+    """The number of calls after which `ours` is ahead, with compilation counted."""
+    debt = (ours.compile_seconds or 0) - (peer.compile_seconds or 0)
+    gain = ours.seconds * (ours.speedup_over(peer) - 1)
+    return f"{max(1, math.ceil(debt / gain)):,}" if gain > 0 else "never"
 
 
 def _time(run: Callable[[], Any], count: int) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import jcg
-from benchmarks.direct import cholesky, sine_transform
+from benchmarks.direct import sine_transform
 from benchmarks.harness import (
     Entrant,
     compiled,
@@ -27,7 +27,7 @@ from benchmarks.harness import (
     table,
     times,
 )
-from benchmarks.workloads import Workload, five_point, noise, workloads
+from benchmarks.workloads import Workload, cholesky, five_point, noise, workloads
 
 RTOL = 1e-4
 

@@ -10,9 +10,8 @@ import numpy as np
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix
-from benchmarks.direct import cholesky
 from benchmarks.harness import compiled, duration, race, table, times
-from benchmarks.workloads import kernel, noise, power_plant, squared_distances
+from benchmarks.workloads import cholesky, kernel, noise, power_plant, squared_distances
 
 OPTIONS = {"rtol": 1e-6, "max_steps": 100_000}
 

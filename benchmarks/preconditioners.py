@@ -17,7 +17,7 @@ from numpy.linalg import norm
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix
-from benchmarks.direct import cholesky, cholmod, for_cholmod, sine_transform
+from benchmarks.direct import cholmod, for_cholmod, sine_transform
 from benchmarks.harness import (
     Entrant,
     compiled,
@@ -28,7 +28,13 @@ from benchmarks.harness import (
     table,
     times,
 )
-from benchmarks.workloads import kernel, poisson, power_plant, squared_distances
+from benchmarks.workloads import (
+    cholesky,
+    kernel,
+    poisson,
+    power_plant,
+    squared_distances,
+)
 
 RTOL = 1e-6
 

@@ -19,7 +19,6 @@ from sklearn.datasets import load_digits
 
 import jcg
 from benchmarks.data import have_data, read_matrix
-from benchmarks.direct import cholesky
 from benchmarks.harness import (
     compiled,
     duration,
@@ -30,6 +29,7 @@ from benchmarks.harness import (
     times,
 )
 from benchmarks.workloads import (
+    cholesky,
     kernel,
     poisson,
     power_plant,

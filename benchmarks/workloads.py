@@ -84,6 +84,10 @@ def kernel(squares: Array, log_length: Array | float) -> Array:
     return jnp.exp(-squares / (2 * jnp.exp(2 * log_length)))
 
 
+def cholesky(A: Array, b: Array) -> Array:
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(A), b)
+
+
 def power_plant(start: int, stop: int) -> tuple[Array, Array]:
     X, y = read_regression("power_plant")
     return jnp.asarray(X[start:stop]), jnp.asarray(y[start:stop])

@@ -7,9 +7,9 @@ import matplotlib
 import pytest
 
 import jcg
+from tests.manual import LIBRARIES, PAGES, README, code_blocks
 from tests.problems import ROOT
 
-README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").rglob("*.md"))
 MODULES = [jcg, jcg.precond, jcg.optim, jcg.nn, jcg.diagnostics, jcg.plot, jcg.compat]
 
 
@@ -18,12 +18,16 @@ def case(page, *marks):
 
 
 @pytest.mark.parametrize(
-    "page", [case(README), *(case(page, pytest.mark.slow) for page in PAGES)]
+    "page",
+    [
+        case(README),
+        *(case(page, pytest.mark.slow) for page in PAGES if page != LIBRARIES),
+    ],
 )
 def test_code_blocks_run(page):
     matplotlib.use("agg")
     names = {}
-    for block in re.findall(r"```py(?:thon)?\n(.*?)```", page.read_text(), re.DOTALL):
+    for block in code_blocks(page):
         # Importing lineax changes JAX's rules, so compat/with_lineax.py runs those.
         if "import lineax" not in block:
             exec(compile(block, page.name, "exec"), names)
