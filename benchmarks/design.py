@@ -10,7 +10,6 @@ from typing import Any
 import cvxopt
 import cvxopt.cholmod
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pyamg
 
@@ -27,12 +26,12 @@ def name_of(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
 
 
-def with_pyamg(A: Any, beam: Cantilever, guess: Any = None) -> int:
+def with_pyamg(A: Any, beam: Cantilever) -> int:
     """The steps that it takes, with a new hierarchy. A is in blocks."""
     residuals: list[float] = []
     modes = jcg.precond.rigid_body_modes(beam.nodes)
     solver = pyamg.smoothed_aggregation_solver(A, modes, max_coarse=50)
-    solver.solve(beam.load, guess, RTOL, maxiter=999, accel="cg", residuals=residuals)
+    solver.solve(beam.load, tol=RTOL, maxiter=999, accel="cg", residuals=residuals)
     return len(residuals) - 1
 
 
@@ -56,39 +55,34 @@ def numeric_cholmod(A: Any, b: np.ndarray) -> Entrant:
     return Entrant(run)
 
 
-def refreshed(density: Any, guess: Any, beam: Cantilever, M: Any) -> tuple[Any, Any]:
+def refreshed(density: Any, beam: Cantilever, M: Any) -> tuple[Any, Any]:
     A = beam.matrix(density)
-    u = jcg.cg(A, beam.load, guess, M=M.refresh(A), rtol=RTOL, on_failure="nan")
-    return beam.load @ u.x, u
+    u = jcg.cg(A, beam.load, M=M.refresh(A), rtol=RTOL, on_failure="nan")
+    return beam.load @ u.x, u.steps
 
 
 def last_design_rows() -> Iterator[list[Any]]:
-    stencil, algebraic = (
-        jax.value_and_grad(each, has_aux=True) for each in (compliance, refreshed)
-    )
     for shape in ((240, 80), (40, 20, 16)):
-        beam, (density, _, last) = Cantilever(*shape), optimise(shape)
-        A, args = on_host(beam, density), (jax.device_put(beam), beam.multigrid())
-        exact, blocks = numeric_cholmod(A, beam.load), in_blocks(A, beam)
-        for start, guess in ("zero", 0 * last), ("the last round", last):
-            flat = jnp.moveaxis(guess, 0, -1).ravel()
-            ours = {
-                "stencil": compiled(stencil, density, guess),
-                "algebraic": compiled(algebraic, density, flat, *args),
-            }
-            amg = Entrant(functools.partial(with_pyamg, blocks, beam, np.array(flat)))
-            race([*ours.values(), exact, amg], rounds=5, pause=0.5)
-            for kind, each in ours.items():
-                (value, u), _ = each.result
-                np.testing.assert_allclose(value, beam.load @ exact.result, rtol=1e-6)
-                cells = map(duration, (each.compile_seconds or 0, each.seconds))
-                gains = (times(each.speedup_over(peer)) for peer in (exact, amg))
-                yield [name_of(shape), start, kind, u.steps, amg.result, *cells, *gains]
-            exact.times.clear()
+        beam = Cantilever(*shape)
+        density, M = optimise(shape)[0], beam.multigrid()
+        A, args = on_host(beam, density), (density, jax.device_put(beam), M)
+        ours = {
+            "stencil": compiled(jax.value_and_grad(compliance, has_aux=True), density),
+            "algebraic": compiled(jax.value_and_grad(refreshed, has_aux=True), *args),
+        }
+        exact = numeric_cholmod(A, beam.load)
+        amg = Entrant(functools.partial(with_pyamg, in_blocks(A, beam), beam))
+        race([*ours.values(), exact, amg], rounds=9, pause=0.5)
+        for kind, each in ours.items():
+            (value, steps), _ = each.result
+            np.testing.assert_allclose(value, beam.load @ exact.result, rtol=1e-6)
+            cells = map(duration, (each.compile_seconds or 0, each.seconds))
+            gains = (times(each.speedup_over(peer)) for peer in (exact, amg))
+            yield [name_of(shape), kind, steps, amg.result, *cells, *gains]
 
 
 def last_design() -> None:
-    header = ["elements", "guess", "multigrid", "steps", "pyamg's", "compile", "time"]
+    header = ["elements", "multigrid", "steps", "pyamg's", "compile", "time"]
     header += ["vs CHOLMOD", "vs pyamg"]
     table("The last design", header, last_design_rows())
 

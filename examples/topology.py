@@ -24,7 +24,6 @@ import jcg
 
 POISSON_RATIO, VOID = 0.3, 1e-6
 VOLUME, MOVE_LIMIT, FILTER_WIDTH = 0.35, 0.2, 0.9
-Pair = tuple[Array, Array]
 
 
 def element_matrix(corners: np.ndarray) -> np.ndarray:
@@ -41,8 +40,8 @@ def element_matrix(corners: np.ndarray) -> np.ndarray:
     return K.reshape(corners.size, corners.size)
 
 
-def compliance(density: Array, guess: Array | None) -> tuple[Array, jcg.Solution]:
-    """The work done by the load, and the solve for the displacements.
+def compliance(density: Array) -> tuple[Array, Array]:
+    """The work done by the load, and the steps of CG.
 
     The block of elements is clamped at its left end and loaded at its lower right. A
     displacement has shape (dimension, *nodes).
@@ -64,8 +63,8 @@ def compliance(density: Array, guess: Array | None) -> tuple[Array, jcg.Solution
         return jnp.where(is_free, sum(at_nodes), u)
 
     M = jcg.precond.stencil_multigrid(A, like=load)
-    u = jcg.cg(A, load, guess, M=M, rtol=1e-6, on_failure="nan")
-    return jnp.vdot(load, u.x), u
+    u = jcg.cg(A, load, M=M, rtol=1e-6, on_failure="nan")
+    return jnp.vdot(load, u.x), u.steps
 
 
 def filtered(design: Array) -> Array:
@@ -91,24 +90,22 @@ def improved(design: Array, sensitivity: Array) -> Array:
 
 
 def optimise(shape: tuple[int, ...], rounds: int = 25) -> tuple[Array, Array, Array]:
-    """The last density, the compliance in each round, and the latest displacement."""
+    """The last density, and the compliance and the steps of CG in each round."""
     bar = tqdm(total=rounds, unit=" rounds")
-    judged = jax.value_and_grad(lambda x, u: compliance(filtered(x), u), has_aux=True)
+    judged = jax.value_and_grad(lambda x: compliance(filtered(x)), has_aux=True)
 
     def report(work: float, steps: int) -> None:
         bar.set_postfix_str(f"compliance {work:.1f}, {steps} steps", False)
         bar.update()
 
-    def one_round(state: Pair, _: None) -> tuple[Pair, Array]:
-        design, guess = state
-        (work, u), sensitivity = judged(design, guess)
-        jax.debug.callback(report, work, u.steps)
-        return (improved(design, sensitivity), u.x), work
+    def one_round(design: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        results, sensitivity = judged(design)
+        jax.debug.callback(report, *results)
+        return improved(design, sensitivity), results
 
-    start = jnp.full(shape, VOLUME), jnp.zeros((len(shape), *np.add(shape, 1)))
     with bar:
-        (design, u), compliances = lax.scan(one_round, start, length=rounds)
-        return jax.block_until_ready((filtered(design), compliances, u))
+        design, results = lax.scan(one_round, jnp.full(shape, VOLUME), None, rounds)
+        return jax.block_until_ready((filtered(design), *results))
 
 
 def draw(density: Array, path: Path | str) -> None:
