@@ -27,6 +27,7 @@ SUITES = [
     "recycling",
     "many",
     "gaussian",
+    "unattended",
     "scaling",
 ]
 

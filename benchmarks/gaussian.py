@@ -46,6 +46,13 @@ def with_jcg(p: Array, X: Array, y: Array, seed: int) -> Array:
     return (found.quadratic + found.logdet) / 2
 
 
+def by_default(p: Array, X: Array, y: Array, seed: Any) -> Array:
+    K, key = covariance(p, X), jax.random.key(seed)
+    M = jcg.precond.pivoted_cholesky(K)
+    found = jcg.logdet(K, y, key=key, M=M, on_failure="nan")
+    return (found.quadratic + found.logdet) / 2
+
+
 @jax.jit
 @jax.value_and_grad
 def with_cholesky(p: Array, X: Array, y: Array, seed: int) -> Array:
@@ -113,6 +120,7 @@ def likelihood_rows(n: int) -> Iterator[list[str]]:
     value, gradient = with_lapack(PARAMETERS.astype("f8"), X, y, 0)
     methods = {
         "jcg": with_jcg,
+        "jcg, at its defaults": jax.jit(jax.value_and_grad(by_default)),
         "Cholesky, with `jax.grad`": with_cholesky,
         "Cholesky, by LAPACK with the gradient written out": with_lapack,
     }

@@ -36,6 +36,9 @@ from jcg.precond._checks import (
 )
 from jcg.precond._over_reals import Halves, OverReals
 
+# Limits on the default rank: for memory, and for an A whose products may be dear.
+_MOST_NUMBERS, _MOST_PRODUCTS = 2**26, 64
+
 
 class LowRank(OnEntries, Precision):
     """Multiplication by √gain (I - Σ u u') √gain, a sum over the rows of U.
@@ -65,7 +68,12 @@ class LowRank(OnEntries, Precision):
 
 
 def nystrom(
-    A: Any, rank: int, *, key: Array, shift: ArrayLike = 0.0, like: Any = None
+    A: Any,
+    rank: int | None = None,
+    *,
+    key: Array,
+    shift: ArrayLike = 0.0,
+    like: Any = None,
 ) -> LowRank | OverReals:
     """Precondition A + shift·I with a randomised Nyström approximation of A.
 
@@ -74,7 +82,8 @@ def nystrom(
 
     Args:
         A: The positive semidefinite part, *without* the shift, in any form.
-        rank: Ideally a little more than the number of eigenvalues above `shift`.
+        rank: Ideally a little more than the number of eigenvalues above `shift`. By
+            default that of `pivoted_cholesky`, or at most 64 if A is a function.
         key: A `jax.random` key.
         shift: What is added to the diagonal of A in the solve: a scalar or a vector.
             The noise of a `kernel_operator` is counted without being given here.
@@ -97,6 +106,10 @@ def nystrom(
     like = example_vector(A, like, "nystrom")
     space = Space.of(like, "like")
     A, shift = _apart(A, shift, space.size)
+    if rank is None:
+        rank = _default_rank(space.size)
+        shares_products = has_entries(A) or isinstance(A, KernelOperator)
+        rank = rank if shares_products else min(rank, _MOST_PRODUCTS)
     rank = check_size(rank, "rank", space.size)
     vector = space.pack(like, "like")
     check_room("rank", rank, vector, vectors=3 * rank, numbers=3 * rank**2)
@@ -129,7 +142,9 @@ def _nystrom(A: Any, rank: int, key: Array, shift: Any, like: Any) -> LowRank:
     return _inverse(factor, shift + remainder, valid)
 
 
-def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
+def pivoted_cholesky(
+    A: Any, rank: int | None = None, *, shift: ArrayLike = 0.0
+) -> LowRank:
     """Precondition A + shift·I with `rank` steps of Cholesky on the largest pivots.
 
     It does the job of `nystrom` from the diagonal and `rank` columns of A, with no
@@ -137,7 +152,8 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
 
     Args:
         A: The positive semidefinite matrix or `kernel_operator`, *without* the shift.
-        rank: The number of columns to use.
+        rank: The number of columns to use. By default 4√n for n unknowns, or fewer
+            if that would be more than 2²⁶ numbers.
         shift: What is added to the diagonal of A in the solve: a scalar or a vector.
             The noise of a `kernel_operator` is counted without being given here.
 
@@ -154,12 +170,18 @@ def pivoted_cholesky(A: Any, rank: int, *, shift: ArrayLike = 0.0) -> LowRank:
     """
     is_kernel = isinstance(A, KernelOperator)
     n = square_size(A, "A") if is_kernel else require_entries(A, "pivoted_cholesky")
+    rank = _default_rank(n) if rank is None else rank
     rank, (A, shift) = check_size(rank, "rank", n), _apart(A, shift, n)
     diagonal = wide(diagonal_of(A))
     check_room("rank", rank, diagonal, vectors=2 * rank, numbers=3 * rank**2)
     valid = require_semidefinite(diagonal, A)
     factor, remainder = _pivot(as_pytree(A, "A", None), diagonal, rank)
     return _inverse(factor, shift + remainder, valid)
+
+
+def _default_rank(n: int) -> int:
+    """The set-up takes n·rank² operations, which is then a few products with A."""
+    return max(1, min(n, round(4 * n**0.5), _MOST_NUMBERS // max(n, 1)))
 
 
 def _apart(A: Any, shift: Any, n: int) -> tuple[Any, Any]:

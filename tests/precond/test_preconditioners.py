@@ -126,6 +126,21 @@ def test_low_rank_stays_definite_in_float32(name):
         assert np.linalg.eigvalsh(np.asarray(M, "f8")).min() > 0
 
 
+@pytest.mark.parametrize("n", [3, 400])
+def test_the_default_rank_suits_a_kernel(n):
+    t, b = np.linspace(0, 20, n), normal(n)
+    kernel = np.exp(-((t[:, None] - t) ** 2))
+    A, key = kernel + 0.1 * np.eye(n), jax.random.key(0)
+    for M in (
+        jcg.precond.pivoted_cholesky(kernel, shift=0.1),
+        jcg.precond.nystrom(kernel, key=key, shift=0.1),
+        jcg.precond.nystrom(lambda v: kernel @ v, key=key, shift=0.1, like=b),
+    ):
+        solution = jcg.cg(A, b, M=M, rtol=1e-4)
+        assert_close(solution.x, np.linalg.solve(A, b), 1e-3)
+        assert solution.steps <= 4
+
+
 def test_nystrom_does_not_take_rounding_for_negative_curvature():
     x = normal(500, dtype="f4")
     flat = np.exp(-((x[:, None] - x) ** 2) / 3000)
