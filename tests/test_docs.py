@@ -46,3 +46,10 @@ def test_the_reference_has_a_docstring_for_every_public_name(module):
     assert f"::: {module.__name__}\n" in (ROOT / "docs" / "api.md").read_text()
     for name in module.__all__:
         assert getattr(module, name).__doc__, name
+
+
+def test_the_readme_prints_what_it_says(capsys):
+    exec(code_blocks(README)[0], {})
+    theirs, ours = capsys.readouterr().out.replace("-", " ").splitlines()
+    assert theirs.strip("[]").split() == ["1.", "1.", "0.", "0."]
+    assert ours == "[1. 1. 1. 1.]"
