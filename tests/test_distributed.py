@@ -15,12 +15,12 @@ from examples import distributed
 from tests.problems import ROOT, K, poisson
 from tests.solvers import solvers
 
+# After the other tests, XLA's CPU collectives have deadlocked in stencil_multigrid.
+PARTS = ["one_system", "shard_map", "batch", "stencil_multigrid"]
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "part",
-    ["one_system", "shard_map", "batch", "not (one_system or shard_map or batch)"],
-)
+@pytest.mark.parametrize("part", [*PARTS, f"not ({' or '.join(PARTS)})"])
 def test_on_four_devices(part, pytestconfig):
     """The number of devices is fixed when JAX starts, so these need a process."""
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
