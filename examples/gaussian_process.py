@@ -43,8 +43,7 @@ class Model(NamedTuple):
 
 
 def options(K: jcg.KernelOperator) -> dict[str, Any]:
-    M = jcg.precond.pivoted_cholesky(K, K.shape[0] // 3)
-    return {"M": M, "rtol": 1e-3, "on_failure": "nan"}
+    return {"M": jcg.precond.pivoted_cholesky(K), "on_failure": "nan"}
 
 
 def loss(model: Model, data: Data, key: Array) -> Array:
@@ -72,8 +71,7 @@ def predict(model: Model, data: Data, at: Array) -> tuple[Array, Array]:
     """The mean and the covariance of measurements at new points."""
     (X, y), K = data, model.covariance(data[0])
     cross = jcg.kernel_operator(model.kernel, X, at).todense()
-    # The variance is a small difference, so these solves take the default accuracy.
-    solved = jcg.block_cg(K, jnp.c_[y, cross], M=options(K)["M"], on_failure="nan").x
+    solved = jcg.block_cg(K, jnp.c_[y, cross], **options(K)).x
     explained = cross.T @ solved[:, 1:]
     covariance = model.covariance(at).todense() - (explained + explained.T) / 2
     return cross.T @ solved[:, 0], covariance
