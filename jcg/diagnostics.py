@@ -2,7 +2,8 @@
 
 These work on the host, on a finished solve made with `history=True`, and take no
 further products with A. Under a preconditioner they describe M A. For a batch of
-solves, results gain the batch axes.
+solves, results gain the batch axes. They need the coefficients of CG, which not every
+solver records: see `History`.
 """
 
 import dataclasses

@@ -18,6 +18,9 @@ from jcg._linear.settings import Settings
 class History(eqx.Module):
     """What each step of a linear solve did. Entries past the last step are NaN.
 
+    `minres`, `least_squares`, `gmres`, `bicgstab`, `fixed_point` and `root` fill only
+    `residual_norm` and `x`.
+
     Attributes:
         residual_norm: ‖r‖ after 0, 1, …, `max_steps` steps. It is the recomputed
             residual at the start, at the end and at each restart, and the recurrence's

@@ -43,8 +43,9 @@ def fixed_point(
     `rank=None` makes sure of that.
 
     With no tolerance, the solve has converged if `error`, the estimate of the relative
-    error in x, is at most ∛eps. It aims for a hundredth of that. With a tolerance, it
-    has when ‖fun(x) - x‖₂ ≤ max(rtol·s, atol), where s is the larger of ‖x0‖₂ and
+    error in x, is at most ∛eps, or at most 1e-2 once the residual is only rounding. It
+    aims for a hundredth of ∛eps. With a tolerance, it has converged when
+    ‖fun(x) - x‖₂ ≤ max(rtol·s, atol), where s is the larger of ‖x0‖₂ and
     ‖fun(x0) - x0‖₂. A step costs one call of `fun`, and the solve stores about
     2·rank + 10 vectors.
 

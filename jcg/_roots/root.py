@@ -57,7 +57,8 @@ def root(
     at a local minimum of that norm, which is reported as a failure.
 
     With no tolerance, the solve has converged if `error`, the estimate of the relative
-    error in x, is at most ∛eps. It aims for far less. With a tolerance, it has when
+    error in x, is at most ∛eps, or at most 1e-2 once the residual is only rounding. It
+    aims for far less. With a tolerance, it has converged when
     ‖fun(x)‖₂ ≤ max(rtol·‖fun(x0)‖₂, atol).
 
     `x` and `aux` are differentiable in `args` and in all that `fun` captures, by one

@@ -36,7 +36,9 @@ def cg(
     """`jcg.cg` with the arguments, defaults and result of `jax.scipy.sparse.linalg.cg`.
 
     Like that function it follows curvature of either sign, so A and M may be negative
-    definite. If `tol` is left out, the solve aims past it as `jcg.cg` does.
+    definite, though a `jacobi` or `block_jacobi` must have a positive diagonal. If
+    `tol` and `atol` are left out, the solve is judged by the error in x, as in
+    `jcg.cg`.
 
     Returns:
         `(x, info)`. Where JAX's `info` is None, this one follows SciPy: zero if the
@@ -103,7 +105,8 @@ def bicgstab(
 ) -> tuple[Any, Array]:
     """`jcg.bicgstab` with the arguments of `jax.scipy.sparse.linalg.bicgstab`.
 
-    The result is that of `jcg.compat.cg`.
+    `maxiter` defaults to 25 times the number of unknowns. The result is that of
+    `jcg.compat.cg`.
 
     Examples:
         >>> import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Preconditioners: positive definite approximations of the inverse of A.
+"""Preconditioners: cheap approximations of the inverse of A.
 
 Each is a callable pytree to pass as `M`. It can be an argument of a jitted function,
 and applies under jit and vmap with no host callback. Input that one cannot take is an

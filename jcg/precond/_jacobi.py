@@ -67,9 +67,9 @@ def jacobi(A: Any = None, *, diagonal: Any = None) -> Jacobi:
     """Divide by the diagonal of A. It costs next to nothing and undoes bad scaling.
 
     A zero, as of a masked unknown or a multiplier, is replaced by the largest entry.
-    `gmres` and `bicgstab` take any diagonal. For the other solvers a negative entry is
-    an error. Under jit, where that cannot be raised, the solve ends with
-    `INDEFINITE_PRECONDITIONER`.
+    `gmres` and `bicgstab` take any diagonal. A solver that needs a positive definite M
+    raises an error for a negative entry. Under jit, where it cannot, the solve ends
+    with `INDEFINITE_PRECONDITIONER`.
 
     Args:
         A: A dense or sparse matrix or a `kernel_operator`, or its diagonal as a vector

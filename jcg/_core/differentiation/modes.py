@@ -23,7 +23,7 @@ class Implicit(eqx.Module):
         rtol: Its relative tolerance. By default that of the solve itself. If the solve
             was given none, it is as accurate as a solve with no tolerance.
         max_steps: Its step limit. By default that of the solve itself, or if the solve
-            converged, four times the larger of that and the default limit.
+            converged, four times the larger of that and ten steps for each unknown.
         report: Called on the host as `report(status, steps, residual_norm)` after
             each derivative solve, and under vmap for each member.
         on_failure: What a failed derivative solve does: "nan", "raise", or "status",

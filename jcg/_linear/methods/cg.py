@@ -45,7 +45,8 @@ def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Solution:
     With a tolerance, the solve has converged when the recomputed residual meets
     ‖b - Ax‖₂ ≤ max(rtol·‖b‖₂, atol). With none, the steps go on to a residual of 1e-6
     in float32 and 1e-10 in float64, and it has converged if `error`, the estimate of
-    the relative error in x, is at most ∛eps. A step costs one product with A and one
+    the relative error in x, is at most ∛eps. Up to 1e-2 will do if x cannot be improved
+    and its relative residual is at most √eps. A step costs one product with A and one
     with M, and the check about three more with A.
 
     Args:

@@ -54,12 +54,12 @@ def projected_cg(
     A must be symmetric, and positive definite along the set; semidefinite is enough if
     a minimum exists. Across the set it may be indefinite.
 
-    With Π the orthogonal projection along the set and x̄ its point nearest to zero, the
-    solve has converged when x is in the set to rounding and the recomputed residual
-    meets ‖Π(b - Ax)‖₂ ≤ max(rtol·max(‖b‖₂, ‖Ax̄‖₂), atol). For an `Equality` that
-    residual is b - Ax - Bᴴλ. A step costs one product with A and one projection, and
-    a preconditioner one projection more. A large part of b across the set is
-    discounted, since it cannot move x.
+    Let Π be the orthogonal projection along the set, and x̄ its point nearest to zero.
+    With a tolerance, the solve has converged when x is in the set to rounding and the
+    recomputed residual meets ‖Π(b - Ax)‖₂ ≤ max(rtol·max(‖b‖₂, ‖Ax̄‖₂), atol). For an
+    `Equality` that residual is b - Ax - Bᴴλ. A large part of b across the set is
+    discounted, since it cannot move x. A step costs one product with A and one
+    projection, and a preconditioner one projection more.
 
     In a `Box`, x is within its bounds exactly, and the residual is the projected
     gradient b - Ax - Bᴴλ - z. `rtol` is then relative to the load on the unknowns that

@@ -91,7 +91,8 @@ def multigrid(
 
     For diffusion, elasticity and similar problems the number of steps hardly grows with
     the grid. The set-up runs on the host, so do it once, outside jit, for a typical A.
-    When the values change, `M.refresh(A)` follows them inside jit.
+    When the values change, `M.refresh(A)` follows them inside jit. On a regular grid,
+    `stencil_multigrid` needs no matrix and no set-up on the host.
 
     Args:
         A: A sparse or dense matrix with known values. It may be semidefinite, and have
