@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jcg._core.batching.one_kernel import IS_AUTOMATIC, fits_one_kernel, in_one_kernel
 from jcg._core.batching.shards import within_shards, within_unseen_shards
 from jcg._core.tracing.placement import is_symbolic, may_be_spread
+from jcg._core.tracing.precision import with_quick_sums
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import nbytes, programs_in
 
@@ -50,7 +51,7 @@ def _with_rule(
     outermost: Callable[..., Any] | None = None,
 ) -> Callable[..., Any]:
     """`solve` with a vmap rule. `outermost` stands in for it if no vmap follows."""
-    wrapped = custom_vmap(lambda *args: (outermost or solve)(*args))
+    wrapped = custom_vmap(lambda *args: with_quick_sums(outermost or solve, *args))
 
     @wrapped.def_vmap
     @usual_promotion()

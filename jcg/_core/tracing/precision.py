@@ -10,30 +10,65 @@ product on to its derivatives.
 """
 
 import functools
-import operator
-import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import lax
 from jax.extend import core, linear_util
 
+from jcg._core.tracing.rewriting import Rewriter
+
 _PRODUCTS = frozenset({"dot_general", "conv_general_dilated", "ragged_dot_general"})
 _HIGHEST = lax.Precision.HIGHEST, lax.Precision.HIGHEST
+_IN_ANY_ORDER = {
+    np.dtype("float32"): lax.DotAlgorithmPreset.F32_F32_F32,
+    np.dtype("float64"): lax.DotAlgorithmPreset.F64_F64_F64,
+}
 
-# JAX finds the compiled code of a jit by the identity of its jaxpr, so each jaxpr has
-# one rewritten form. None stands for the jaxpr itself, which must not be kept alive.
-_rewritten: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+def _highest(eqn: core.JaxprEqn) -> dict[str, Any]:
+    name, params = eqn.primitive.name, eqn.params
+    if name in _PRODUCTS and params["precision"] is None:
+        return {"precision": _HIGHEST}
+    rules = ((key, _RULES.get((name, key))) for key in params)
+    return {key: rule(params[key]) for key, rule in rules if rule}
 
 
-def at_full_precision(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """`jaxpr` at full precision. It is returned as it is if nothing needs to change."""
-    eqns = list(map(_equation, jaxpr.eqns))
-    is_same = all(map(operator.is_, eqns, jaxpr.eqns))
-    return jaxpr if is_same else jaxpr.replace(eqns=eqns)
+def _in_any_order(eqn: core.JaxprEqn) -> dict[str, Any]:
+    if eqn.primitive.name != "dot_general" or eqn.params["precision"] != _HIGHEST:
+        return {}
+    types: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    dtype, *others = {each.dtype for each in types}
+    applies = types[-1].ndim and not others and dtype in _IN_ANY_ORDER
+    return {"precision": _IN_ANY_ORDER[dtype]} if applies else {}
+
+
+at_full_precision, _for_cpu = Rewriter(_highest), Rewriter(_in_any_order)
+
+
+def with_quick_sums(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which must return arrays and is not to be transformed.
+
+    At the highest precision, JAX 0.12.2 on CPU adds the terms of a matrix times a
+    vector one by one, which is up to 20 times slower and rounds worse. The algorithm
+    that names the dtype keeps every bit and adds in any order, but a TPU lacks it.
+    """
+    if jax.__version_info__ < (0, 12, 2):
+        return function(*args)
+    closed, out = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def run(jaxpr: core.Jaxpr) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(out), results)
+
+    usual, quick = closed.jaxpr, _for_cpu(closed.jaxpr)
+    if quick is usual:
+        return run(usual)
+    return lax.platform_dependent(cpu=lambda: run(quick), default=lambda: run(usual))
 
 
 def call_at_full_precision(function: Callable[..., Any], *args: Any) -> Any:
@@ -59,45 +94,10 @@ def full_precision_by_default() -> AbstractContextManager[Any]:
     return jax.default_matmul_precision(named or "highest")
 
 
-def _equation(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    name, params = eqn.primitive.name, eqn.params
-    if name in _PRODUCTS and params["precision"] is None:
-        return eqn.replace(params=params | {"precision": _HIGHEST})
-    # A Pallas kernel is written for its device, which may refuse another precision.
-    if name == "pallas_call":
-        return eqn
-    changed = {
-        key: new
-        for key, old in params.items()
-        if (new := _RULES.get((name, key), _programs)(old)) is not old
-    }
-    return eqn.replace(params=params | changed) if changed else eqn
-
-
-def _programs(value: Any) -> Any:
-    """`value` with its jaxprs rewritten, if it is one or a tuple that holds some."""
-    if isinstance(value, tuple):
-        items = list(map(_programs, value))
-        if all(map(operator.is_, items, value)):
-            return value
-        return getattr(value, "_make", tuple)(items)
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return value
-    if value not in _rewritten:
-        if isinstance(value, core.Jaxpr):
-            new: Any = at_full_precision(value)
-        else:
-            inner = _programs(value.jaxpr)
-            new = value if inner is value.jaxpr else value.replace(jaxpr=inner)
-        _rewritten[value] = new
-        _rewritten[new] = None
-    return _rewritten[value] or value
-
-
 def _thunk(thunk: Callable[..., Any], *args: Any) -> Any:
     """Call a rule that returns a jaxpr and its constants."""
     jaxpr, *rest = thunk(*args)
-    return _programs(jaxpr), *rest
+    return at_full_precision.within(jaxpr), *rest
 
 
 # A rule may hold a product though its function has none. It is rewritten only when it

@@ -1,4 +1,4 @@
-"""The precision of products, read from the lowered program since a CPU ignores it."""
+"""The precision of products, read from the program that is lowered for a TPU."""
 
 import gc
 import re
@@ -17,9 +17,10 @@ from jcg._core.tracing.staging import stage
 from tests.problems import ONES, RAMP, G, K, assert_close
 
 
-def precisions(function, *args):
+def precisions(function, *args, platform="tpu"):
     """The precision of each product in the lowered program."""
-    text = jax.jit(function).lower(*args).as_text()
+    traced = jax.jit(function).trace(*args)
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
     products = re.findall(
         r"(?:stablehlo\.(?:dot|convolution)|chlo\.ragged_dot).*", text
     )
@@ -216,6 +217,17 @@ def test_a_setting_stands(name):
 
     with jax.default_matmul_precision("high"):
         assert set(precisions(jax.grad(through_the_operator), K)) == {"HIGH"}
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="sums are in any order")
+@pytest.mark.optimised
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_cpu_may_add_in_any_order(batch):
+    solve = jnp.vectorize(lambda A: jcg.cg(A, RAMP).x, signature="(n,n)->(n)")
+    A = jnp.broadcast_to(K, batch + K.shape)
+    assert "algorithm" in precisions(solve, A, platform="cpu")
+    assert set(precisions(solve, A)) == {"HIGHEST"}
+    assert_close(solve(A).reshape(-1, len(K))[0], np.linalg.solve(K, RAMP), 1e-4)
 
 
 def test_the_users_own_calls_are_as_they_were():
