@@ -66,6 +66,13 @@ class Energy(eqx.Module):
         return jnp.sum(jax.nn.softplus(self.weight @ x)) + jnp.sum((x - y) ** 2)
 
 
+class Cell(eqx.Module):
+    weight: jax.Array
+
+    def __call__(self, z, x):
+        return jnp.tanh(self.weight @ z / 2 + x)
+
+
 def quadratic_layer():
     total = jcg.Equality(np.ones((1, 4), "f4"), np.ones(1, "f4"))
     key = jax.random.key(0)
@@ -90,6 +97,9 @@ JOBS = {
     "preconditioned_layer": preconditioned_layer,
     "argmin_layer": lambda: training(
         jcg.nn.ArgminLayer(Energy(jnp.zeros((3, 4))), rtol=1e-5)
+    ),
+    "equilibrium_layer": lambda: training(
+        jcg.nn.EquilibriumLayer(Cell(jnp.zeros((4, 4))), rtol=1e-5)
     ),
 }
 

@@ -1,7 +1,8 @@
 """Record what a release offers and stores, for the tests of all later ones.
 
 Copy this folder into a checkout of the release, and there run
-`python -m tests.promises.record FOLDER`. Then put that folder in `releases/`.
+`python -m tests.promises.record FOLDER`. Then put that folder in `releases/`. A release
+that kept the format of the one before it needs only its `interface.json`.
 """
 
 import json

@@ -16,8 +16,11 @@ from tests.promises.interface import describe
 from tests.promises.jobs import JOBS, by_path
 
 RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
-
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+CHECKPOINTS = [
+    pytest.param(release, path.stem, id=f"{release.name}-{path.stem}")
+    for release in RELEASES
+    for path in sorted(release.glob("*.eqx"))
+]
 
 
 def parsed(signature):
@@ -32,6 +35,7 @@ def parsed(signature):
     return [arg.arg for arg in ordered], named
 
 
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_names_and_signatures(release):
     now = describe()
     for name, then in json.loads((release / "interface.json").read_text()).items():
@@ -50,7 +54,7 @@ def test_names_and_signatures(release):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize(("release", "name"), CHECKPOINTS)
 def test_checkpoints_load_and_go_on(release, name):
     like, step = JOBS[name]()
     in_order = eqx.tree_deserialise_leaves(release / f"{name}.eqx", like)
