@@ -38,7 +38,8 @@ if unknown := set(suites) - set(SUITES):
     parser.error(f"no such suite: {', '.join(sorted(unknown))}")
 print(
     f"JAX {version('jax')}, SciPy {version('scipy')}, "
-    f"Python {platform.python_version()}, {os.cpu_count()} cores",
+    f"Python {platform.python_version()}, {os.cpu_count()} cores\n"
+    "A comparison reads: jcg's speed (first call, jcg / peer; calls to get ahead).",
     flush=True,
 )
 for suite in suites:

@@ -25,7 +25,7 @@ def both(work: Workload, *args: jax.Array) -> list[Entrant]:
 
 
 def worst_of_five(ours: Entrant, theirs: Entrant) -> str:
-    ours, theirs = Entrant(ours.run), Entrant(theirs.run)
+    ours, theirs = ours.afresh(), theirs.afresh()
     race([ours, theirs], rounds=5)
     return times(np.divide(theirs.times, ours.times).min())
 
@@ -102,7 +102,7 @@ def devices() -> None:
         return entrants
 
     ours, theirs = raced((2, "jcg"), (2, "jax.scipy"))
-    row = [names[0], duration(ours.seconds), times(ours.speedup_over(theirs))]
+    row = [names[0], duration(ours.seconds), ours.over(theirs)]
     table("Sharded over two devices", ["work", "jcg", "vs jax.scipy"], [row])
     rows = []
     for name in names:

@@ -21,7 +21,7 @@ from jax import Array
 import jcg
 from benchmarks.cutest import load_problem
 from benchmarks.data import DATA, data_files, have_data, read_program
-from benchmarks.harness import Entrant, compiled, duration, race, table, times
+from benchmarks.harness import Entrant, Gain, compiled, duration, race, table
 from benchmarks.workloads import poisson, with_conditions
 from tests import dense_qp
 
@@ -69,15 +69,16 @@ def program_row(name: str) -> list[Any]:
         jcg.Status(ours.result.status),
         f"{error(np.asarray(ours.result.x)):.0e}, {error(theirs.result):.0e}",
         duration(ours.seconds),
-        duration(theirs.seconds),
+        ours.over(theirs),
     ]
 
 
 def programs() -> None:
     if have_data("bqp"):
-        header = ["problem", "status", "error of each", "jcg", "OSQP"]
+        header = ["problem", "status", "error of each", "jcg", "vs OSQP"]
         with jax.enable_x64():
-            rows = map(program_row, data_files("bqp", ".npz"))
+            rows = list(map(program_row, data_files("bqp", ".npz")))
+            rows.append(["geometric mean", *3 * [""], Gain.mean(r[-1] for r in rows)])
             table("Maros-Mészáros problems with bounds, float64", header, rows)
 
 
@@ -148,9 +149,8 @@ def batch_rows(is_simplex: bool, dtype: str) -> Iterator[list[str]]:
             f"{'simplex' if is_simplex else 'box'}, {np.dtype(dtype).name}",
             name,
             ", ".join(f"{error:.0e}" for error in errors),
-            f"{entrant.compile_seconds:.1f} s",
             duration(entrant.seconds),
-            times(entrants["jcg"].speedup_over(entrant)),
+            entrants["jcg"].over(entrant),
         ]
 
 
@@ -161,7 +161,7 @@ def batches() -> None:
                 yield from batch_rows(False, dtype)
                 yield from batch_rows(True, dtype)
 
-    header = ["set", "solver", "median error in x, in the gradient", "compile", "time"]
+    header = ["set", "solver", "median error in x, in the gradient", "time"]
     table("512 problems, n = 64, with gradient", [*header, "jcg's gain"], rows())
 
 
@@ -200,7 +200,7 @@ def obstacle_rows(side: int = 150) -> Iterator[list[str]]:
     entrants["jcg, no tolerance"] = Entrant(functools.partial(with_jcg, None))
     race(entrants.values(), rounds=3, pause=0.2)
     for name, entrant in entrants.items():
-        gain = times(entrants["jcg"].speedup_over(entrant))
+        gain = entrants["jcg"].over(entrant)
         yield [name, f"{error(entrant.result):.0e}", duration(entrant.seconds), gain]
 
 

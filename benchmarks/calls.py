@@ -58,7 +58,7 @@ def eager_rows() -> Iterator[list[str]]:
         ]
         ours, theirs = (Entrant(lambda f=f: f().block_until_ready()) for f in calls)
         race([ours, theirs])
-        yield [name, duration(ours.seconds), f"{ours.speedup_over(theirs):.2f}×"]
+        yield [name, duration(ours.seconds), ours.over(theirs)]
 
 
 def eager() -> None:

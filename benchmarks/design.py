@@ -16,7 +16,7 @@ import pyamg
 import jcg
 from benchmarks.cantilever import Cantilever, on_host, optimise_directly
 from benchmarks.direct import cholmod, for_cholmod
-from benchmarks.harness import Entrant, compiled, duration, race, table, times
+from benchmarks.harness import Entrant, compiled, duration, race, table
 from examples.topology import VOLUME, compliance, optimise
 
 RTOL = 1e-6
@@ -76,13 +76,12 @@ def last_design_rows() -> Iterator[list[Any]]:
         for kind, each in ours.items():
             (value, steps), _ = each.result
             np.testing.assert_allclose(value, beam.load @ exact.result, rtol=1e-6)
-            cells = map(duration, (each.compile_seconds or 0, each.seconds))
-            gains = (times(each.speedup_over(peer)) for peer in (exact, amg))
-            yield [name_of(shape), kind, steps, amg.result, *cells, *gains]
+            cells = duration(each.seconds), each.over(exact), each.over(amg)
+            yield [name_of(shape), kind, steps, amg.result, *cells]
 
 
 def last_design() -> None:
-    header = ["elements", "multigrid", "steps", "pyamg's", "compile", "time"]
+    header = ["elements", "multigrid", "steps", "pyamg's", "time"]
     header += ["vs CHOLMOD", "vs pyamg"]
     table("The last design", header, last_design_rows())
 

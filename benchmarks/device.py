@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg
 
 import jcg
-from benchmarks.harness import compiled, duration, race, repaid, table, times
+from benchmarks.harness import compiled, duration, race, table, times
 from benchmarks.workloads import (
     cholesky,
     kernel,
@@ -93,13 +93,14 @@ def timed(job: Job, passed: list[bool]) -> list[str]:
     size = np.linalg.norm(job.exact)
     errors = [np.linalg.norm(each.result - job.exact) / size for each in both]
     passed.append(errors[0] <= PROMISED)
+    gain = ours.over(peer)
     return [
         job.name,
         job.peer_name,
         duration(ours.seconds),
-        times(ours.speedup_over(peer)),
-        " / ".join(duration(each.first_seconds) for each in both),
-        repaid(ours, peer),
+        times(gain.speedup),
+        gain.first_calls,
+        gain.repaid,
         " / ".join(f"{error:.0e}" for error in errors),
     ]
 

@@ -17,7 +17,7 @@ import numpy as np
 import optimistix
 
 import jcg
-from benchmarks.harness import Entrant, compiled, duration, race, table, times
+from benchmarks.harness import Entrant, compiled, duration, race, table
 
 BATCH, WIDTH, STEPS = 128, 256, 3000
 ACCURACY = 1e-4
@@ -133,9 +133,7 @@ def speed_rows() -> Iterator[list[str]]:
             }
             race([ours, default, *peers.values()], rounds=5)
             best = [
-                min(
-                    (ours.speedup_over(e), s) for (k, s), e in peers.items() if k == own
-                )
+                min((ours.over(e), s) for (k, s), e in peers.items() if k == own)
                 for own in PEERS
             ]
             yield [
@@ -143,7 +141,7 @@ def speed_rows() -> Iterator[list[str]]:
                 "as one system" if is_joint else "by `vmap`",
                 duration(ours.seconds),
                 duration(default.seconds),
-                *(f"{times(ratio)} ({setting})" for ratio, setting in best),
+                *(f"{gain}, by {setting}" for gain, setting in best),
             ]
 
 

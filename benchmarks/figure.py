@@ -19,7 +19,7 @@ def opening_table(page: str) -> list[list[str]]:
 
 
 def main() -> None:
-    rows = opening_table((DOCS / "benchmarks.md").read_text())
+    rows = [row[:3] for row in opening_table((DOCS / "benchmarks.md").read_text())]
     jobs, _, labels = zip(*rows, strict=True)
     ratios = np.array([float(label.rstrip("×")) for label in labels])
     figure, axes = plt.subplots(figsize=(9, 1 + len(rows) / 4), layout="constrained")

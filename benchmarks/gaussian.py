@@ -22,7 +22,7 @@ from jax import Array
 
 import jcg
 from benchmarks.data import have_data, read_regression
-from benchmarks.harness import Entrant, duration, race, table, times
+from benchmarks.harness import Entrant, duration, race, table
 
 PARAMETERS = np.log(np.float32([1, 1, 1, 1, 1, 0.05]))
 # Each library has the rank and the probes with which its gradient is about 4% off.
@@ -119,8 +119,8 @@ def likelihood_rows(n: int) -> Iterator[list[str]]:
     X, y = (part[:n] for part in read_regression("power_plant"))
     value, gradient = with_lapack(PARAMETERS.astype("f8"), X, y, 0)
     methods = {
-        "jcg": with_jcg,
-        "jcg, at its defaults": jax.jit(jax.value_and_grad(by_default)),
+        "jcg": jax.jit(jax.value_and_grad(by_default)),
+        "jcg, tuned": with_jcg,
         "Cholesky, with `jax.grad`": with_cholesky,
         "Cholesky, by LAPACK with the gradient written out": with_lapack,
     }
@@ -129,14 +129,14 @@ def likelihood_rows(n: int) -> Iterator[list[str]]:
         methods["GPyTorch, its defaults"] = functools.partial(with_gpytorch, False)
     args, found = (PARAMETERS, X.astype("f4"), y.astype("f4")), {k: [] for k in methods}
     entrants = {k: seeded(method, args, found[k]) for k, method in methods.items()}
-    race(entrants.values(), rounds=3 if n < 5000 else 1, pause=0.2)
+    race(entrants.values(), rounds=3, pause=0.2)
     while len(found["jcg"]) < 10:
         entrants["jcg"].run()
     for name, entrant in entrants.items():
         values, gradients = map(np.array, zip(*found[name], strict=True))
         off = np.linalg.norm(gradients - gradient, axis=1) / np.linalg.norm(gradient)
         errors = (np.sqrt(np.mean(e**2)) for e in (values - value, 100 * off))
-        gain = times(entrants["jcg"].speedup_over(entrant))
+        gain = entrants["jcg"].over(entrant)
         yield [name, duration(entrant.seconds), gain, *(f"{e:.2g}" for e in errors)]
 
 

@@ -5,7 +5,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -19,11 +19,13 @@ class Entrant:
     Attributes:
         compile_seconds: Tracing, lowering and compiling. None for NumPy code.
         peak_bytes: The temporaries and results that XLA allocates for one call.
+        first_seconds: The first call from cold caches, with any compilation.
     """
 
     run: Callable[[], Any]
     compile_seconds: float | None = None
     peak_bytes: int | None = None
+    first_seconds: float | None = None
     result: Any = None
     times: list[float] = dataclasses.field(default_factory=list)
 
@@ -31,14 +33,47 @@ class Entrant:
     def seconds(self) -> float:
         return statistics.median(self.times)
 
-    @property
-    def first_seconds(self) -> float:
-        return (self.compile_seconds or 0) + self.seconds
-
     def speedup_over(self, other: "Entrant") -> float:
         """The median over the rounds of the ratio within a round."""
         pairs = zip(other.times, self.times, strict=True)
         return statistics.median(theirs / ours for theirs, ours in pairs)
+
+    def over(self, other: "Entrant") -> "Gain":
+        firsts = self.first_seconds, other.first_seconds
+        return Gain(self.speedup_over(other), self.seconds, *firsts)
+
+    def afresh(self) -> "Entrant":
+        """The same entrant, for another race."""
+        return dataclasses.replace(self, times=[])
+
+
+class Gain(NamedTuple):
+    """How jcg compares with a peer, in repeated calls and in the first."""
+
+    speedup: float
+    seconds: float
+    first_seconds: float
+    peer_first_seconds: float
+
+    @classmethod
+    def mean(cls, gains: Iterable["Gain"]) -> "Gain":
+        return cls(*map(statistics.geometric_mean, zip(*gains, strict=True)))
+
+    @property
+    def first_calls(self) -> str:
+        return f"{duration(self.first_seconds)} / {duration(self.peer_first_seconds)}"
+
+    @property
+    def repaid(self) -> str:
+        """The number of calls from which jcg is ahead, with the first counted."""
+        if self.speedup <= 1:
+            return "never"
+        debt = self.first_seconds - self.peer_first_seconds
+        calls = 1 + max(0, math.ceil(debt / (self.seconds * (self.speedup - 1))))
+        return f"{float(f'{calls:.2g}'):,.0f}"
+
+    def __str__(self) -> str:
+        return f"{times(self.speedup)} ({self.first_calls}; {self.repaid})"
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> Entrant:
@@ -56,23 +91,29 @@ def compiled(function: Callable[..., Any], *args: Any) -> Entrant:
 def race(entrants: Iterable[Entrant], rounds: int = 9, pause: float = 0.0) -> None:
     """Time the entrants in alternation, so that all meet the same noise.
 
-    A `pause` before each lets the threads of the one before it fall asleep.
+    A `pause` before each lets the threads of the one before it fall asleep. Put jcg
+    first, so that its first call gains nothing from what another has traced.
     """
-    entrants, repeats = list(entrants), []
+    entrants = list(entrants)
+    jax.clear_caches()
     for entrant in entrants:
         start = time.perf_counter()
         entrant.result = entrant.run()
-        is_quick = time.perf_counter() - start < 0.5
-        repeats.append(max(1, int(0.05 / _time(entrant.run, 1))) if is_quick else 1)
+        seconds = time.perf_counter() - start
+        if entrant.first_seconds is None:
+            entrant.first_seconds = (entrant.compile_seconds or 0) + seconds
+        if seconds < 0.5:
+            entrant.run()
     for _ in range(rounds):
-        for entrant, count in zip(entrants, repeats, strict=True):
+        for entrant in entrants:
             time.sleep(pause)
-            entrant.times.append(_time(entrant.run, count))
+            count = int(0.05 / entrant.times[-1]) if entrant.times else 1
+            entrant.times.append(_time(entrant.run, max(1, count)))
 
 
 def race_apart(ours: Entrant, numpy: list[Entrant], rounds: int) -> Entrant:
     """The threads of SciPy's BLAS go on spinning, and would slow whatever is next."""
-    again = Entrant(ours.run)
+    again = ours.afresh()
     race([again, *numpy], rounds, pause=0.2)
     return again
 
@@ -92,13 +133,6 @@ def products_alone(apply: Callable[[Any, Any], Any], data: Any, v: Any) -> Entra
 def over_limit(entrant: Entrant, limit: Entrant, products: Any) -> str:
     """An entrant's time over that of its `products`, at the pace of `limit`."""
     return f"{limit.speedup_over(entrant) * PRODUCTS / float(products):.1f}"
-
-
-def repaid(ours: Entrant, peer: Entrant) -> str:
-    """The number of calls after which `ours` is ahead, with compilation counted."""
-    debt = (ours.compile_seconds or 0) - (peer.compile_seconds or 0)
-    gain = ours.seconds * (ours.speedup_over(peer) - 1)
-    return f"{max(1, math.ceil(debt / gain)):,}" if gain > 0 else "never"
 
 
 def _time(run: Callable[[], Any], count: int) -> float:

@@ -17,7 +17,7 @@ from jax.experimental.sparse import BCOO
 
 import jcg
 from benchmarks.data import data_files, have_data, read_matrix, read_program
-from benchmarks.harness import Entrant, duration, race, table, times
+from benchmarks.harness import Entrant, duration, race, table
 from benchmarks.workloads import poisson
 
 ERROR = 1e-3
@@ -154,7 +154,7 @@ def loosest(run: Callable[[Any], Any], settings: Any, true: Any) -> Entrant:
 def rows_for(name: str, entrants: dict[str, Entrant], true: Any) -> Iterator[list[str]]:
     race(entrants.values(), rounds=5, pause=0.1)
     for label, entrant in entrants.items():
-        gain = times(entrants["jcg"].speedup_over(entrant))
+        gain = entrants["jcg"].over(entrant)
         yield [
             name,
             label,

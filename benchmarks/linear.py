@@ -1,4 +1,4 @@
-"""`jcg.cg` beside jax.scipy, lineax, SciPy and direct solvers."""
+"""`jcg.cg` beside jax.scipy, lineax, SOLVAX, SciPy and direct solvers."""
 
 import functools
 import operator
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import scipy.sparse.linalg
+import solvax
 
 import jcg
 from benchmarks.direct import sine_transform
@@ -25,7 +26,6 @@ from benchmarks.harness import (
     race,
     race_apart,
     table,
-    times,
 )
 from benchmarks.workloads import Workload, cholesky, five_point, noise, workloads
 
@@ -47,6 +47,10 @@ def with_lineax(A: Any, b: Any, steps: int | None = None) -> Any:
     operator = lineax.FunctionLinearOperator(function, jax.eval_shape(lambda: b), tag)
     solver = lineax.CG(rtol=0.0, atol=0.0, max_steps=steps, stabilise_every=None)
     return lineax.linear_solve(operator, b, solver, throw=False).value
+
+
+def with_solvax(A: Any, b: Any) -> Any:
+    return solvax.pcg(A if callable(A) else lambda v: A @ v, b, rtol=RTOL).x
 
 
 def with_scipy(work: Workload, rows: np.ndarray) -> np.ndarray:
@@ -98,35 +102,35 @@ def dense_row(work: Workload) -> tuple[list[str], list[str]]:
     count = posed(work, lambda A, b: jcg.cg(A, b, rtol=RTOL).steps)
     counts = jax.jit(count)(*args)
     steps, (bare, members) = int(counts.max()), limit(work)
-    ours, theirs = (compiled(posed(work, f), *args) for f in (with_jcg, with_jax))
+    solvers = with_jcg, with_jax, with_solvax
+    ours, theirs, sx = (compiled(posed(work, f), *args) for f in solvers)
     lx = compiled(posed(work, functools.partial(with_lineax, steps=steps)), *args)
     gradient = compiled(with_gradient(posed(work, with_jcg)), *args)
     numpy = Entrant(functools.partial(with_scipy, work, work.rows(work.b)))
     exact = direct(work)
-    race([ours, theirs, lx, gradient, bare], rounds=7)
+    race([ours, theirs, lx, sx, gradient, bare], rounds=7)
     beside_exact, beside_numpy = (
         race_apart(ours, [exact], 5),
         race_apart(ours, [numpy], 1),
     )
     if not (residual := work.residual(ours.result)) <= 1.5 * RTOL:
         raise SystemExit(f"{work.name}: jcg left a residual of {residual}")
-    races = (ours, theirs), (ours, lx), (beside_numpy, numpy), (beside_exact, exact)
-    ratios = [
-        mine.speedup_over(peer) if work.residual(peer.result) <= 1.5 * RTOL else None
+    races = [(ours, peer) for peer in (theirs, lx, sx)]
+    races += [(beside_numpy, numpy), (beside_exact, exact)]
+    gains = [
+        mine.over(peer) if work.residual(peer.result) <= 1.5 * RTOL else None
         for mine, peer in races
     ]
     cells = [
         work.name,
         duration(ours.seconds),
-        times(min(filter(None, ratios))),
-        *(times(ratio) if ratio else "no solution" for ratio in ratios),
+        *(gain or "no solution" for gain in gains),
         f"{ours.speedup_over(gradient):.1f}",
         over_limit(ours, bare, counts.sum() / members),
     ]
     entrants = ours, theirs, lx
     resources = [
         work.name,
-        " / ".join(f"{e.compile_seconds:.2f}" for e in entrants),
         " / ".join(megabytes(e.peak_bytes) for e in entrants),
         megabytes(gradient.peak_bytes),
     ]
@@ -142,7 +146,7 @@ def dense() -> None:
             resources.append(used)
             yield cells
 
-    peers = ["vs the best", "vs jax.scipy", "vs lineax", "vs SciPy", "vs direct"]
+    peers = ["vs jax.scipy", "vs lineax", "vs SOLVAX", "vs SciPy", "vs direct"]
     header = [
         "work",
         "jcg",
@@ -151,7 +155,7 @@ def dense() -> None:
         "÷ products alone",
     ]
     table("Dense and matrix-free, float32", header, rows())
-    header = ["work", "compile, s", "peak MB", "peak MB with gradient"]
+    header = ["work", "peak MB", "peak MB with gradient"]
     table("Resources: jcg / jax.scipy / lineax", header, resources)
 
 

@@ -43,10 +43,11 @@ def block_rows() -> Iterator[list[Any]]:
         race([ours, theirs, *direct], rounds=3)
         if not (ours.result.converged.all() and theirs.result.converged.all()):
             name += " (not converged)"
+        gain = ours.over(theirs)
         steps = [int(e.result.steps.max()) for e in (ours, theirs)]
-        gains.append([steps[1] / steps[0], ours.speedup_over(theirs)])
-        exact = "".join(times(ours.speedup_over(e)) for e in direct)
-        yield [name, A.shape[0], steps[0], *map(times, gains[-1]), exact]
+        gains.append([steps[1] / steps[0], gain.speedup])
+        exact = "".join(str(ours.over(e)) for e in direct)
+        yield [name, A.shape[0], steps[0], times(gains[-1][0]), gain, exact]
     yield ["geometric mean", "", "", *map(times, np.exp(np.log(gains).mean(0))), ""]
 
 
@@ -84,7 +85,7 @@ def shift_rows() -> Iterator[list[Any]]:
         ours, one, each = (compiled(f, *args) for f in solvers(jnp.matmul, rtol))
         race([ours, one, each], rounds=3)
         ratios = f"{counts[0] / counts[1]:.2f}", f"{one.speedup_over(ours):.2f}"
-        gain = times(ours.speedup_over(each))
+        gain = ours.over(each)
         yield [np.dtype(dtype), rtol, duration(ours.seconds), *ratios, gain]
 
 

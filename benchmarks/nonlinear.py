@@ -169,14 +169,14 @@ def regression_rows() -> Iterator[list[str]]:
             label,
             f"{jnp.median(norms):.0e}, {norms.max():.0e}",
             duration(fit.seconds),
-            f"{alone[0].speedup_over(fit):.1f}",
-            f"{with_gradient[0].speedup_over(both):.1f}",
+            alone[0].over(fit),
+            with_gradient[0].over(both),
         ]
 
 
 def regressions() -> None:
-    header = ["solver", "gradient: median, worst", "fit", "÷ jcg's"]
-    header += ["with the hypergradient, ÷ jcg's"]
+    header = ["solver", "gradient: median, worst", "fit", "jcg's gain"]
+    header += ["with the hypergradient"]
     with jax.enable_x64():
         table("1,024 logistic regressions, float64", header, regression_rows())
 

@@ -8,11 +8,13 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import amjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pyamg
 from jax import Array
+from jax.experimental.sparse import BCOO
 from numpy.linalg import norm
 
 import jcg
@@ -26,7 +28,6 @@ from benchmarks.harness import (
     products_alone,
     race,
     table,
-    times,
 )
 from benchmarks.workloads import (
     cholesky,
@@ -68,7 +69,7 @@ def low_rank_rows() -> Iterator[list[Any]]:
         peers.append(compiled(cholesky, K + noise * jnp.eye(len(y)), y))
         race([*entrants, *peers], rounds=3, pause=0.2)
         for name, e in zip(makers, entrants, strict=True):
-            x, ratios = e.result.x, (times(e.speedup_over(peer)) for peer in peers)
+            x, ratios = e.result.x, (e.over(peer) for peer in peers)
             residual = f"{norm(y - K @ x - noise * x) / norm(y):.1e}"
             cells = [e.result.steps, duration(e.seconds), *ratios, residual]
             yield [f"{length:g}, {noise:g}", f"`{name}`", *cells]
@@ -121,6 +122,18 @@ def fsai() -> None:
         table("FSAI against Jacobi, to 1e-8", header, fsai_rows())
 
 
+def with_amjax(matrix: Any, hierarchy: Any, b: np.ndarray) -> Entrant:
+    """pyamg's hierarchy as a preconditioner for jax.scipy, with damped Jacobi."""
+    smoother = "jacobi", {"iterations": 1, "omega": 2 / 3}
+    levels = amjax.MultilevelSolver.from_pyamg(hierarchy, smoother, smoother)
+
+    def solve(A: BCOO, levels: Any, b: Array) -> Array:
+        M = levels.aspreconditioner()
+        return jax.scipy.sparse.linalg.cg(A, b, M=M, tol=1e-8)[0]
+
+    return compiled(solve, BCOO.from_scipy_sparse(matrix), levels, b)
+
+
 def multigrid_rows() -> Iterator[list[Any]]:
     for side in (128, 1024):
         matrix, b = poisson(side), np.random.default_rng(0).normal(size=side**2)
@@ -131,23 +144,29 @@ def multigrid_rows() -> Iterator[list[Any]]:
         theirs = compiled(
             lambda A, b, M: jax.scipy.sparse.linalg.cg(A, b, M=M, tol=1e-8)[0], A, b, M
         )
-        hierarchy = pyamg.ruge_stuben_solver(matrix)
+        start, hierarchy = time.perf_counter(), pyamg.ruge_stuben_solver(matrix)
+        their_set_up = time.perf_counter() - start
+        in_jax = with_amjax(matrix, hierarchy, b)
         amg = Entrant(functools.partial(hierarchy.solve, b, tol=1e-8, accel="cg"))
         exact = Entrant(functools.partial(cholmod, for_cholmod(matrix), b))
         sines = Entrant(functools.partial(sine_transform, 4, b.reshape(side, side)))
-        peers = theirs, amg, exact, sines
-        race([ours, *peers], rounds=2, pause=0.2)
+        peers = theirs, in_jax, amg, exact, sines
+        race([ours, *peers], rounds=3, pause=0.2)
+        for entrant in ours, theirs:
+            entrant.first_seconds += set_up
+        for entrant in in_jax, amg:
+            entrant.first_seconds += their_set_up
         answers = ours.result.x, *(np.ravel(peer.result) for peer in peers)
         worst = max(norm(b - matrix @ np.asarray(x)) for x in answers)
-        cells = map(duration, (set_up, ours.compile_seconds, ours.seconds))
-        ratios = (times(ours.speedup_over(peer)) for peer in peers)
+        cells = map(duration, (set_up, ours.seconds))
+        ratios = (ours.over(peer) for peer in peers)
         steps, residual = ours.result.steps, f"{worst / norm(b):.0e}"
         yield [f"{side:,}²", steps, *cells, *ratios, residual]
 
 
 def multigrid() -> None:
-    header = ["grid", "steps", "set-up", "compile", "solve", "vs jax.scipy", "vs pyamg"]
-    header += ["vs CHOLMOD", "vs sine transform", "worst residual"]
+    header = ["grid", "steps", "set-up", "solve", "vs jax.scipy", "vs AMJax"]
+    header += ["vs pyamg", "vs CHOLMOD", "vs sine transform", "worst residual"]
     table("Poisson with multigrid, to 1e-8", header, multigrid_rows())
 
 

@@ -1,8 +1,6 @@
 """`jcg.projected_cg` beside SciPy's projected CG and jaxopt's equality QP."""
 
 import functools
-import statistics
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,13 +17,13 @@ import jcg
 from benchmarks.data import Program, data_files, have_data, read_program
 from benchmarks.harness import (
     Entrant,
+    Gain,
     compiled,
     duration,
     over_limit,
     products_alone,
     race,
     table,
-    times,
 )
 from benchmarks.workloads import with_conditions
 
@@ -57,9 +55,7 @@ def program_rows() -> Iterator[list[Any]]:
     for name in data_files("eqp", ".npz"):
         p = read_program(name)
         H = jcg.sparse_operator(p.H)
-        start = time.perf_counter()
         solution = with_jcg(p, H)
-        first = time.perf_counter() - start
         # SciPy's tolerance is absolute, so it is given the one that jcg worked to.
         nearest = projections(p.B.tocsc())[2] @ p.d
         size = max(np.linalg.norm(p.q), np.linalg.norm(p.H @ nearest))
@@ -69,7 +65,7 @@ def program_rows() -> Iterator[list[Any]]:
         race([ours, theirs, exact], rounds=7, pause=0.02)
         x, multipliers = np.asarray(solution.x), np.asarray(solution.multipliers)
         stationarity = np.linalg.norm(p.H @ x + p.q + p.B.T @ multipliers) / size
-        ratios.append([ours.speedup_over(peer) for peer in (theirs, exact)])
+        ratios.append([ours.over(peer) for peer in (theirs, exact)])
         yield [
             f"{name}, {p.B.shape[0]:,} × {p.B.shape[1]:,}",
             int(solution.steps),
@@ -78,12 +74,11 @@ def program_rows() -> Iterator[list[Any]]:
             ),
             f"{abs(p.B @ x - p.d).max() / max(1, abs(p.d).max()):.0e}",
             f"{stationarity:.0e}",
-            f"{first - ours.seconds:.1f} s",
             duration(ours.seconds),
-            *map(times, ratios[-1]),
+            *ratios[-1],
         ]
-    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    yield ["geometric mean", *6 * [""], *map(times, means)]
+    means = map(Gain.mean, zip(*ratios, strict=True))
+    yield ["geometric mean", *5 * [""], *means]
 
 
 def batch_rows() -> Iterator[list[Any]]:
@@ -128,19 +123,18 @@ def batch_rows() -> Iterator[list[Any]]:
         errors = [
             f"{abs(got - want).max() / abs(want).max():.0e}" for got, want in pairs
         ]
-        speedup = entrants["jcg"].speedup_over(entrant)
-        cells = f"{entrant.compile_seconds:.1f} s", duration(entrant.seconds)
+        cells = duration(entrant.seconds), entrants["jcg"].over(entrant)
         limit = over_limit(entrant, bare, products) if name == "jcg" else ""
-        yield [name, *errors, *cells, f"{speedup:.2f}×", limit]
+        yield [name, *errors, *cells, limit]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if have_data("eqp"):
         header = ["problem", "steps", "objective error of each", "violation"]
-        header += ["KKT residual", "compile", "set-up and solve", "vs SciPy"]
+        header += ["KKT residual", "set-up and solve", "vs SciPy"]
         header += ["vs SuperLU"]
         table("Maros-Mészáros problems, float64", header, program_rows())
-    header = ["solver", "error in x", "in the gradient", "compile", "time"]
+    header = ["solver", "error in x", "in the gradient", "time"]
     header += ["jcg's gain", "÷ products alone"]
     table("1,024 problems, n = 64, m = 16, with gradient", header, batch_rows())

@@ -3,7 +3,6 @@
 import functools
 import operator
 import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -26,7 +25,6 @@ from benchmarks.harness import (
     products_alone,
     race,
     table,
-    times,
 )
 from benchmarks.workloads import (
     cholesky,
@@ -113,25 +111,29 @@ def compare(
     ways: dict[str, Way],
     rounds: int,
 ) -> None:
-    """Race `train(way, state, data)`, which returns its worst residual."""
+    """Race `train(way, state, data)`, which returns its worst residual.
+
+    The name of one of jcg's ways begins with its solver, as code.
+    """
     entrants = [
         compiled(functools.partial(train, way), way.state, data)
         for way in ways.values()
     ]
-    for entrant in rounds * entrants:  # These runs are too long to need warming up.
-        start = time.perf_counter()
-        entrant.result = entrant.run()
-        entrant.times.append(time.perf_counter() - start)
+    race(entrants, rounds)
+    best = min(
+        (e for name, e in zip(ways, entrants, strict=True) if not name.startswith("`")),
+        key=lambda e: e.seconds,
+    )
     rows = [
         [
             name,
             duration(e.seconds),
-            times(e.speedup_over(entrants[0])),
+            e.over(best),
             f"{e.result:.1e}",
         ]
         for name, e in zip(ways, entrants, strict=True)
     ]
-    table(title, ["solver", "time", "vs plain jax.scipy", "worst residual"], rows)
+    table(title, ["solver", "time", "vs the best peer", "worst residual"], rows)
 
 
 def network() -> None:

@@ -1,7 +1,7 @@
 """Sparse matrices: the time of a step, of many columns, and of a whole solve."""
 
 import functools
-import statistics
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,20 +14,21 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
 
 import jcg
+from benchmarks.cantilever import Cantilever, on_host
 from benchmarks.data import data_files, have_data, read_matrix
 from benchmarks.direct import cholmod, for_cholmod
 from benchmarks.harness import (
     Entrant,
+    Gain,
     compiled,
     duration,
     race,
     race_apart,
     table,
-    times,
 )
 from benchmarks.workloads import noise, poisson
 
-Row = tuple[list[str], list[float]]
+Row = tuple[list[str], list[Any]]
 
 
 def fixed_steps(A: Any, b: Any, steps: int) -> Any:
@@ -62,8 +63,8 @@ def one_column(A: Any) -> Row:
     check_equal_errors(
         A, np.ones(len(b)), [e.result for e in (ours, traced, theirs, numpy)]
     )
-    ratios = [again.speedup_over(numpy), ours.speedup_over(theirs)]
-    ratios += [traced.speedup_over(theirs), ours.speedup_over(gradient)]
+    ratios = [again.over(numpy), ours.over(theirs)]
+    ratios += [traced.over(theirs), ours.over(gradient)]
     return [f"{A.nnz:,}", duration(ours.seconds / steps)], ratios
 
 
@@ -81,8 +82,20 @@ def many_columns(A: Any) -> Row:
     ours, mapped, theirs, their_map = entrants
     check_equal_errors(A, truth, [ours.result, theirs.result])
     check_equal_errors(A, truth, [mapped.result.T, their_map.result.T])
-    ratios = [ours.speedup_over(theirs), mapped.speedup_over(their_map)]
-    return [duration(ours.seconds / steps)], [*ratios, mapped.speedup_over(theirs)]
+    ratios = [ours.over(theirs), mapped.over(their_map)]
+    return [duration(ours.seconds / steps)], [*ratios, mapped.over(theirs)]
+
+
+def with_sparsax(A: Any, b: np.ndarray) -> Entrant:
+    """CHOLMOD inside jit. It keeps its ordering, but new values make it factorise."""
+    # Its wheel and cvxopt's have a CHOLMOD of one name, and both use the first that is
+    # loaded. That of cvxopt is three times as fast.
+    import sparsax
+
+    A, scales = scipy.sparse.triu(A).tocoo(), itertools.cycle(2.0 ** np.arange(64))
+    args = jax.device_put((A.row.astype("i4"), A.col.astype("i4"), A.data, b))
+    solve = jax.jit(lambda i, j, a, b, c: sparsax.solve(i, j, c * a, c * b))
+    return Entrant(lambda: solve(*args, next(scales)).block_until_ready())
 
 
 def whole_solve(A: Any) -> Row:
@@ -100,14 +113,15 @@ def whole_solve(A: Any) -> Row:
         compiled(with_jax, BCOO.from_scipy_sparse(A), diagonal, b),
         Entrant(lambda: scipy.sparse.linalg.cg(A, b, rtol=1e-8, M=jacobi)[0]),
         Entrant(functools.partial(cholmod, for_cholmod(A), b)),
+        with_sparsax(A, b),
     ]
     set_up = Entrant(lambda: jax.block_until_ready(jcg.sparse_operator(A)))
-    race([ours, set_up, *peers], rounds=3, pause=0.1)
+    race([ours, set_up, *peers], rounds=5, pause=0.3)
     for entrant in (ours, *peers):
         if not np.linalg.norm(b - A @ entrant.result) <= 1.5e-8 * np.linalg.norm(b):
             raise SystemExit("A solver missed the tolerance.")
-    cells = [duration(set_up.seconds), duration(ours.seconds)]
-    return cells, list(map(ours.speedup_over, peers))
+    ours.first_seconds += set_up.seconds
+    return [duration(ours.seconds)], list(map(ours.over, peers))
 
 
 def real_matrices(title: str, header: list[str], row: Callable[[Any], Row]) -> None:
@@ -117,9 +131,9 @@ def real_matrices(title: str, header: list[str], row: Callable[[Any], Row]) -> N
             if (A := read_matrix(name)).nnz > 50_000:
                 cells, ratios = row(A)
                 columns.append(ratios)
-                yield [name, *cells, *map(times, ratios)]
-        means = map(statistics.geometric_mean, zip(*columns, strict=True))
-        yield ["geometric mean", *len(cells) * [""], *map(times, means)]
+                yield [name, *cells, *ratios]
+        means = map(Gain.mean, zip(*columns, strict=True))
+        yield ["geometric mean", *len(cells) * [""], *means]
 
     if have_data("spd"):
         with jax.enable_x64():
@@ -143,8 +157,13 @@ def columns() -> None:
 
 
 def solves() -> None:
-    header = ["layout", "solve", "vs jax.scipy", "vs SciPy", "vs CHOLMOD"]
+    header = ["solve", "vs jax.scipy", "vs SciPy", "vs CHOLMOD", "vs sparsax"]
     real_matrices("To 1e-8, with Jacobi's preconditioner", header, whole_solve)
+    with jax.enable_x64():
+        beam = Cantilever(24, 16, 16)
+        cells, gains = whole_solve(on_host(beam, np.ones(beam.shape)).tocsr())
+        row = [f"{len(beam.load):,}", *cells, *gains]
+        table("The same for elasticity in 3-D", ["unknowns", *header], [row])
 
 
 def growth_rows() -> Iterator[list[str]]:

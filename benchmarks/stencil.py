@@ -13,7 +13,7 @@ from jax import Array, lax
 
 import jcg
 from benchmarks.direct import sine_transform
-from benchmarks.harness import Entrant, compiled, duration, race, table, times
+from benchmarks.harness import Entrant, compiled, duration, race, table
 from tests.grids import WALLS, Diffusion, inclusion, laplacian, source
 
 CONTRAST, ERROR = 1e3, 1e-5
@@ -112,13 +112,13 @@ def speed_rows() -> Iterator[list[Any]]:
         assert ours.result.converged
         answers = ours.result.x, jacobi.result, amg.result
         errors = (f"{error(x, exact):.0e}" for x in answers)
-        seconds = map(duration, (ours.compile_seconds or 0, ours.seconds))
-        gains = (times(ours.speedup_over(peer)) for peer in (jacobi, amg))
-        yield [name_of(shape), ours.result.steps, *seconds, *gains, ", ".join(errors)]
+        cells = name_of(shape), ours.result.steps, duration(ours.seconds)
+        gains = (ours.over(peer) for peer in (jacobi, amg))
+        yield [*cells, *gains, ", ".join(errors)]
 
 
 def speed() -> None:
-    header = ["grid", "steps", "compile", "time", "vs Jacobi", "vs pyamg", "errors"]
+    header = ["grid", "steps", "time", "vs Jacobi", "vs pyamg", "errors"]
     table("One solve, with its set-up", header, speed_rows())
 
 
@@ -128,7 +128,7 @@ def constant_rows() -> Iterator[list[Any]]:
         ours = compiled(functools.partial(with_multigrid, laplacian), jnp.asarray(b))
         exact = Entrant(functools.partial(sine_transform, 4, b))
         race([ours, exact], pause=0.1)
-        gain = times(ours.speedup_over(exact))
+        gain = ours.over(exact)
         yield [name_of(b.shape), duration(ours.seconds), gain]
 
 

@@ -28,7 +28,7 @@ def data_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 def recipe(X: np.ndarray, y: np.ndarray) -> dict[str, Any]:
     """The functions of the manual's program, on other data."""
-    (program,) = code_blocks(ROOT / "docs" / "jobs" / "gaussian_process.md")
+    program, _ = code_blocks(ROOT / "docs" / "jobs" / "gaussian_process.md")
     names: dict[str, Any] = {}
     exec(program[: program.index("\nparams = {")], names)
     names.update(X=jnp.asarray(X), y=jnp.asarray(y))

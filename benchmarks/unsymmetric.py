@@ -1,4 +1,4 @@
-"""`jcg.gmres` and `jcg.bicgstab` beside jax.scipy, lineax, SciPy and direct solvers."""
+"""`jcg.gmres` and `jcg.bicgstab` beside other Krylov solvers and direct ones."""
 
 import functools
 import sys
@@ -10,17 +10,10 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import scipy.sparse.linalg
+import solvax
 
 import jcg
-from benchmarks.harness import (
-    Entrant,
-    compiled,
-    duration,
-    race,
-    race_apart,
-    table,
-    times,
-)
+from benchmarks.harness import Entrant, compiled, duration, race, race_apart, table
 from benchmarks.workloads import convection
 
 RTOL, RESTART = 1e-4, 30
@@ -47,6 +40,11 @@ def by_lineax(method: str, steps: int, tol: float, A: Any, b: Any) -> Any:
     return lineax.linear_solve(operator, b, solver, throw=False).value
 
 
+def by_solvax(steps: int, A: Any, b: Any) -> Any:
+    cycles = 3 * steps // RESTART
+    return solvax.gmres(A, b, restart=RESTART, rtol=RTOL, max_restarts=cycles).x
+
+
 def by_scipy(method: str, A: Any, b: Any, rtol: float = RTOL) -> Any:
     options = {"restart": RESTART} if method == "gmres" else {}
     return getattr(scipy.sparse.linalg, method)(A, b, rtol=rtol, **options)[0]
@@ -67,10 +65,12 @@ def row(
 
     def gain(ours: Entrant, *forms: Entrant) -> str:
         """Over the form of a peer that solves the most systems, and the quickest."""
-        missed, ratio = min((misses(f.result), ours.speedup_over(f)) for f in forms)
+        if not forms:
+            return ""
+        missed, least = min((misses(f.result), ours.over(f)) for f in forms)
         if missed == len(systems):
             return "no solution"
-        return times(ratio) + bool(missed) * f", {missed} unsolved"
+        return str(least) + bool(missed) * f", {missed} unsolved"
 
     def misses(answers: Any) -> int:
         answers = np.asarray(answers, "f8").reshape(len(systems), -1)
@@ -91,14 +91,16 @@ def row(
         entrant(functools.partial(by_lineax, method, share * steps, tol))
         for share, tol in [(1, 0), (3, 10 * RTOL), (3, RTOL), (3, RTOL / 10)]
     ]
-    race([ours, *of_jax, *of_lineax], rounds=5)
+    solvax_forms = [functools.partial(by_solvax, steps)] if method == "gmres" else []
+    of_solvax = list(map(entrant, solvax_forms))
+    race([ours, *of_jax, *of_lineax, *of_solvax], rounds=5)
     if misses(ours.result):
         raise SystemExit(f"{name}: jcg missed the tolerance.")
     of_scipy = Entrant(lambda: [by_scipy(method, A, b) for A, b in systems])
-    again = race_apart(ours, [of_scipy, direct := Entrant(direct.run)], rounds=3)
-    gains = gain(ours, *of_jax), gain(ours, *of_lineax), gain(again, of_scipy)
-    last = times(again.speedup_over(direct))
-    return [name, method, duration(ours.seconds), *gains, last]
+    again = race_apart(ours, [of_scipy, direct := direct.afresh()], rounds=3)
+    gains = [gain(ours, *forms) for forms in (of_jax, of_lineax, of_solvax)]
+    gains += [gain(again, of_scipy), again.over(direct)]
+    return [name, method, duration(ours.seconds), *gains]
 
 
 def flow(side: int = 256, peclet: float = 1000) -> tuple[Any, ...]:
@@ -135,7 +137,8 @@ def layers(count: int = 1024, n: int = 64) -> tuple[Any, ...]:
 def speed() -> None:
     jobs = {"a flow on 256²": flow, "1,024 of order 64": layers}
     rows = (row(name, method, *job()) for name, job in jobs.items() for method in OURS)
-    header = ["work", "method", "jcg", "vs jax.scipy", "vs lineax", "vs SciPy", "vs LU"]
+    header = ["work", "method", "jcg", "vs jax.scipy", "vs lineax", "vs SOLVAX"]
+    header += ["vs SciPy", "vs LU"]
     table("Unsymmetric systems, float32", header, rows)
 
 
