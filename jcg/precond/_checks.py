@@ -79,7 +79,8 @@ def require_entries(A: Any, who: str) -> int:
     if not is_matrix(A):
         raise TypeError(
             f"{who} needs the entries of A, but got {type(A).__name__}. Pass a dense "
-            "or sparse matrix. For a function, use nystrom or chebyshev."
+            "or sparse matrix. For a function, use nystrom or chebyshev, or "
+            "stencil_multigrid if it is on a grid."
         )
     return square_size(A, "A")
 

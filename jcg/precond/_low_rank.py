@@ -152,7 +152,7 @@ def pivoted_cholesky(
 
     Args:
         A: The positive semidefinite matrix or `kernel_operator`, *without* the shift.
-        rank: The number of columns to use. By default 4√n for n unknowns, or fewer
+        rank: The number of columns to use. By default 5√n for n unknowns, or fewer
             if that would be more than 2²⁶ numbers.
         shift: What is added to the diagonal of A in the solve: a scalar or a vector.
             The noise of a `kernel_operator` is counted without being given here.
@@ -181,7 +181,7 @@ def pivoted_cholesky(
 
 def _default_rank(n: int) -> int:
     """The set-up takes n·rank² operations, which is then a few products with A."""
-    return max(1, min(n, round(4 * n**0.5), _MOST_NUMBERS // max(n, 1)))
+    return max(1, min(n, round(5 * n**0.5), _MOST_NUMBERS // max(n, 1)))
 
 
 def _apart(A: Any, shift: Any, n: int) -> tuple[Any, Any]:

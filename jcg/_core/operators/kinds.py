@@ -177,7 +177,7 @@ def on_entries(
             raise ValueError(
                 f"{name} is {n}×{n}, but the vector it must act on is "
                 f"{eqx.tree_pformat(v)}, with {flat.size} entries. Make the sizes "
-                "agree, and use jax.vmap for a batch of vectors."
+                "agree. Many vectors are the columns of an array, or a jax.vmap."
             )
         return unravel(multiply(widened(flat)))
 

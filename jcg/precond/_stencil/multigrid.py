@@ -93,7 +93,7 @@ def stencil_multigrid(
         Dendy, Black box multigrid, J. Comput. Phys. 48 (1982), 366-386.
     """
     reach = check_size(reach, "reach")
-    if any(isinstance(leaf, int) for leaf in jax.tree.leaves(like)):
+    if {type(leaf) for leaf in jax.tree.leaves(like)} == {int}:
         raise TypeError(f"like must be an array such as b, not a shape; got {like}.")
     function = Lifted.of(as_function(for_solve(A, "A"), "A"), like).function
     if function.program.mesh_axes:
