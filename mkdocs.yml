@@ -92,5 +92,6 @@ nav:
   - Reference:
       - api.md
       - benchmarks.md
+      - accuracy.md
       - examples.md
       - architecture.md
