@@ -104,13 +104,15 @@ class LookingBack(Pass):
         """Whether x has `moved` along a null vector, and whether to fit mere rounding.
 
         A move δ is null if ‖A δ‖ / ‖δ‖, or the sharper δ'A δ / δ'δ, is within a tenfold
-        fall of its rounding. So is a residual within such a fall of its own.
+        fall of its rounding. So is a residual within such a fall of its own. Half
+        precision has no such margin: ten of its roundings are a fair eigenvalue.
         """
         eps, image = self.settings.eps, last.norm
         if move.line is not None:
             energy = self.point.unit * (self.rows.largest * found.energy)
             image = jnp.fmin(image, self.point.unit / moved * energy)
-        is_null = image <= FALL * eps * moved
+        level = max(eps, FALL * float(jnp.finfo(moved.dtype).eps))
+        is_null = image <= level * moved
         is_null = when(is_null, lambda: self._is_null(last, found, move), is_null)
         is_low = last.norm <= FALL * self.goal.rounding(last.length, found.steps, eps)
         return is_null, is_null & is_low & self._is_answer(last)

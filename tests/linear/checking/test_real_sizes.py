@@ -230,6 +230,19 @@ def test_logdet_of_a_kernel_needs_no_tolerance(noise):
     assert_close(found.quadratic, y @ np.linalg.solve(A, y), 1e-3)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize(("dtype", "condition"), [("bfloat16", 100), ("float16", 300)])
+def test_a_small_eigenvalue_is_not_null_in_half_precision(dtype, condition):
+    A = np.stack([conditioned(64, condition, seed) for seed in range(20)])
+    A, b = jnp.asarray(A, dtype), jnp.asarray(A @ normal(64), dtype)
+    solution = jax.jit(jax.vmap(jcg.cg))(A, b)
+    assert solution.converged.all()
+    for matrix, rhs, x in zip(
+        *(np.asarray(v, "f8") for v in (A, b, solution.x)), strict=True
+    ):
+        assert relative_error(x, np.linalg.solve(matrix, rhs)) < 1e-2
+
+
 def in_half_precision(matrix, v):
     return (matrix @ v.astype(jnp.bfloat16).astype(v.dtype)).astype(jnp.bfloat16)
 
