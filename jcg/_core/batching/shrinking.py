@@ -16,7 +16,12 @@ from jax.custom_batching import custom_vmap
 
 from jcg._core.batching.loops import repeat, settler, spread_out
 from jcg._core.batching.members import anywhere
-from jcg._core.tracing.placement import is_symbolic, most_shards, replicated
+from jcg._core.tracing.placement import (
+    is_symbolic,
+    most_shards,
+    replicated,
+    varying_axes,
+)
 from jcg._core.tracing.promotion import usual_promotion
 from jcg._core.tracing.staging import Staged, stage
 
@@ -48,6 +53,10 @@ def _shrinking_batch(
     size: int, batched: list[Any], running: Staged, body: Staged, carry: Any
 ) -> tuple[Any, Any]:
     is_plain = not is_symbolic(carry, size) and not replicated((body, carry))
+    # Inside a shard_map, gathering would change the type of what all shards agree on.
+    leaves = zip(*map(jax.tree.leaves, (batched, (running, body, carry))), strict=True)
+    axes = varying_axes(carry)
+    is_plain &= all(varying_axes(leaf) == axes for flag, leaf in leaves if flag)
     groups = math.gcd(size, most_shards((body, carry))) if is_plain else 1
     if not is_plain or size < groups * _WORTH_SHRINKING:
         in_axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
