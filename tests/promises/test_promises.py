@@ -16,8 +16,14 @@ from tests.promises.interface import describe
 from tests.promises.jobs import JOBS, by_path
 
 RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
+# They are no sweep, since a thinned one would leave most of them unopened.
 CHECKPOINTS = [
-    pytest.param(release, path.stem, id=f"{release.name}-{path.stem}")
+    pytest.param(
+        release,
+        path.stem,
+        id=f"{release.name}-{path.stem}",
+        marks=() if path.stem == "memory" else pytest.mark.slow,
+    )
     for release in RELEASES
     for path in sorted(release.glob("*.eqx"))
 ]
@@ -53,7 +59,6 @@ def test_names_and_signatures(release):
                 assert default == old[parameter], f"{name} changed {parameter}"
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(("release", "name"), CHECKPOINTS)
 def test_checkpoints_load_and_go_on(release, name):
     like, step = JOBS[name]()
