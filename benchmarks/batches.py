@@ -102,7 +102,7 @@ def devices() -> None:
         return entrants
 
     ours, theirs = raced((2, "jcg"), (2, "jax.scipy"))
-    row = [names[0], duration(ours.seconds), ours.over(theirs)]
+    row = [names[0], duration(ours.seconds), times(ours.speedup_over(theirs))]
     table("Sharded over two devices", ["work", "jcg", "vs jax.scipy"], [row])
     rows = []
     for name in names:

@@ -40,17 +40,20 @@ def with_jax(A: Any, b: Any) -> Any:
     return jax.scipy.sparse.linalg.cg(A, b, tol=RTOL)[0]
 
 
+def as_function(A: Any) -> Callable[[Any], Any]:
+    return A if callable(A) else lambda v: A @ v
+
+
 def with_lineax(A: Any, b: Any, steps: int | None = None) -> Any:
     """lineax stops by another rule, so it is given the steps that the others need."""
-    function = A if callable(A) else lambda v: A @ v
-    tag = lineax.positive_semidefinite_tag
+    function, tag = as_function(A), lineax.positive_semidefinite_tag
     operator = lineax.FunctionLinearOperator(function, jax.eval_shape(lambda: b), tag)
     solver = lineax.CG(rtol=0.0, atol=0.0, max_steps=steps, stabilise_every=None)
     return lineax.linear_solve(operator, b, solver, throw=False).value
 
 
 def with_solvax(A: Any, b: Any) -> Any:
-    return solvax.pcg(A if callable(A) else lambda v: A @ v, b, rtol=RTOL).x
+    return solvax.pcg(as_function(A), b, rtol=RTOL).x
 
 
 def with_scipy(work: Workload, rows: np.ndarray) -> np.ndarray:
@@ -81,7 +84,7 @@ def limit(work: Workload) -> tuple[Entrant, int]:
         return products_alone(operator.matmul, work.data, work.b.T), members
     if work.axes == (0, 0):
         args = jax.tree.map(lambda x: x[:members], args)
-    product = posed(work, lambda A, v: A(v) if callable(A) else A @ v)
+    product = posed(work, lambda A, v: as_function(A)(v))
     return products_alone(product, *args), members
 
 

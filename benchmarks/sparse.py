@@ -28,7 +28,7 @@ from benchmarks.harness import (
 )
 from benchmarks.workloads import noise, poisson
 
-Row = tuple[list[str], list[Any]]
+Row = tuple[list[str], list[Gain]]
 
 
 def fixed_steps(A: Any, b: Any, steps: int) -> Any:
@@ -63,9 +63,9 @@ def one_column(A: Any) -> Row:
     check_equal_errors(
         A, np.ones(len(b)), [e.result for e in (ours, traced, theirs, numpy)]
     )
-    ratios = [again.over(numpy), ours.over(theirs)]
-    ratios += [traced.over(theirs), ours.over(gradient)]
-    return [f"{A.nnz:,}", duration(ours.seconds / steps)], ratios
+    step, dearer = duration(ours.seconds / steps), ours.speedup_over(gradient)
+    gains = [again.over(numpy), ours.over(theirs), traced.over(theirs)]
+    return [f"{A.nnz:,}", step, f"{dearer:.1f}"], gains
 
 
 def many_columns(A: Any) -> Row:
@@ -141,8 +141,8 @@ def real_matrices(title: str, header: list[str], row: Callable[[Any], Row]) -> N
 
 
 def steps() -> None:
-    header = ["entries", "a step", "vs SciPy", "vs jax.scipy"]
-    header += ["traced BCOO vs jax.scipy", "with gradient ÷ without"]
+    header = ["entries", "a step", "with gradient ÷ without"]
+    header += ["vs SciPy", "vs jax.scipy", "traced BCOO vs jax.scipy"]
     real_matrices("Sparse, one column, float64", header, one_column)
 
 
