@@ -93,10 +93,8 @@ def test_one_kernel_with_large_constants():
 
 def test_a_long_batch_within_shard_map():
     """Its members would be gathered by indices that differ from shard to shard."""
-    d, mesh = (
-        np.linspace(1, 9, 512, dtype="f4").reshape(128, 4),
-        jax.make_mesh((1,), ("i",)),
-    )
+    d = np.linspace(1, 9, 512, dtype="f4").reshape(128, 4)
+    mesh = jax.make_mesh((1,), ("i",))
     batch = jax.vmap(lambda d: jcg.cg(lambda v: d * v, d**2).x)
     solve = jax.shard_map(batch, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
     split = jax.device_put(d, jax.NamedSharding(mesh, jax.P("i")))

@@ -237,9 +237,8 @@ def test_a_small_eigenvalue_is_not_null_in_half_precision(dtype, condition):
     A, b = jnp.asarray(A, dtype), jnp.asarray(A @ normal(64), dtype)
     solution = jax.jit(jax.vmap(jcg.cg))(A, b)
     assert solution.converged.all()
-    for matrix, rhs, x in zip(
-        *(np.asarray(v, "f8") for v in (A, b, solution.x)), strict=True
-    ):
+    wide = (np.asarray(v, "f8") for v in (A, b, solution.x))
+    for matrix, rhs, x in zip(*wide, strict=True):
         assert relative_error(x, np.linalg.solve(matrix, rhs)) < 1e-2
 
 
